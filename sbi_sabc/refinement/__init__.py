@@ -1,0 +1,1 @@
+"""Our stages after annealing: importance sampling, adjustment, density and evidence."""

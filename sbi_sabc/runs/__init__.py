@@ -1,0 +1,1 @@
+"""One run from start to finish: budget, stages, stopping, progress and checkpoints."""

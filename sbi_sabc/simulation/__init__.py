@@ -1,0 +1,1 @@
+"""Priors and simulators made uniform: support, batches, seeds, failures and workers."""

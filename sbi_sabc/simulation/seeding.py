@@ -1,0 +1,107 @@
+"""Seeds for code that draws from global generators, as most simulators and priors do."""
+
+import functools
+import inspect
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+
+
+def nth_seed(seed: int, n: int) -> int:
+    """Seed number `n` of the stream `seed`.
+
+    torch and NumPy keep 32 bits of a seed, so random seeds would repeat after some 10^5
+    batches. A step by an odd constant visits all 2^32 values first.
+    """
+    start = (seed + 1) * 0x9E3779B97F4A7C15 % 2**64
+    start = (start ^ start >> 31) * 0xBF58476D1CE4E5B9 % 2**64 >> 32
+    return (start + n * 0x9E3779B1) % 2**32
+
+
+def seed_globals(seed: int) -> None:
+    """Seed the global generators of torch, NumPy and Python."""
+    torch.default_generator.manual_seed(seed)  # torch.manual_seed is far slower
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+    np.random.seed(seed ^ 0x5BD1E995)  # the same seed would give NumPy torch's bits
+    random.seed(seed)
+
+
+def seed_generators(generators: Sequence[Any], seed: int) -> None:
+    """Seed generator objects in place, each with a stream of its own."""
+    for i, generator in enumerate(generators):
+        own = nth_seed(seed, i)
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(own).state
+        elif isinstance(generator, torch.Generator):
+            generator.manual_seed(own)
+        else:
+            generator.seed(own)
+
+
+def find_generators(root: Any, depth: int = 4) -> list[Any]:
+    """The generator objects that a callable holds in closures, globals or attributes.
+
+    Every worker gets a copy of them, and unseeded copies would all repeat the same noise.
+    """
+    seen: dict[int, Any] = {}
+    level = [root]
+    for _ in range(depth + 1):
+        fresh = {id(item): item for item in level if id(item) not in seen}
+        seen |= fresh
+        level = [part for item in fresh.values() for part in _parts(item)]
+    return [
+        item
+        for item in seen.values()
+        if isinstance(item, _GENERATORS) and not isinstance(item, random.SystemRandom)
+    ]
+
+
+def _parts(item: Any) -> list[Any]:
+    if inspect.isfunction(item):
+        cells = []
+        for cell in item.__closure__ or ():
+            try:
+                cells.append(cell.cell_contents)
+            except ValueError:  # a variable that has no value yet
+                continue
+        codes = [item.__code__, *filter(inspect.iscode, item.__code__.co_consts)]
+        named = [item.__globals__.get(name) for code in codes for name in code.co_names]
+        return [*cells, *named, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+    if inspect.ismethod(item):
+        return [item.__self__, item.__func__]
+    if isinstance(item, functools.partial):
+        return [item.func, *item.args, *item.keywords.values()]
+    if isinstance(item, dict | list | tuple):
+        return [] if len(item) > 64 else list(item.values() if isinstance(item, dict) else item)
+    if inspect.ismodule(item) or inspect.isclass(item):
+        return []
+    return [*getattr(item, "__dict__", {}).values(), vars(type(item)).get("__call__")]
+
+
+@contextmanager
+def seeded(seed: int | None = None) -> Iterator[None]:
+    """Seed the global generators, and put them back as they were on leaving."""
+    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
+    try:
+        if seed is not None:
+            seed_globals(seed % 2**32)
+        yield
+    finally:
+        torch.set_rng_state(states[0])
+        np.random.set_state(states[1])
+        random.setstate(states[2])
+        if cuda is not None:
+            torch.cuda.set_rng_state_all(cuda)
+
+
+def fresh_seed() -> int:
+    """A seed drawn from torch's global generator, so that `torch.manual_seed` governs it."""
+    return int(torch.randint(2**31, (), device="cpu"))

@@ -1,0 +1,1 @@
+"""From data to statistics to distances, and the networks that learn statistics."""

@@ -1,0 +1,92 @@
+"""Float32 functions for Numba that have no branches or library calls, so that loops vectorise."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import float32, int32, njit, uint32
+from numba.extending import intrinsic
+
+from sbi_sabc.tasks.series import LANES
+
+# Fused and reordered arithmetic, but NaN and infinity keep their meaning.
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "arcp", "nsz", "afn"},
+    "error_model": "numpy",
+    "nogil": True,
+    "cache": True,
+}
+inline = njit(inline="always", **OPTIONS)
+f32 = np.float32
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    def typed(context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return intrinsic(typed)
+
+
+_as_float, _as_bits = _reinterpret(int32, float32), _reinterpret(float32, int32)
+
+
+@inline
+def exp(x: Any) -> Any:
+    """exp(x) to a few parts in 10^6, saturating at exp(±40)."""
+    y = min(max(x, f32(-40)), f32(40)) * f32(1 / math.log(2))
+    whole = np.floor(y + f32(0.5))
+    r = (y - whole) * f32(math.log(2))
+    tail = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
+    series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * tail))
+    return series * _as_float(int32((int32(whole) + 127) << 23))
+
+
+@inline
+def erfc(x: Any) -> Any:
+    """1 − erf(x) to 10^-6 (Abramowitz and Stegun, formula 7.1.26)."""
+    t = f32(1) / (f32(1) + f32(0.3275911) * abs(x))
+    tail = f32(1.421413741) + t * (f32(-1.453152027) + t * f32(1.061405429))
+    upper = t * (f32(0.254829592) + t * (f32(-0.284496736) + t * tail)) * exp(-x * x)
+    return upper if x > 0 else f32(2) - upper
+
+
+@inline
+def _log(x: Any) -> Any:
+    power = int32(int32(_as_bits(x) - 0x3F3504F3) >> 23)  # leaves a factor in [√½, √2)
+    factor = _as_float(int32(_as_bits(x) - (power << 23)))
+    z = (factor - f32(1)) / (factor + f32(1))
+    zz = z * z
+    series = f32(2) + zz * (f32(2 / 3) + zz * (f32(2 / 5) + zz * f32(2 / 7)))
+    return f32(power) * f32(math.log(2)) + z * series
+
+
+@inline
+def _next_bits(state: Any, lane: Any) -> Any:
+    """One output of the lane's xoshiro128++ generator (Blackman and Vigna)."""
+    a, b = state[lane], state[LANES + lane]
+    c, d = state[2 * LANES + lane] ^ a, state[3 * LANES + lane]
+    total = uint32(a + d)
+    d = uint32(d ^ b)
+    state[lane], state[LANES + lane] = a ^ d, b ^ c
+    state[2 * LANES + lane] = c ^ uint32(b << uint32(9))
+    state[3 * LANES + lane] = uint32(d << uint32(11)) | uint32(d >> uint32(21))
+    return uint32(uint32(uint32(total << uint32(7)) | uint32(total >> uint32(25))) + a)
+
+
+@njit(**OPTIONS)
+def fill_normals(state: Any, out: Any) -> None:
+    """Two standard normals a lane, by Box-Muller: `state` is (4 LANES,), `out` (2 LANES,)."""
+    for lane in range(LANES):
+        uniform = (f32(int32(_next_bits(state, lane) >> uint32(1))) + f32(0.5)) * f32(2.0**-31)
+        radius = np.sqrt(f32(-2) * _log(uniform))
+        half = f32(int32(_next_bits(state, lane))) * f32(math.pi / 2 * 2.0**-31)
+        hh = half * half
+        tail = f32(-1 / 5040) + hh * (f32(1 / 362880) + hh * f32(-1 / 39916800))
+        sine = half * (f32(1) + hh * (f32(-1 / 6) + hh * (f32(1 / 120) + hh * tail)))
+        tail = f32(-1 / 720) + hh * (f32(1 / 40320) + hh * f32(-1 / 3628800))
+        cosine = f32(1) + hh * (f32(-0.5) + hh * (f32(1 / 24) + hh * tail))
+        out[lane] = radius * f32(2) * sine * cosine
+        out[LANES + lane] = radius * (f32(1) - f32(2) * sine * sine)

@@ -1,0 +1,63 @@
+"""What the two time-series models share: the choice of kernel and bounded memory."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LANES = 64  # paths that a compiled kernel steps side by side
+
+
+def use_kernel(backend: str, theta: Tensor | None = None) -> bool:
+    """Whether `backend` means the compiled kernel, for parameters on this device."""
+    if backend not in ("auto", "numba", "torch"):
+        raise ValueError(f"backend must be 'auto', 'numba' or 'torch', not {backend!r}.")
+    installed = find_spec("numba") is not None
+    if backend == "numba" and not installed:
+        raise ImportError("The compiled kernel needs Numba: install the extra sbi_sabc[numba].")
+    on_cpu = theta is None or theta.device.type == "cpu"
+    return backend == "numba" or (backend == "auto" and installed and on_cpu)
+
+
+def in_chunks(
+    theta: Tensor,
+    series: Callable[[Tensor], Tensor],
+    rows: int,
+    summarise: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
+    """Simulate and summarise `rows` paths at a time, so that few raw series are ever held."""
+    flat = theta.reshape(-1, theta.shape[-1])
+    out = None
+    for start in range(0, max(len(flat), 1), rows):
+        part = series(flat[start : start + rows])
+        part = summarise(part) if summarise else part
+        if out is None:
+            out = part.new_empty(len(flat), part.shape[1])
+        out[start : start + rows] = part
+    assert out is not None
+    return out.reshape(*theta.shape[:-1], out.shape[1])
+
+
+def run_kernel(kernel: Callable, theta: Tensor, length: int, *arguments: object) -> Tensor:
+    """Call `kernel(theta, seeds, out, *arguments)` on blocks of lanes, in torch's thread count.
+
+    Each path has its own random stream, seeded from torch's global generator, so the
+    result does not depend on the number of threads.
+    """
+    blocks = -(-len(theta) // LANES)
+    rows = np.minimum(np.arange(blocks * LANES), len(theta) - 1)
+    padded = theta.detach().float().cpu().numpy()[rows].reshape(blocks, LANES, theta.shape[1])
+    seeds = torch.randint(1, 2**32, (blocks, 4 * LANES), device="cpu").numpy().astype(np.uint32)
+    out = np.empty((blocks, LANES, length), np.float32)
+    threads = max(1, min(torch.get_num_threads(), blocks))
+
+    def work(thread: int) -> None:
+        for block in range(thread, blocks, threads):
+            kernel(padded[block], seeds[block], out[block], *arguments)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, range(threads)))
+    return torch.from_numpy(out.reshape(-1, length)[: len(theta)]).to(theta)

@@ -1,0 +1,67 @@
+"""What a task offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from sbi.utils import BoxUniform
+from torch import Tensor
+from torch.distributions import Distribution
+
+from sbi_sabc.simulation.seeding import seeded
+
+
+@dataclass(frozen=True)
+class Task:
+    """A model with its prior.
+
+    Attributes:
+        name: The name that `get_task` knows.
+        prior: Distribution of the d parameters.
+        simulator: Parameters (n, d) to data (n, k), on the device of the parameters.
+        parameter_names: One name for each parameter.
+        statistic_names: One name for each column of the data, if they have names.
+        series: Parameters to the raw time series, where `simulator` gives statistics of one.
+        summarise: Raw series to those statistics.
+    """
+
+    name: str
+    prior: Distribution
+    simulator: Callable[[Tensor], Tensor]
+    parameter_names: tuple[str, ...]
+    statistic_names: tuple[str, ...] | None = None
+    series: Callable[[Tensor], Tensor] | None = None
+    summarise: Callable[[Tensor], Tensor] | None = None
+    _reference: Callable[[Tensor, int], Tensor] | None = None
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether the likelihood is known, so that `reference_posterior` works."""
+        return self._reference is not None
+
+    def observation(self, number: int = 1) -> tuple[Tensor, Tensor]:
+        """Parameters (d,) drawn from the prior and their data (k,), fixed by `number`."""
+        with seeded(number):
+            theta = self.prior.sample((1,))
+            return theta[0], self.simulator(theta)[0]
+
+    def reference_posterior(self, x: Tensor, num_samples: int = 10_000, seed: int = 0) -> Tensor:
+        """Draws (num_samples, d) from the posterior given `x`, from the exact likelihood."""
+        if self._reference is None:
+            raise ValueError(f"The task {self.name} has no known likelihood, so no reference.")
+        x = torch.as_tensor(x).cpu().double().flatten()
+        size = len(self.observation()[1])
+        if len(x) != size or not x.isfinite().all():
+            raise ValueError(f"An observation of {self.name} is {size} finite numbers; got {x}.")
+        with seeded(seed):
+            return self._reference(x, num_samples).float()
+
+
+def box(low: list[float], high: list[float]) -> BoxUniform:
+    """A uniform prior on the CPU."""
+    return BoxUniform(torch.tensor(low, device="cpu"), torch.tensor(high, device="cpu"))
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """Names for parameters that have none."""
+    return tuple(f"theta_{i + 1}" for i in range(count))
