@@ -74,8 +74,10 @@ def welch(series: Tensor) -> Tensor:
     window = torch.hann_window(64, dtype=series.dtype, device=series.device)
     basis = torch.fft.rfft((identity - 1 / 64) * window)
     basis = torch.cat([basis.real, basis.imag], 1)
-    centred = (series - series.mean(-1, keepdim=True)).reshape(-1, series.shape[-1])
-    parts = [(part.unfold(1, 64, 32) @ basis).square_().mean(1) for part in centred.split(256)]
+    parts = []
+    for part in series.reshape(-1, series.shape[-1]).split(64):  # small enough for the cache
+        segments = (part - part.mean(1, keepdim=True)).unfold(1, 64, 32).contiguous()
+        parts.append((segments @ basis).square_().mean(1))
     power = torch.cat(parts).reshape(*series.shape[:-1], 2, 33).sum(-2)
     power[..., 1:-1] *= 2
     return power / (_RATE * window.square().sum())

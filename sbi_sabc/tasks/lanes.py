@@ -46,11 +46,16 @@ def exp(x: Any) -> Any:
 
 @inline
 def erfc(x: Any) -> Any:
-    """1 − erf(x) to 10^-6 (Abramowitz and Stegun, formula 7.1.26)."""
-    t = f32(1) / (f32(1) + f32(0.3275911) * abs(x))
-    tail = f32(1.421413741) + t * (f32(-1.453152027) + t * f32(1.061405429))
-    upper = t * (f32(0.254829592) + t * (f32(-0.284496736) + t * tail)) * exp(-x * x)
-    return upper if x > 0 else f32(2) - upper
+    """1 − erf(x) to 2·10^-6 (Abramowitz and Stegun, formula 7.1.28)."""
+    t = min(abs(x), f32(6))
+    tail = f32(0.0001520143) + t * (f32(0.0002765672) + t * f32(0.0000430638))
+    tail = f32(0.0422820123) + t * (f32(0.0092705272) + t * tail)
+    root = f32(1) + t * (f32(0.0705230784) + t * tail)
+    root *= root
+    root *= root
+    root *= root
+    upper = f32(1) / (root * root)
+    return upper if x > f32(0) else f32(2) - upper
 
 
 @inline

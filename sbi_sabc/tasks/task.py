@@ -39,10 +39,10 @@ class Task:
         """Whether the likelihood is known, so that `reference_posterior` works."""
         return self._reference is not None
 
-    def observation(self, number: int = 1) -> tuple[Tensor, Tensor]:
-        """Parameters (d,) drawn from the prior and their data (k,), fixed by `number`."""
+    def observation(self, number: int = 1, theta: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Parameters (d,), by default from the prior, and their data (k,), fixed by `number`."""
         with seeded(number):
-            theta = self.prior.sample((1,))
+            theta = self.prior.sample((1,)) if theta is None else theta[None]
             return theta[0], self.simulator(theta)[0]
 
     def reference_posterior(self, x: Tensor, num_samples: int = 10_000, seed: int = 0) -> Tensor:

@@ -1,0 +1,59 @@
+"""The observations on which the tasks are judged, with their reference posteriors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_sabc.tasks import Task, get_task, load_record
+
+_SBIBM = {name: name for name in ("two_moons", "gaussian_mixture", "slcp", "gaussian_linear")}
+_SBIBM |= {"gaussian_linear_uniform": "gaussian_linear_uniform", "sir_sbibm": "sir"}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A task with one observation `x`, and what is known about the answer."""
+
+    task: Task
+    x: Tensor
+    truth: Tensor | None = None
+    published: Path | None = None
+
+    def reference(self) -> Tensor | None:
+        """10,000 draws from the true posterior: sbibm's own where it has them."""
+        if self.published:
+            return _table(self.published)
+        return self.task.reference_posterior(self.x) if self.task.has_reference else None
+
+
+def get_problem(name: str, observation: str | int = 1, data: Path | None = None) -> Problem:
+    """Observation number `observation` of a task, or the one in the file of that name.
+
+    Numbers mean sbibm's observations if `data` has a folder `sbibm`, and draws from the prior
+    otherwise. The first observations of distractors and Jansen-Rit are those of the paper.
+    """
+    task = get_task(name)
+    if not str(observation).isdigit():
+        if name != "solar_dynamo":
+            raise ValueError(f"The observation of {name} is a number, such as 1.")
+        record = load_record(None if observation == "silso" else str(observation))
+        task = get_task(name, length=len(record.values), samples_per_year=record.samples_per_year)
+        assert task.summarise
+        return Problem(task, task.summarise(record.values))
+    number = int(observation)
+    if data and name in _SBIBM:
+        folder = data / "sbibm" / _SBIBM[name] / f"num_observation_{number}"
+        x, truth = _table(folder / "observation.csv"), _table(folder / "true_parameters.csv")
+        return Problem(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
+    if (name, number) == ("distractors", 1):
+        return Problem(task, torch.tensor([5.0, 5.0] + [0.0] * 9))
+    truth = torch.tensor([135.0, 220, 2000, 0]) if (name, number) == ("jansen_rit", 1) else None
+    truth, x = task.observation(number, truth)
+    return Problem(task, x, truth)
+
+
+def _table(path: Path) -> Tensor:
+    return torch.from_numpy(np.loadtxt(path, np.float32, delimiter=",", skiprows=1, ndmin=2))

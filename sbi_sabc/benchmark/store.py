@@ -1,0 +1,44 @@
+"""Finished pieces of a benchmark on disk, so that it goes on where it stopped."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+Piece = tuple[dict[str, Any], Tensor]  # a row of the table, and the samples behind it
+
+
+def remembered(out: Path | None, name: str, about: dict, compute: Callable[[], Piece]) -> Piece:
+    """The piece `name`, read from the folder `out` or computed and written there.
+
+    `about` says what the piece depends on. A row whose status is not "ok" is tried again.
+    """
+    if out is None:
+        return compute()
+    path, stamp = out / "runs" / f"{name}.safetensors", json.dumps(about, sort_keys=True)
+    if path.exists():
+        try:
+            with safe_open(path, "pt") as file:
+                stored, samples = file.metadata(), file.get_tensor("samples")
+            old, row = json.loads(stored["about"]), json.loads(stored["row"])
+        except (SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is damaged ({error}). Delete it to redo it.") from None
+        changed = [key for key, value in json.loads(stamp).items() if old.get(key) != value]
+        if changed:
+            raise ValueError(
+                f"{out} holds results for another {' and '.join(changed)}. Choose a new folder."
+            )
+        return row, samples
+    row, samples = compute()
+    if row.get("status", "ok") == "ok":
+        path.parent.mkdir(parents=True, exist_ok=True)
+        metadata = {"about": stamp, "row": json.dumps(row)}
+        data = safetensors.torch.save({"samples": samples.contiguous()}, metadata)
+        path.with_suffix(".part").write_bytes(data)
+        os.replace(path.with_suffix(".part"), path)
+    return row, samples
