@@ -1,7 +1,5 @@
 """Seeds for code that draws from global generators, as most simulators and priors do."""
 
-import functools
-import inspect
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+
+from sbi_sabc.simulation.closures import reachable
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
@@ -45,44 +45,16 @@ def seed_generators(generators: Sequence[Any], seed: int) -> None:
             generator.seed(own)
 
 
-def find_generators(root: Any, depth: int = 4) -> list[Any]:
+def find_generators(function: Any) -> list[Any]:
     """The generator objects that a callable holds in closures, globals or attributes.
 
     Every worker gets a copy of them, and unseeded copies would all repeat the same noise.
     """
-    seen: dict[int, Any] = {}
-    level = [root]
-    for _ in range(depth + 1):
-        fresh = {id(item): item for item in level if id(item) not in seen}
-        seen |= fresh
-        level = [part for item in fresh.values() for part in _parts(item)]
     return [
         item
-        for item in seen.values()
+        for item in reachable(function)
         if isinstance(item, _GENERATORS) and not isinstance(item, random.SystemRandom)
     ]
-
-
-def _parts(item: Any) -> list[Any]:
-    if inspect.isfunction(item):
-        cells = []
-        for cell in item.__closure__ or ():
-            try:
-                cells.append(cell.cell_contents)
-            except ValueError:  # a variable that has no value yet
-                continue
-        codes = [item.__code__, *filter(inspect.iscode, item.__code__.co_consts)]
-        named = [item.__globals__.get(name) for code in codes for name in code.co_names]
-        return [*cells, *named, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
-    if inspect.ismethod(item):
-        return [item.__self__, item.__func__]
-    if isinstance(item, functools.partial):
-        return [item.func, *item.args, *item.keywords.values()]
-    if isinstance(item, dict | list | tuple):
-        return [] if len(item) > 64 else list(item.values() if isinstance(item, dict) else item)
-    if inspect.ismodule(item) or inspect.isclass(item):
-        return []
-    return [*getattr(item, "__dict__", {}).values(), vars(type(item)).get("__call__")]
 
 
 @contextmanager

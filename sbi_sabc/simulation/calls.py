@@ -1,0 +1,128 @@
+"""Calling the user's simulator, here or in a worker. Workers import no more than this."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_sabc.simulation.seeding import find_generators, nth_seed, seed_generators, seed_globals
+
+_LOCK = threading.RLock()  # the threads of one process share the global generators
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How a simulator wants θ: as NumPy or torch, and as a "batch", a "row" or a "batch_of_one".
+
+    `shape` is that of one simulation's output, once known.
+    """
+
+    numpy: bool
+    form: str
+    shape: list[int] | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """Consecutive calls of `size` rows each. A call is seeded by the number of its first row."""
+
+    theta: Any
+    seed: int
+    first_row: int
+    size: int
+    convention: Convention
+    reject_errors: bool
+    device: str
+
+    def split(self, rows: int) -> list["Job"]:
+        """Smaller jobs with the same calls; `rows` is a multiple of `size`."""
+        return [
+            replace(self, theta=self.theta[i : i + rows], first_row=self.first_row + i)
+            for i in range(0, len(self.theta), rows)
+        ]
+
+    def failed(self) -> Tensor:
+        """The output of a job that gave none."""
+        shape = len(self.theta), *(self.convention.shape or ())
+        return torch.full(shape, torch.nan, device="cpu")
+
+
+class Caller:
+    """A simulator, and the generators that it holds."""
+
+    def __init__(self, function: Callable) -> None:
+        self.function, self.generators = function, find_generators(function)
+
+    def __call__(self, job: Job) -> Tensor:
+        with _LOCK:
+            if len(job.theta) <= job.size:
+                return self._call(job)
+            # A simulator may return the same buffer every time.
+            return join([self._call(part).clone() for part in job.split(job.size)])
+
+    def _call(self, job: Job) -> Tensor:
+        seed, convention = nth_seed(job.seed, job.first_row), job.convention
+        theta = torch.as_tensor(job.theta, device=job.device)
+        argument: Any = theta.clone(memory_format=torch.contiguous_format)
+        argument = argument[0] if convention.form == "row" else argument
+        seed_globals(seed)
+        seed_generators(self.generators, seed)
+        try:
+            output = self.function(argument.cpu().numpy() if convention.numpy else argument)
+        except Exception as error:
+            if job.reject_errors:
+                return job.failed()
+            blame(error, theta)
+            raise
+        return _shaped(as_tensor(output), len(theta), convention)
+
+
+def blame(error: Any, theta: Any) -> None:
+    """Attach the parameters to an exception, as a note and as its attribute `theta`."""
+    error.theta = torch.as_tensor(theta).cpu().numpy()
+    note = f"The simulator was called with theta =\n{np.array2string(error.theta, threshold=200)}"
+    error.__notes__ = [*getattr(error, "__notes__", ()), note]
+
+
+def join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
+
+
+def as_tensor(value: Any) -> Tensor:
+    """Numbers of any kind as a float32 or float64 tensor, with no loss."""
+    if not isinstance(value, Tensor):
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            return torch.stack([as_tensor(item) for item in value])
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"Expected an array of real numbers, but got {type(value).__name__} of "
+                f"{array.dtype}. Give one tensor or array."
+            )
+        dtype = np.float32 if array.dtype == np.float32 else np.float64
+        return torch.from_numpy(np.array(array, dtype))
+    if value.dtype in (torch.float32, torch.float64):
+        return value.detach() if value.requires_grad else value
+    if value.is_complex():
+        raise TypeError("Expected real numbers. Split complex ones with torch.view_as_real.")
+    return value.detach().double()
+
+
+def _shaped(x: Tensor, rows: int, convention: Convention) -> Tensor:
+    if convention.form != "batch" and (x.ndim < 2 or len(x) != 1):
+        x = x[None]
+    shape = list(x.shape[1:]) if convention.shape is None else convention.shape
+    if x.ndim and len(x) == rows and list(x.shape[1:]) == shape:
+        return x
+    if rows == 1 and x.numel() == np.prod(shape):  # a simulator that squeezes its output
+        return x.reshape(1, *shape)
+    if rows == 1 and not x.isfinite().any():  # a lone NaN stands for a failure
+        return x.new_full((1, *shape), torch.nan)
+    raise ValueError(
+        f"The simulator gave the shape {tuple(x.shape)} for {rows} row(s) of parameters, where "
+        f"{(rows, *shape)} was expected. Every simulation must have the same shape."
+    )

@@ -1,0 +1,95 @@
+"""Spreading jobs over workers that may die or hang. Finishing order never shows in the output."""
+
+import time
+from collections import deque
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.simulation.backends import DaskCluster, LocalPool, rebuilt_error
+from sbi_sabc.simulation.calls import Job, blame, join
+
+_JOB_SECONDS = 0.5  # long against the cost of a message, short against uneven workers
+_PATIENCE_SECONDS = 300.0  # with no time limit, a job is hung after this and 100 usual times
+
+
+class Dispatcher:
+    """Runs a job on a back end, in pieces sized to the simulator's cost."""
+
+    def __init__(self, backend: LocalPool | DaskCluster, timeout: float | None) -> None:
+        self.backend, self._timeout = backend, timeout
+        self._row_seconds: float | None = None
+        self._longest = 0.0
+
+    def __call__(self, job: Job) -> Tensor:
+        outputs: dict[int, Tensor] = {}
+        suspects = self._run(self._pieces(job), outputs)
+        # A second try, one call at a time, shows which parameters are to blame.
+        for call in (call for piece in suspects for call in piece.split(piece.size)):
+            if self._run([call], outputs):
+                outputs[call.first_row] = self._give_up(call)
+        return join([outputs[row] for row in sorted(outputs)])
+
+    def _pieces(self, job: Job) -> list[Job]:
+        calls, workers = -(-len(job.theta) // job.size), self.backend.workers()
+        if self._timeout is not None or self._row_seconds is None:
+            return job.split(job.size)
+        waves = max(1, round(len(job.theta) * self._row_seconds / _JOB_SECONDS / workers))
+        return job.split(job.size * -(-calls // (waves * workers)))
+
+    def _limit(self, job: Job) -> float:
+        if self._timeout is not None:
+            return self._timeout * len(job.theta) + 0.1
+        if self._row_seconds is None:
+            return float("inf")
+        return max(_PATIENCE_SECONDS, 100 * max(self._longest, self._row_seconds * len(job.theta)))
+
+    def _run(self, jobs: list[Job], outputs: dict[int, Tensor]) -> list[Job]:
+        """Fill in `outputs`, and return the jobs whose worker died or hung."""
+        waiting, lost = deque(jobs), []
+        running: dict = {}
+        try:
+            while waiting or running:
+                if not running:
+                    workers = self.backend.workers()
+                while waiting and len(running) < workers:
+                    job = waiting.popleft()
+                    running[self.backend.submit(job)] = job, time.perf_counter()
+                self.backend.wait(list(running), 0.1)
+                broken = []
+                for future, (job, start) in list(running.items()):
+                    seconds = time.perf_counter() - start
+                    if not future.done():
+                        broken += [future] * (seconds > self._limit(job))
+                    elif (outcome := self.backend.outcome(future)) is None:
+                        broken.append(future)
+                    else:
+                        del running[future]
+                        if isinstance(outcome, bytes):
+                            raise rebuilt_error(outcome)
+                        outputs[job.first_row] = torch.tensor(outcome, device="cpu")
+                        self._row_seconds = seconds / len(job.theta)
+                        self._longest = max(self._longest, seconds)
+                if broken:
+                    self.backend.stop(list(running), hung=True)
+                    lost += [running.pop(future)[0] for future in broken]
+                    waiting.extend(job for job, _ in running.values())
+                    running = {}
+        finally:
+            if running:
+                self.backend.stop(list(running))
+        return lost
+
+    def _give_up(self, call: Job) -> Tensor:
+        if call.reject_errors:
+            return call.failed()
+        error = WorkerLost(
+            "A simulation killed its worker or passed its time limit, twice. Mend the simulator, "
+            "raise simulation_timeout, or count such cases as failures with on_error='reject'."
+        )
+        blame(error, call.theta)
+        raise error
+
+
+class WorkerLost(RuntimeError):
+    """A call ended its worker, or never came back."""

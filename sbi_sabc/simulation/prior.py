@@ -1,0 +1,123 @@
+"""Any prior as a distribution of free coordinates."""
+
+import math
+from typing import Any
+
+import torch
+from scipy.stats import ks_2samp
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from sbi_sabc.simulation.bounds import find_blocks
+from sbi_sabc.simulation.factors import factors
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.space import Space
+
+
+def needs_double(theta: Tensor) -> bool:
+    """Whether float32 is too coarse, or too short in range, for the spread of `theta` (n, d)."""
+    size, spread = theta.double().abs().median(0).values, theta.double().std(0)
+    return bool(((spread > 0) & ((spread < 1e-4 * size) | (spread < 1e-30) | (size > 1e30))).any())
+
+
+class Prior:
+    """The user's prior, `source`, with its `space`. It never changes the user's object."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        with seeded(0):
+            self._factors = factors(source)
+            draws = [factor.sample(2000).cpu().double() for factor in self._factors]
+            blocks = [
+                block
+                for factor, part in zip(self._factors, draws, strict=True)
+                for block in find_blocks(factor, part)
+            ]
+            theta = torch.cat(draws, 1)
+            double = any(f.dtype == torch.float64 and not f.is_numpy for f in self._factors)
+            self.space = Space(blocks, double or needs_double(theta))
+            self._inner: dict[torch.device, Tensor] = {}
+            self._constant: float | None = None
+            self.draws = self.space.clamp(self.space.to_free(theta))
+            log_prob = self.log_prob(self.draws)
+        fixed = (self.draws == self.draws[0]).all(0) & ~self.space.discrete
+        if fixed.any():
+            raise ValueError(
+                f"Parameter {int(fixed.nonzero()[0])} of the prior never varies. Fix it inside "
+                "the simulator and take it out of the prior."
+            )
+        if log_prob.isfinite().float().mean() < 0.9:
+            raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
+        if all(factor.is_uniform for factor in self._factors):
+            self._constant = float(log_prob[0])
+
+    def sample(self, n: int, generator: torch.Generator) -> Tensor:
+        """Free coordinates (n, f) on the CPU."""
+        with seeded(int(torch.randint(2**31, (), generator=generator, device="cpu"))):
+            theta = torch.cat([factor.sample(n).cpu().double() for factor in self._factors], 1)
+        return self.space.clamp(self.space.to_free(theta, generator))
+
+    def log_prob(self, free: Tensor) -> Tensor:
+        """The log density (n,) of free coordinates (n, f); −∞ outside the support."""
+        if free.device not in self._inner:
+            self._inner[free.device] = self.space.inner_bounds(self.space.dtype).to(free.device)
+        low, high = self._inner[free.device][..., None]
+        free = free.to(self.space.dtype)
+        margin = (free.T - low).minimum(high - free.T).amin(0)
+        if self._constant is not None:
+            return torch.where(margin >= 0, self._constant, -math.inf)
+        inside = margin >= 0
+        # A valid draw stands in for rows outside: no source sees them, and no shape changes.
+        free = free.where(inside[:, None], self.draws[0].to(free.device))
+        total = self.theta_log_prob(self.space.to_theta(free))
+        if not self.space.is_real:
+            total = total + self.space.log_jacobian(free)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf).where(inside, -math.inf)
+
+    def theta_log_prob(self, theta: Tensor) -> Tensor:
+        """The log density (n,) of θ (n, d) that `space` contains."""
+        if not len(theta):
+            return theta.new_empty(0)
+        parts = zip(self._factors, theta.split([f.size for f in self._factors], 1), strict=True)
+        return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0)
+
+    def could_have_drawn(self, theta: Tensor) -> bool:
+        """False if a test on each column or on the log density shows another origin."""
+        if not self.space.contains(theta).all():
+            return False
+        given, own = self.space.clamp(self.space.to_free(theta[:10_000])), self.draws
+        given, own = (torch.cat([z, self.log_prob(z)[:, None].to(z)], 1) for z in (given, own))
+        if given[:, -1].isinf().float().mean() > 0.01:
+            return False
+        p = ks_2samp(given.numpy(), own.numpy(), method="asymp").pvalue
+        return bool(p.min() * len(p) > 1e-5)
+
+    def for_sbi(self) -> Distribution:
+        """A torch distribution of vectors, which is what sbi's tools look for."""
+        source = self.source
+        is_vector = isinstance(source, Distribution) and len(source.event_shape) == 1
+        return source if is_vector and not source.batch_shape else _Flat(self)
+
+
+class _Flat(Distribution):
+    arg_constraints: dict = {}
+
+    def __init__(self, inner: Prior) -> None:
+        self._inner, self.sabc_blocks = inner, inner.space.blocks
+        super().__init__(event_shape=torch.Size([inner.space.num_parameters]), validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        space = self._inner.space
+        if space.is_real and space.bounds.isfinite().all():
+            return constraints.independent(constraints.interval(*space.bounds.float()), 1)
+        return constraints.real_vector
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        free = self._inner.sample(math.prod(sample_shape), torch.default_generator)
+        return self._inner.space.to_theta(free).reshape(*sample_shape, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        theta = value.reshape(-1, value.shape[-1])
+        log_prob = self._inner.theta_log_prob(theta)
+        return log_prob.where(self._inner.space.contains(theta), -math.inf).view(value.shape[:-1])

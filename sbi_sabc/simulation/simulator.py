@@ -1,0 +1,72 @@
+"""Any simulator as a seeded, batched function of tensors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.simulation.backends import DaskCluster, LocalPool
+from sbi_sabc.simulation.calls import Caller, Convention, Job
+from sbi_sabc.simulation.dispatch import Dispatcher
+
+_MAX_BATCH = 50_000
+_TIMED_BATCH = 32  # a batch's time limit is the sum over its rows, so it must stay small
+
+
+class Simulator:
+    """The user's `function`, and where and in what batches it runs."""
+
+    def __init__(
+        self,
+        function: Callable,
+        device: str = "cpu",
+        *,
+        num_workers: int = 1,
+        client: Any = None,
+        batch_size: int | None = None,
+        timeout: float | None = None,
+        reject_errors: bool = False,
+    ) -> None:
+        self.function, self.device, self.reject_errors = function, device, reject_errors
+        # One bad row would take its whole batch with it.
+        self.batch_size = 1 if reject_errors else batch_size
+        self._num_workers, self._client, self._timeout = num_workers, client, timeout
+        self._dispatcher: Dispatcher | None = None
+        self._caller: Caller | None = None
+
+    def begin_run(self) -> None:
+        """Take the simulator as it is now, and start the workers."""
+        if self._client is None and self._num_workers == 1 and self._timeout is None:
+            self._caller = Caller(self.function)
+            return
+        if self._dispatcher is None:
+            backend: LocalPool | DaskCluster = LocalPool(self.function, self._num_workers)
+            if self._client is not None:
+                backend = DaskCluster(self.function, self._client)
+            self._dispatcher = Dispatcher(backend, self._timeout)
+        self._dispatcher.backend.begin_run()
+
+    def __call__(self, theta: Tensor, convention: Convention, seed: int, first_row: int) -> Tensor:
+        """Data (n, ...) for θ (n, d), which are the rows from `first_row` on of the run `seed`.
+
+        The global generators are left seeded; the caller puts them back.
+        """
+        size = self.batch_size or (_MAX_BATCH if self._timeout is None else _TIMED_BATCH)
+        if convention.form != "batch":
+            size = 1
+        elif self._dispatcher and not self.batch_size:
+            size = min(size, -(-len(theta) // self._dispatcher.backend.workers()))
+        job = Job(theta, seed, first_row, size, convention, self.reject_errors, self.device)
+        return self.run(job).to(theta.device)
+
+    def run(self, job: Job) -> Tensor:
+        if self._dispatcher:
+            return self._dispatcher(replace(job, theta=torch.as_tensor(job.theta).cpu().numpy()))
+        assert self._caller
+        return self._caller(job)
+
+    def __getstate__(self) -> dict:
+        """A copy runs locally, and starts workers of its own."""
+        return vars(self) | {"_client": None, "_dispatcher": None, "_caller": None}

@@ -1,0 +1,177 @@
+"""Three coordinate systems for the parameters.
+
+θ is what the user sees. *Free* coordinates fill a box, so that particles can move in them: an
+integer k becomes the interval [k, k + 1), and a simplex loses a dimension. *Unbounded*
+coordinates stretch that box over all reals, so that Gaussian mixtures respect its bounds.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
+from torch.special import ndtr, ndtri
+
+
+@dataclass(frozen=True)
+class Block:
+    """`size` columns of θ, and the bounds of their free coordinates.
+
+    The kind is "real", "integer", "one_hot", "counts", "simplex", "corr_cholesky" or "symmetric".
+    """
+
+    kind: str
+    size: int
+    low: list[float]
+    high: list[float]
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.kind in ("integer", "one_hot", "counts")
+
+    def to_theta(self, free: Tensor) -> Tensor:
+        side = math.isqrt(self.size)
+        if self.kind == "one_hot":
+            return (free.floor() == torch.arange(self.size, device=free.device)).to(free.dtype)
+        if self.kind == "counts":
+            rest = self.high[0] - 1 - free.floor().sum(1, keepdim=True)
+            return torch.cat([free.floor(), rest], 1)
+        if self.kind == "simplex":
+            return StickBreakingTransform()(free)
+        if self.kind == "corr_cholesky":
+            return CorrCholeskyTransform()(free).flatten(1)
+        if self.kind == "symmetric":
+            rows, columns = torch.tril_indices(side, side, device=free.device)
+            matrix = free.new_empty(len(free), side, side)
+            matrix[:, rows, columns] = matrix[:, columns, rows] = free
+            return matrix.flatten(1)
+        return free.floor() if self.kind == "integer" else free
+
+    def to_free(self, theta: Tensor) -> Tensor:
+        side = math.isqrt(self.size)
+        if self.kind == "one_hot":
+            return theta.argmax(1, keepdim=True).to(theta.dtype)
+        if self.kind == "counts":
+            return theta[:, :-1]
+        if self.kind == "simplex":  # the inverse of stick breaking, without cancellation
+            log_theta = theta.clamp_min(1e-30).log()
+            log_rest = log_theta.flip(1).logcumsumexp(1).flip(1)[:, 1:]
+            pieces = torch.arange(self.size - 1, 0, -1, dtype=theta.dtype, device=theta.device)
+            return log_theta[:, :-1] - log_rest + pieces.log()
+        if self.kind == "corr_cholesky":
+            return CorrCholeskyTransform().inv(theta.reshape(-1, side, side))
+        if self.kind == "symmetric":
+            rows, columns = torch.tril_indices(side, side, device=theta.device)
+            return theta[:, rows * side + columns]
+        return theta
+
+    def log_jacobian(self, free: Tensor) -> Tensor:
+        """log |dθ / d free|"""
+        if self.kind not in ("simplex", "corr_cholesky"):
+            return free.new_zeros(len(free))
+        transform = StickBreakingTransform() if self.kind == "simplex" else CorrCholeskyTransform()
+        return transform.log_abs_det_jacobian(free, transform(free))
+
+
+@dataclass(frozen=True)
+class Space:
+    """All blocks of a prior. Tensors are (n, d) for θ and (n, f) for the other coordinates."""
+
+    blocks: list[Block]
+    double: bool  # whether free coordinates and the simulator's θ are float64
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.double else torch.float32
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether θ and the free coordinates are the same."""
+        return all(block.kind == "real" for block in self.blocks)
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """(2, f): the lower and upper ends of the free coordinates."""
+        pairs = [pair for b in self.blocks for pair in zip(b.low, b.high, strict=True)]
+        return torch.tensor(pairs, dtype=torch.float64, device="cpu").T
+
+    @cached_property
+    def discrete(self) -> Tensor:
+        """(f,): which free coordinates stand for integers."""
+        return torch.tensor([b.is_discrete for b in self.blocks for _ in b.low], device="cpu")
+
+    def inner_bounds(self, dtype: torch.dtype) -> Tensor:
+        """(2, f): the outermost numbers of `dtype` that lie strictly inside the bounds."""
+        ends, tiny = self.bounds.to(dtype), torch.finfo(dtype).tiny
+        return ends.nextafter(ends.flip(0)) + ends.new_tensor([[tiny], [-tiny]]) * (ends == 0)
+
+    def clamp(self, free: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Round to `dtype`, staying strictly inside the bounds."""
+        dtype = dtype or self.dtype
+        return free.to(dtype).clamp(*self.inner_bounds(dtype).to(free.device))
+
+    def _split(self, free: Tensor) -> zip:
+        return zip(self.blocks, free.split([len(b.low) for b in self.blocks], 1), strict=True)
+
+    def to_theta(self, free: Tensor) -> Tensor:
+        if self.is_real:
+            return free
+        return torch.cat([block.to_theta(part) for block, part in self._split(free)], 1)
+
+    def to_free(self, theta: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """An integer k goes to k + ½, or with a generator to a uniform point of [k, k + 1)."""
+        parts = zip(self.blocks, theta.split([b.size for b in self.blocks], 1), strict=True)
+        free = torch.cat([block.to_free(part) for block, part in parts], 1)
+        offset = torch.full_like(free, 0.5)
+        if generator is not None:
+            offset.uniform_(generator=generator)
+        moved = (free + offset).minimum((free + 1).nextafter(free).detach())
+        return moved.where(self.discrete.to(free.device), free)
+
+    def log_jacobian(self, free: Tensor) -> Tensor:
+        """log |dθ / d free|"""
+        return torch.stack([block.log_jacobian(part) for block, part in self._split(free)]).sum(0)
+
+    def contains(self, theta: Tensor) -> Tensor:
+        """(n,): whether each θ lies within the bounds, and on its lattice or simplex."""
+        free = self.to_free(theta)
+        low, high = self.bounds.to(free)
+        exact = (self.to_theta(free) - theta).abs() <= 1e-4
+        return exact.all(1) & ((free >= low) & (free <= high)).all(1)
+
+    @cached_property
+    def _stretched(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The columns bounded on both sides and on one; for the latter, the bound and side."""
+        finite = self.bounds.isfinite() & ~self.discrete
+        both, one = (finite.sum(0) == 2).nonzero()[:, 0], (finite.sum(0) == 1).nonzero()[:, 0]
+        edge = self.bounds[0].where(finite[0], self.bounds[1])
+        return both, one, edge[one], 2.0 * finite[0, one] - 1
+
+    def unbound(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """Unbounded coordinates y, by probit or logarithm, and log |dy / d free|, in float64."""
+        both, one, edge, side = self._stretched
+        low, high = self.bounds[:, both]
+        y = free.to(torch.float64, copy=True)
+        below, above = y[:, both] - low, high - y[:, both]
+        nearer = below.where(below < above, above) / (high - low)
+        probit = ndtri(nearer.clamp_min(1e-300)) * (2.0 * (below < above) - 1)
+        logarithm = (side * (y[:, one] - edge)).clamp_min(1e-300).log()
+        y[:, both], y[:, one] = probit, logarithm
+        slopes = probit.square() / 2 - ((high - low) / math.tau**0.5).log()
+        return y, slopes.sum(1) - logarithm.sum(1)
+
+    def bound(self, y: Tensor) -> Tensor:
+        """The inverse of `unbound`. Integers are not stretched, and may fall outside."""
+        both, one, edge, side = self._stretched
+        low, high = self.bounds[:, both]
+        free = y.clone()
+        gap = (high - low) * ndtr(-y[:, both].abs())
+        free[:, both] = (low + gap).where(y[:, both] < 0, high - gap)
+        free[:, one] = edge + side * y[:, one].exp()
+        return free
