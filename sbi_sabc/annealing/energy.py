@@ -1,0 +1,80 @@
+"""Distances to energies in [0, 1], by each statistic's distribution under the prior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_SHIFT = 17  # float32 bits left to interpolation: the table has 64 cells for each octave
+_CELLS = 2 ** (31 - _SHIFT)
+_MAX_TABLE_STATISTICS = 512  # beyond, the table outgrows every cache
+
+
+@dataclass(frozen=True)
+class Energy:
+    """u(ρ): piecewise linear, from u(0) = 0 to 1 at 1.5 times the largest prior distance.
+
+    At each positive prior distance v it is (1 + the number of distances below v) / (M + 1). So
+    tied distances share one energy, and an exact match has none. NaN and infinity give NaN.
+
+    Attributes:
+        distances: (k, M) float32, each row sorted: the distances of M draws from the prior.
+    """
+
+    distances: Tensor
+
+    @classmethod
+    def from_prior(cls, distances: Tensor) -> "Energy":
+        return cls(distances.sort(1).values.contiguous())
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """(k,): the statistics whose distance is not always the same."""
+        return (self.distances[:, -1] > self.distances[:, 0]).cpu().numpy()
+
+    def __call__(self, distances: Tensor) -> Tensor:
+        """Energies (k, n) of non-negative float32 distances (k, n)."""
+        return self._look_up(distances, *self._table) if self._table else self.exact(distances)
+
+    def exact(self, distances: Tensor) -> Tensor:
+        """The same by binary search, several times slower."""
+        knots, heights = self._knots
+        clipped = distances.minimum(knots[:, -1:]).contiguous()
+        upper = torch.searchsorted(knots, clipped).clamp_(1, knots.shape[1] - 1)
+        left, right = knots.gather(1, upper - 1), knots.gather(1, upper)
+        share = ((clipped - left) / (right - left)).nan_to_num_(0.0)
+        return heights.gather(1, upper - 1).lerp(heights.gather(1, upper), share) + 0 * distances
+
+    @cached_property
+    def _knots(self) -> tuple[Tensor, Tensor]:
+        rho = self.distances
+        heights = (torch.searchsorted(rho, rho) + 1) / (rho.shape[1] + 1) * (rho > 0)
+        top = (1.5 * rho[:, -1:]).where(rho[:, -1:] > 0, 1).clamp_max(3e38)
+        zero = torch.zeros_like(top)
+        return torch.cat([zero, rho, top], 1), torch.cat([zero, heights.float(), zero + 1], 1)
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """A line for each cell of the distances' top bits; None where cells are too coarse."""
+        rho = self.distances
+        if len(rho) > _MAX_TABLE_STATISTICS:
+            return None
+        cells = torch.arange(_CELLS, dtype=torch.int32, device=rho.device)
+        edges = (cells << _SHIFT).view(torch.float32)
+        edges = edges.nan_to_num(3e38, 3e38).expand(len(rho), -1)
+        heights, edges = self.exact(edges).double(), edges.double()
+        slopes = heights.diff(dim=1, append=heights[:, -1:]) / edges.diff(dim=1, append=edges[:, :1])
+        slopes = slopes.nan_to_num(0.0).clamp(0, 3e38)
+        offsets = torch.arange(len(rho), dtype=torch.int32, device=rho.device)[:, None] * _CELLS
+        table = (heights - slopes * edges).float().flatten(), slopes.float().flatten(), offsets
+        exact = self.exact(rho)
+        close = (self._look_up(rho, *table) - exact).abs() <= 0.05 * exact + 4 / rho.shape[1]
+        return table if close.all(1).cpu().numpy()[self.varies].all() else None
+
+    @staticmethod
+    def _look_up(rho: Tensor, intercepts: Tensor, slopes: Tensor, offsets: Tensor) -> Tensor:
+        cell = (rho.view(torch.int32) >> _SHIFT).add_(offsets).flatten()
+        slope = slopes.index_select(0, cell).view(rho.shape)
+        return intercepts.index_select(0, cell).view(rho.shape).addcmul_(slope, rho)

@@ -1,0 +1,61 @@
+"""Proposals for the particles `own` (f, n), from the other half of the population (f, m).
+
+A move returns the proposal (f, n), and the log Hastings correction (n,) unless it is symmetric.
+"""
+
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Proposal = tuple[Tensor, Tensor | None]
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """A generator for tensors on the population's device, and one for numbers on the host."""
+
+    device: torch.Generator
+    host: random.Random
+
+    @classmethod
+    def from_seed(cls, seed: int, device: torch.device | str) -> "Randomness":
+        return cls(torch.Generator(device).manual_seed(seed), random.Random(seed + 2**32))
+
+
+def _partners(others: Tensor, n: int, count: int, rng: Randomness) -> list[Tensor]:
+    """`count` different partners for each of n particles.
+
+    The population is in random order, so a random rotation serves as well as n random indices.
+    """
+    ring = torch.cat([others, others], 1)
+    return [ring.narrow(1, shift, n) for shift in rng.host.sample(range(others.shape[1]), count)]
+
+
+def differential_evolution(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
+    """θ + γ (θ_a − θ_b), with γ = 2.38 / √(2f) · (1 + 10^-5 z)."""
+    a, b = _partners(others, own.shape[1], 2, rng)
+    gamma = 2.38 / (2 * len(own)) ** 0.5 * rng.host.gauss(1, 1e-5)
+    return own.add(a - b, alpha=gamma), None
+
+
+def stretch(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
+    """θ_a + z (θ − θ_a), with z in [½, 2] drawn in proportion to 1/√z (Goodman and Weare)."""
+    (partner,) = _partners(others, own.shape[1], 1, rng)
+    z = own.new_empty(own.shape[1]).uniform_(1, 2, generator=rng.device).square_() / 2
+    return partner.lerp(own, z), (len(own) - 1) * z.log()
+
+
+def gaussian(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
+    """A random walk with 0.8 times the covariance of the other half."""
+    centred = others.double() - others.double().mean(1, keepdim=True)
+    scale = centred.square().mean(1, keepdim=True).sqrt().clamp_min(1e-300)
+    correlation = (centred / scale) @ (centred / scale).T / others.shape[1]
+    correlation.diagonal().add_(1e-10)
+    factor = 0.8**0.5 * scale * torch.linalg.cholesky_ex(correlation).L
+    noise = own.new_empty(own.shape).normal_(generator=rng.device)
+    return own.addmm(factor.to(own.dtype), noise), None
+
+
+MOVES = {"differential_evolution": differential_evolution, "stretch": stretch, "gaussian": gaussian}

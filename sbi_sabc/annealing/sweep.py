@@ -1,0 +1,155 @@
+"""Simulated Annealing ABC (Albert et al.): the population, and one sweep over it.
+
+Particles are columns, so that every operation runs along the long axis.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_sabc.annealing.energy import Energy
+from sbi_sabc.annealing.moves import MOVES, Randomness
+from sbi_sabc.annealing.schedule import SCHEDULES
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The paper's choices: the schedule, v, the move, δ, and acceptances between resamplings / N."""
+
+    temperatures: str = "multi"
+    speed: float = 1.0
+    move: str = "differential_evolution"
+    resampling_strength: float = 0.1
+    resampling_interval: float = 2.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """`log_prior` takes θ (n, f) to (n,). `distances` simulates them and gives (k, n) float32."""
+
+    log_prior: Callable[[Tensor], Tensor]
+    distances: Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Population:
+    """N particles. Whatever belongs to a particle is a column, and moves with it."""
+
+    theta: Tensor  # (f, N)
+    log_prior: Tensor  # (N,)
+    distances: Tensor  # (k, N)
+    energies: Tensor  # (k, N)
+
+    def fields(self) -> tuple[Tensor, ...]:
+        return self.theta, self.log_prior, self.distances, self.energies
+
+
+@dataclass(frozen=True)
+class Annealing:
+    """Everything that adapts."""
+
+    population: Population
+    energy: Energy
+    beta: Tensor  # (k,) float64, on the host
+    accepted: int = 0  # since the last resampling
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a sweep did, and the population's means (k,) after it."""
+
+    accepted: int
+    failed: int
+    energies: np.ndarray
+    distances: np.ndarray
+
+
+def start(
+    theta: Tensor, distances: Tensor, size: int, target: Target, rules: Rules, rng: Randomness
+) -> tuple[Annealing, Record]:
+    """From M ≥ `size` prior draws (M, f) with their distances (k, M), which define the energies."""
+    energy = Energy.from_prior(distances)
+    draws = Population(theta.T, target.log_prior(theta), distances, energy(distances))
+    population = resample(draws, size, rules.resampling_strength, rng)
+    record = _measure(population, 0, distances.new_zeros(()))
+    return Annealing(population, energy, _cool(record, energy, rules)), record
+
+
+def sweep(
+    state: Annealing, target: Target, rules: Rules, rng: Randomness, budget: int
+) -> tuple[Annealing, Record]:
+    """Update both halves, resample if it is due, and cool; with at most `budget` simulations."""
+    population, accepted, failed = update(state, target, rules.move, rng, budget)
+    size, pending = len(population.log_prior), state.accepted + accepted
+    if pending >= rules.resampling_interval * size:
+        population, pending = resample(population, size, rules.resampling_strength, rng), 0
+    record = _measure(population, accepted, failed)
+    return Annealing(population, state.energy, _cool(record, state.energy, rules), pending), record
+
+
+def update(
+    state: Annealing, target: Target, move: str, rng: Randomness, budget: int
+) -> tuple[Population, int, Tensor]:
+    """One Metropolis step for every particle, at fixed temperatures.
+
+    Returns a new population, and the numbers of acceptances and of failed simulations.
+    """
+    new = Population(*(field.clone() for field in state.population.fields()))
+    size, beta = len(new.log_prior), state.beta.to(new.energies, non_blocking=True)
+    # A proposal is accepted if its β·u stays below this plus its log prior.
+    log_uniform = new.energies.new_empty(size).uniform_(generator=rng.device).log_()
+    allowance = (beta @ new.energies).sub_(log_uniform) - new.log_prior
+    accepted, failed = 0, beta.new_zeros(())
+    first, second = slice(0, size // 2), slice(size // 2, size)
+    for own, others in ((first, second), (second, first)):
+        proposal, correction = MOVES[move](new.theta[:, own], new.theta[:, others], rng)
+        log_prior = target.log_prior(proposal.T)
+        ceiling = allowance[own] + log_prior
+        if correction is not None:
+            ceiling += correction
+        # Energies are not negative, so the others are rejected whatever they would simulate.
+        live = (ceiling > 0).nonzero()[:budget, 0]
+        if not len(live):
+            continue
+        budget -= len(live)
+        distances = target.distances(proposal.index_select(1, live).T)
+        energies = state.energy(distances)
+        cost = beta @ energies
+        failed += cost.isnan().sum()
+        winners = (cost < ceiling.index_select(0, live)).nonzero()[:, 0]
+        columns = live.index_select(0, winners)
+        accepted += len(winners)
+        new.theta[:, own].index_copy_(1, columns, proposal.index_select(1, columns))
+        new.log_prior[own].index_copy_(0, columns, log_prior.index_select(0, columns))
+        new.distances[:, own].index_copy_(1, columns, distances.index_select(1, winners))
+        new.energies[:, own].index_copy_(1, columns, energies.index_select(1, winners))
+    return new, accepted, failed
+
+
+def resample(population: Population, size: int, strength: float, rng: Randomness) -> Population:
+    """Draw `size` particles with weights exp(−δ Σ_i u_i / U_i)."""
+    energies = population.energies
+    rates = strength / energies.mean(1).clamp_min(1e-30)
+    cumulative = (-rates @ energies).double().softmax(0).cumsum(0)
+    uniform = cumulative.new_empty(size).uniform_(generator=rng.device)
+    chosen = torch.searchsorted(cumulative, uniform).clamp_max_(len(cumulative) - 1)
+    return Population(*(field.index_select(-1, chosen) for field in population.fields()))
+
+
+def _measure(population: Population, accepted: int, failed: Tensor) -> Record:
+    sums = [population.energies.sum(1), population.distances.sum(1), failed[None]]
+    values = np.array(torch.cat(sums).tolist())  # one transfer to the host
+    energies, distances = values[:-1].reshape(2, -1) / len(population.log_prior)
+    return Record(accepted, int(values[-1]), energies, distances)
+
+
+def _cool(record: Record, energy: Energy, rules: Rules) -> Tensor:
+    """A statistic that never varied has no say in the schedule, and takes the mean β."""
+    varies = energy.varies
+    cooled = SCHEDULES[rules.temperatures](record.energies[varies], rules.speed)
+    beta = np.full(len(varies), cooled.sum() / len(cooled))
+    beta[varies] = cooled
+    return torch.from_numpy(beta)
