@@ -1,0 +1,131 @@
+"""Removing the tolerance that is left, in the way that held-out simulations support."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from sbi_sabc.refinement.density import Density, DensityFit, centred
+from sbi_sabc.refinement.fitting import affordable_rows
+from sbi_sabc.refinement.kernel import Kernel
+from sbi_sabc.refinement.likelihood import LocalLikelihood
+from sbi_sabc.refinement.pool import Pool, Rows
+from sbi_sabc.refinement.sample import Sample, effective_size
+from sbi_sabc.refinement.transport import Transport
+from sbi_sabc.simulation.prior import Prior
+
+_MAX_DIMENSIONS = 80  # of θ and s together
+DEBUG = {}
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What was done: "none" for a `reason`, or "regression" or "likelihood" with a `strength`.
+
+    `gain` is the rise of the held-out log density of θ given s, in nats a simulation.
+    """
+
+    method: str
+    reason: str = ""
+    strength: float = 0.0
+    gain: float = 0.0
+
+    def __str__(self) -> str:
+        if self.method == "none":
+            return f"none ({self.reason})"
+        shrunk = f", shrunk to {self.strength:g}" if self.strength < 1 else ""
+        return f"local {self.method}{shrunk} (held-out gain {self.gain:.2g} nats)"
+
+
+def adjust(
+    prior: Prior, pool: Pool, kernel: Kernel, weights: Tensor, generator: torch.Generator
+) -> tuple[Sample, Adjustment]:
+    """A weighted sample of free coordinates for the posterior at s_o, and how it was made."""
+    assert pool.rows is not None
+    space, rows, f = prior.space, pool.rows, len(prior.space.discrete)
+    plain = Sample(rows.free.double(), weights, rows.held)
+    used = kernel.relevant & (rows.offsets != rows.offsets[0]).any(0)
+    if f + int(used.sum()) > _MAX_DIMENSIONS:
+        return plain, Adjustment("none", "too many statistics and parameters")
+    size = affordable_rows(f + int(used.sum()), 25_000)
+    index = plain.at(torch.arange(len(rows), device="cpu")).thinned(size, generator)
+    near = rows[index.points]
+    if not near.offsets[:, used].any():
+        return plain, Adjustment("none", "the statistics match exactly")
+    if effective_size(index.weights[index.held]) < 10:
+        return plain, Adjustment("none", "too few simulations to validate it")
+    if _is_outside(index.at(near.offsets[:, used].double() / kernel.scale[used])):
+        return plain, Adjustment("none", "the observation lies outside the simulations")
+
+    def statistics(of: Rows) -> Tensor:
+        return _tamed(of.offsets[:, used], kernel.scale[used], generator)
+
+    joint = index.at(torch.cat([near.free.double(), statistics(near)], 1))
+    held = joint[joint.held].thinned(2_000, generator)
+    around = DensityFit(space, joint.at(joint.points[:, :f]), generator).validated
+    candidates = {}
+
+    def unbounded(points: Tensor) -> Tensor:
+        return torch.cat([space.unbound(points[:, :f])[0], points[:, f:]], 1)
+
+    spread = joint.mean((joint.points - joint.mean(joint.points)).square())[:f].sqrt()
+    if not (space.discrete & (spread < 2)).any():  # a shift means nothing to a few categories
+        transport = Transport(joint.at(unbounded(joint.points)), f)
+        for strength in (1.0, 0.5):
+            candidates["regression", strength] = transport.gains(unbounded(held.points), strength)
+
+    # Weights that depend on θ alone leave p(s | θ) as it is.
+    fair = pool.fair_rows(size)
+    focus = around.log_prob(fair.free) - fair.log_prior - pool.log_coverage(fair)
+    focus = (3 * sum(pool.counts) * focus.exp()).clamp_max(1)
+    points = torch.cat([centred(space, fair.free.double(), generator), statistics(fair)], 1)
+    local = Sample(points, focus, fair.held)
+    if effective_size(focus) > 20:
+        likelihood = LocalLikelihood(local.thinned(size, generator), prior, around)
+        scores = likelihood.scores(held.points, generator)
+        candidates["likelihood", 1.0] = scores - around.log_prob(held.points[:, :f])
+
+    ranking = _supported(candidates, held)
+    DEBUG["gains"] = {k: round(float(held.mean(v)), 3) for k, v in candidates.items()}
+    if "force" in DEBUG: ranking = DEBUG["force"]
+    for gain, method, strength in ranking:
+        if method == "likelihood":
+            sample = likelihood.apply(generator)
+        else:
+            moved = transport.apply(strength, generator)
+            sample = moved.at(space.clamp(space.bound(moved.points), torch.float64))
+        if sample is not None:
+            return sample, Adjustment(method, "", strength, gain)
+    return plain, Adjustment("none", "held-out simulations showed no gain")
+
+
+def _supported(candidates: dict, held: Sample) -> list[tuple[float, str, float]]:
+    """The candidates whose mean gain exceeds twice its standard error, best first."""
+    found = []
+    for key, gains in candidates.items():
+        gains = gains.nan_to_num(-20.0).clamp(-20, 20)
+        mean = held.mean(gains)
+        error = (held.mean((gains - mean).square()) / effective_size(held.weights)).sqrt()
+        if mean > 2 * error:
+            found.append((float(mean), *key))
+    return sorted(found, reverse=True)
+
+
+def _is_outside(offsets: Sample) -> bool:
+    """Whether zero is an outlier among the weighted offsets, so that models would extrapolate."""
+    mean = offsets.mean(offsets.points)
+    deviations = offsets.points - mean
+    covariance = deviations.T @ (deviations * offsets.weights[:, None]) / offsets.weights.sum()
+    covariance.diagonal().add_(1e-9 * covariance.diagonal().max() + 1e-100)
+    return float(mean @ torch.linalg.solve(covariance, mean)) > chi2.isf(1e-3, len(mean))
+
+
+def _tamed(offsets: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
+    """Offsets that Gaussians can model: counts spread over their cells, far tails drawn in."""
+    steps = offsets.sort(0).values.diff(dim=0)
+    tied = (steps == 0).float().mean(0) > 0.5
+    cell = steps.where(steps > 0, torch.inf).amin(0).nan_to_num(posinf=0).where(tied, 0)
+    jitter = torch.empty_like(offsets).uniform_(-0.5, 0.5, generator=generator)
+    s = (offsets + cell * jitter).double() / scale
+    return s.clamp(-8, 8) + s.sign() * (s.abs() - 8).clamp_min(0).log1p()

@@ -1,0 +1,111 @@
+"""Fitting Gaussian mixtures to weighted samples, by expectation maximisation."""
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.refinement.mixture import Mixture, monomials
+from sbi_sabc.refinement.sample import Sample, effective_size
+
+
+def affordable_rows(dimensions: int, wanted: int) -> int:
+    """At most `wanted` rows, and so few that their monomials take some 100 MB."""
+    return min(wanted, max(10 * dimensions, 25_000_000 // (dimensions + 1) ** 2))
+
+
+class Fit:
+    """The mixture that best predicts the held-out points, among 1, 2, 4, ... components.
+
+    With `given`, what counts is the density of the other columns given the first `given`.
+
+    Attributes:
+        validated: That mixture, which has not seen the held-out points.
+    """
+
+    def __init__(self, sample: Sample, most: int, iterations: int = 20, given: int = 0) -> None:
+        self._centre = sample.mean(sample.points)
+        scale = sample.mean((sample.points - self._centre).square()).sqrt()
+        self._scale = scale.maximum(1e-14 * self._centre.abs()).clamp_min(1e-100)
+        self._all = sample.at((sample.points - self._centre) / self._scale)
+        train, held = self._all[~sample.held], self._all[sample.held]
+        if min(effective_size(train.weights), effective_size(held.weights)) < 4:
+            train, held, most = self._all, self._all, 1
+
+        def score(mixture: Mixture) -> float:
+            log_prob = mixture.log_prob(held.points)
+            if given:
+                log_prob -= mixture.marginal(slice(given)).log_prob(held.points[:, :given])
+            return float(held.mean(log_prob))
+
+        features, d = monomials(train.points), len(scale)
+        mixture, sizes = _maximise(features, train.weights[None], d)
+        self._best, best_score, misses = mixture, score(mixture), 0
+        for _ in range(most.bit_length() + 1):
+            count = len(sizes)
+            mixture = _split(mixture, sizes, most - count)
+            if misses == 2 or len(mixture.weights) == count:
+                break
+            mixture, sizes = _iterate(mixture, features, train.weights, iterations)
+            gain = score(mixture) - best_score
+            misses = 0 if gain > 0.004 else misses + 1
+            if gain > 0:
+                self._best, best_score = mixture, best_score + gain
+        self.validated = self._in_units(self._best)
+
+    def complete(self, iterations: int = 10) -> Mixture:
+        """The chosen mixture, fitted further to all points."""
+        features = monomials(self._all.points)
+        return self._in_units(_iterate(self._best, features, self._all.weights, iterations)[0])
+
+    def _in_units(self, mixture: Mixture) -> Mixture:
+        covariances = mixture.covariances * self._scale * self._scale[:, None]
+        return Mixture(mixture.weights, mixture.means * self._scale + self._centre, covariances)
+
+
+def _iterate(
+    mixture: Mixture, features: Tensor, weights: Tensor, iterations: int
+) -> tuple[Mixture, Tensor]:
+    for _ in range(iterations if len(mixture.weights) > 1 else 1):
+        shares = mixture.coefficients() @ features
+        shares.sub_(shares.amax(0)).clamp_min_(-60).exp_()
+        shares *= weights / shares.sum(0)
+        mixture, sizes = _maximise(features, shares, mixture.means.shape[1])
+    return mixture, sizes
+
+
+def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor]:
+    """The mixture for weighted responsibilities (K, n), and each component's effective size."""
+    moments = shares @ features.T
+    sizes = (moments[:, 0] / torch.linalg.vector_norm(shares, dim=1).clamp_min(1e-150)).square()
+    alive = sizes >= sizes.max().clamp_max(d + 2)  # fewer points cannot fill d dimensions
+    moments, sizes = moments[alive], sizes[alive]
+    mass = moments[:, :1]
+    means, (i, j) = moments[:, 1 : d + 1] / mass, torch.triu_indices(d, d, device="cpu")
+    covariances = means.new_empty(len(means), d, d)
+    covariances[:, i, j] = covariances[:, j, i] = moments[:, d + 1 :] / mass
+    covariances -= means[:, :, None] * means[:, None]
+    # Few points understate the variances and overstate the correlations.
+    diagonal = covariances.diagonal(0, 1, 2)
+    diagonal *= 1 + (d / sizes[:, None]).square().clamp_max(1)
+    diagonal += 1e-11 * (1 + means.square() + diagonal)
+    covariances *= (1 + 1 / sizes)[:, None, None]
+    return Mixture(mass[:, 0] / mass.sum(), means, covariances), sizes
+
+
+def _split(mixture: Mixture, sizes: Tensor, most: int) -> Mixture:
+    """Split up to `most` of the components that have points enough for two.
+
+    The halves move apart along the long axis, for curves and modes, and differ in width, for tails.
+    """
+    d = mixture.means.shape[1]
+    order = sizes.argsort(descending=True)
+    count = min(most, int((sizes > 6 * (d + 2)).sum()))
+    split, kept = order[:count], order[count:]
+    variances, axes = torch.linalg.eigh(mixture.covariances[split])
+    step = 0.7 * variances[:, -1:].sqrt() * axes[..., -1]
+    inner = mixture.covariances[split] - step[:, :, None] * step[:, None]
+    half, means = mixture.weights[split] / 2, mixture.means[split]
+    return Mixture(
+        torch.cat([mixture.weights[kept], half, half]),
+        torch.cat([mixture.means[kept], means - step, means + step]),
+        torch.cat([mixture.covariances[kept], 0.7 * inner, 1.3 * inner]),
+    )

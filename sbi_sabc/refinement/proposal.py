@@ -1,0 +1,38 @@
+"""Where the next round of the importance stage draws from."""
+
+import torch
+
+from sbi_sabc.refinement.fitting import Fit, affordable_rows
+from sbi_sabc.refinement.mixture import Mixture, blend
+from sbi_sabc.refinement.sample import Sample
+from sbi_sabc.simulation.prior import Prior
+
+PRIOR_SHARE = 0.05  # of every round's draws; it bounds the weights, and finds lost modes
+
+
+def fit_proposal(prior: Prior, sample: Sample, generator: torch.Generator) -> Mixture:
+    """A defensive mixture in unbounded coordinates, around a weighted sample of the posterior.
+
+    The posterior itself is the best proposal for a simulator without noise. With noise it is
+    √(prior × posterior) (Alsing et al. 2018), which favours tails and small modes.
+    """
+    space = prior.space
+    sample = sample.thinned(affordable_rows(sample.points.shape[1], 4_000), generator)
+    fitted = Fit(sample.at(space.unbound(sample.points)[0]), 16, iterations=10).complete(3)
+    draws = space.unbound(prior.draws)[0]
+    low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
+    spread = ((high - low) / 2).clamp_min(0.5 * space.discrete + 1e-100)
+    tempered = _geometric_mean(fitted, middle, spread.square().diag())
+    return blend((0.45, fitted.widened(1.1)), (0.45, tempered), (0.1, fitted.widened(3)))
+
+
+def _geometric_mean(mixture: Mixture, mean: torch.Tensor, covariance: torch.Tensor) -> Mixture:
+    """√(mixture × Gaussian), component by component."""
+    precision = covariance.diagonal().reciprocal().diag()
+    covariances = torch.cholesky_inverse(torch.linalg.cholesky((mixture.precisions + precision) / 2))
+    shifts = covariances @ (precision @ (mean - mixture.means)[..., None]) / 2
+    # The prior's density at each component sets its weight. A Gaussian would misjudge that in
+    # the prior's tails, so only the volumes count here.
+    volumes = torch.linalg.slogdet(covariances)[1] / 2 - mixture.log_determinants / 4
+    weights = (mixture.weights.log() / 2 + volumes).softmax(0)
+    return Mixture(weights, mixture.means + shifts[..., 0], covariances)
