@@ -1,0 +1,110 @@
+"""The summary network, and its standardisation."""
+
+import copy
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+
+def mlp(sizes: Sequence[int]) -> nn.Sequential:
+    """Linear layers of these sizes, with SiLU between them."""
+    layers = [(nn.Linear(a, b, device="cpu"), nn.SiLU()) for a, b in pairwise(sizes)]
+    return nn.Sequential(*[layer for pair in layers for layer in pair][:-1])
+
+
+class Standardise(nn.Module):
+    """Robust z-scores of each feature of `x` (n, ...), drawn in by asinh beyond a few units.
+
+    Positive features that span decades, such as counts and spectra, go on a log scale first.
+    """
+
+    knee: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__()
+        x = x[:: -(-len(x) // 5_000)].cpu().double()
+        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+
+        def quantiles(values: Tensor) -> Tensor:
+            return values.sort(0).values[[int(level * len(values)) for level in levels]]
+
+        low, _, middle, _, high = quantiles(x)
+        skewed = (x >= 0).all(0) & (high - middle > 4 * (middle - low)) & (high > 3 * middle)
+        knee = low.maximum(x.where(x > 0, torch.inf).amin(0))
+        self.register_buffer("knee", knee.where(skewed, 0))
+        x = self._logarithmic(x)
+        low, lower, middle, upper, high = quantiles(x)
+        scale = ((upper - lower) / 1.35).maximum((high - low) / 10)
+        scale = scale.where(scale > 0, x.std(0))
+        self.register_buffer("centre", middle.clone())
+        self.register_buffer("scale", scale.where(scale > 0, middle.abs()).clamp_min(1e-30))
+
+    def _logarithmic(self, x: Tensor) -> Tensor:
+        return (x / self.knee.clamp_min(1e-300)).asinh().where(self.knee > 0, x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = (self._logarithmic(x.double()) - self.centre) / self.scale
+        return 3 * (z / 3).clamp(-1e6, 1e6).float().asinh()
+
+
+class SummaryNetwork(nn.Module):
+    """Data (n, ...) to statistics (n, K): standardise, embed, then a linear path beside an MLP.
+
+    With `trials`, the data are (n, T, ...), and the result is invariant to their order.
+    """
+
+    def __init__(
+        self, x: Tensor, size: int, hidden: Sequence[int], embedding: nn.Module | None, trials: bool
+    ) -> None:
+        super().__init__()
+        takes_sets = type(embedding).__name__ == "PermutationInvariantEmbedding"
+        self.pools = trials and not takes_sets
+        self.standardise = Standardise(x.flatten(0, 1) if trials or takes_sets else x)
+        self.embedding = nn.Identity() if embedding is None else copy.deepcopy(embedding).cpu()
+        with torch.no_grad():
+            width = self._embedded(self.standardise(x[:2].cpu())).shape[-1]
+        self.per_trial = mlp([width, 64, 32]) if self.pools else None
+        width += 32 * self.pools
+        self.linear = nn.Linear(width, size, device="cpu")
+        self.nonlinear = mlp([width, *hidden, size])
+
+    def _embedded(self, z: Tensor) -> Tensor:
+        if self.pools:
+            return self.embedding(z.flatten(0, 1)).reshape(*z.shape[:2], -1)
+        return self.embedding(z).reshape(len(z), -1)
+
+    def features(self, z: Tensor) -> Tensor:
+        """What both paths see of the standardised data."""
+        features = self._embedded(z)
+        if self.per_trial is not None:
+            return torch.cat([features.mean(1), self.per_trial(features).mean(1)], 1)
+        return features
+
+    def summarise(self, z: Tensor) -> Tensor:
+        """The statistics of standardised data."""
+        features = self.features(z)
+        return self.linear(features) + self.nonlinear(features)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.summarise(self.standardise(x))
+
+    @torch.no_grad()
+    def start_linear(self, z: Tensor, theta: Tensor) -> None:
+        """Begin the first statistics as the ridge regression of θ on the features."""
+        features = torch.cat([self.features(part) for part in z[:20_000].split(512)]).double()
+        count = min(theta.shape[1], self.linear.out_features)
+        targets, mean = theta[: len(features), :count].double(), features.mean(0)
+        if len(mean) > 2_000:
+            return
+        centred = features - mean
+        gram = centred.T @ centred
+        gram.diagonal().add_(len(mean))
+        slopes = torch.linalg.solve(gram, centred.T @ targets)
+        self.linear.weight[:count] = slopes.T
+        self.linear.bias[:count] = targets.mean(0) - mean @ slopes
+        for parameter in self.nonlinear[-1].parameters():
+            parameter[:count] = 0
