@@ -1,0 +1,44 @@
+"""Simulated Annealing ABC as a drop-in inference method for sbi."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sbi_sabc.benchmark import compare
+    from sbi_sabc.diagnostics.result import Result
+    from sbi_sabc.inference import SABC
+    from sbi_sabc.posterior import SABCPosterior
+    from sbi_sabc.simulation.pyro_model import PyroModel
+    from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
+
+__all__ = [
+    "SABC",
+    "Infomax",
+    "PyroModel",
+    "Result",
+    "SABCPosterior",
+    "SliceInfomax",
+    "VariationalInfomax",
+    "compare",
+]
+
+# Names load on first use, so that workers, and readers of saved results, need not import sbi.
+_HOMES = {
+    "SABC": "inference",
+    "SABCPosterior": "posterior",
+    "Result": "diagnostics.result",
+    "PyroModel": "simulation.pyro_model",
+    "compare": "benchmark",
+} | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("benchmark", "tasks"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -65,7 +65,9 @@ class Energy:
         edges = (cells << _SHIFT).view(torch.float32)
         edges = edges.nan_to_num(3e38, 3e38).expand(len(rho), -1)
         heights, edges = self.exact(edges).double(), edges.double()
-        slopes = heights.diff(dim=1, append=heights[:, -1:]) / edges.diff(dim=1, append=edges[:, :1])
+        slopes = heights.diff(dim=1, append=heights[:, -1:]) / edges.diff(
+            dim=1, append=edges[:, :1]
+        )
         slopes = slopes.nan_to_num(0.0).clamp(0, 3e38)
         offsets = torch.arange(len(rho), dtype=torch.int32, device=rho.device)[:, None] * _CELLS
         table = (heights - slopes * edges).float().flatten(), slopes.float().flatten(), offsets

@@ -5,6 +5,7 @@ A move returns the proposal (f, n), and the log Hastings correction (n,) unless 
 
 import random
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,6 +23,11 @@ class Randomness:
     @classmethod
     def from_seed(cls, seed: int, device: torch.device | str) -> "Randomness":
         return cls(torch.Generator(device).manual_seed(seed), random.Random(seed + 2**32))
+
+    @cached_property
+    def cpu(self) -> torch.Generator:
+        """A generator for tensors on the CPU, wherever the population is."""
+        return torch.Generator().manual_seed(self.host.getrandbits(32))
 
 
 def _partners(others: Tensor, n: int, count: int, rng: Randomness) -> list[Tensor]:

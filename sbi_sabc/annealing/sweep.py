@@ -56,6 +56,11 @@ class Annealing:
     beta: Tensor  # (k,) float64, on the host
     accepted: int = 0  # since the last resampling
 
+    def to(self, device: str) -> "Annealing":
+        population = Population(*(field.to(device) for field in self.population.fields()))
+        energy = Energy(self.energy.distances.to(device))
+        return Annealing(population, energy, self.beta, self.accepted)
+
 
 @dataclass(frozen=True)
 class Record:

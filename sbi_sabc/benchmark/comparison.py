@@ -62,13 +62,33 @@ def compare(
     settings = dataclasses.replace(settings, rounds=rounds or settings.rounds)
     folder = None if out is None else Path(out)
     for seed, method in itertools.product(range(seeds), methods):
-        work = partial(run_method, method, prior, simulator, x_o, num_simulations, settings, seed, num_samples=num_samples, statistics=statistics)
-        about = {"budget": num_simulations, "preset": preset, "rounds": settings.rounds, "observation": [f"{v:.5g}" for v in x_o.flatten().tolist()]}
+        work = partial(
+            run_method,
+            method,
+            prior,
+            simulator,
+            x_o,
+            num_simulations,
+            settings,
+            seed,
+            num_samples=num_samples,
+            statistics=statistics,
+        )
+        about = {
+            "budget": num_simulations,
+            "preset": preset,
+            "rounds": settings.rounds,
+            "observation": [f"{v:.5g}" for v in x_o.flatten().tolist()],
+        }
+
         def attempt():
             try:
                 return within(timeout, work)
             except Exception as e:
-                import traceback; traceback.print_exc()
+                import traceback
+
+                traceback.print_exc()
                 return {"status": repr(e)}, torch.empty(0)
+
         row, samples = remembered(folder, f"{method}-{seed}", about, attempt)
         print(out, method, seed, row, flush=True)

@@ -88,7 +88,8 @@ def adjust(
 
     ranking = _supported(candidates, held)
     DEBUG["gains"] = {k: round(float(held.mean(v)), 3) for k, v in candidates.items()}
-    if "force" in DEBUG: ranking = DEBUG["force"]
+    if "force" in DEBUG:
+        ranking = DEBUG["force"]
     for gain, method, strength in ranking:
         if method == "likelihood":
             sample = likelihood.apply(generator)

@@ -39,7 +39,9 @@ class LocalLikelihood:
         free = torch.cat([points[:, :f], contrasts])
         log_prior, log_around = self._prior.log_prob(free).double(), self._around.log_prob(free)
         theta = centred(self._prior.space, free, generator)
-        base = (log_prior - log_around - mixture.marginal(slice(f)).log_prob(theta)).nan_to_num(-1e9, -1e9, -1e9)
+        base = (log_prior - log_around - mixture.marginal(slice(f)).log_prob(theta)).nan_to_num(
+            -1e9, -1e9, -1e9
+        )
         n = len(points)
         own = base[:n] + mixture.log_prob(torch.cat([theta[:n], points[:, f:]], 1))
         parts = zip(blocks, theta[n:].split(_CONTRASTS), base[n:].split(_CONTRASTS), strict=True)

@@ -29,7 +29,9 @@ def fit_proposal(prior: Prior, sample: Sample, generator: torch.Generator) -> Mi
 def _geometric_mean(mixture: Mixture, mean: torch.Tensor, covariance: torch.Tensor) -> Mixture:
     """√(mixture × Gaussian), component by component."""
     precision = covariance.diagonal().reciprocal().diag()
-    covariances = torch.cholesky_inverse(torch.linalg.cholesky((mixture.precisions + precision) / 2))
+    covariances = torch.cholesky_inverse(
+        torch.linalg.cholesky((mixture.precisions + precision) / 2)
+    )
     shifts = covariances @ (precision @ (mean - mixture.means)[..., None]) / 2
     # The prior's density at each component sets its weight. A Gaussian would misjudge that in
     # the prior's tails, so only the volumes count here.

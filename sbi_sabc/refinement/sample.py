@@ -32,7 +32,9 @@ class Sample:
     held: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, generator: torch.Generator, weights: Tensor | None = None) -> "Sample":
+    def of(
+        cls, points: Tensor, generator: torch.Generator, weights: Tensor | None = None
+    ) -> "Sample":
         """Copies of a point merge: on both sides of the split, they would reward overfitting."""
         points = points.cpu().double()
         weights = points.new_ones(len(points)) if weights is None else weights
@@ -42,6 +44,14 @@ class Sample:
         merged = points.new_empty(len(distinct), points.shape[1]).index_copy_(0, group, points)
         held = torch.empty_like(distinct).uniform_(generator=generator) < 0.25
         return cls(merged, torch.zeros_like(distinct).index_add_(0, group, weights), held)
+
+    @classmethod
+    def joined(cls, parts: list["Sample"]) -> "Sample":
+        """An even mixture of the parts."""
+        weights = torch.cat([part.weights / part.weights.sum() for part in parts])
+        return cls(
+            torch.cat([p.points for p in parts]), weights, torch.cat([p.held for p in parts])
+        )
 
     def __getitem__(self, rows: Tensor) -> "Sample":
         return Sample(self.points[rows], self.weights[rows], self.held[rows])

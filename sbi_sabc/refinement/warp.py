@@ -39,7 +39,9 @@ def fit_warp(sample: Sample, skip: Tensor) -> Warp:
     z = torch.linspace(-2.4, 2.4, 17, dtype=torch.float64, device="cpu")
     y = sample.quantiles(ndtr(z))
     tails = torch.linspace(0.3, 1.5, 25, dtype=torch.float64, device="cpu")
-    tails, skews = torch.cartesian_prod(tails, torch.linspace(-1.5, 1.5, 61, device="cpu").double()).T
+    tails, skews = torch.cartesian_prod(
+        tails, torch.linspace(-1.5, 1.5, 61, device="cpu").double()
+    ).T
     shapes = ((z.asinh() + skews[:, None]) / tails[:, None]).sinh()
     # Weighted least squares of y on each shape; the weights turn errors of y into errors of z.
     weights = (-z.square() / 4).exp() / torch.gradient(y, dim=1)[0].square().clamp_min(1e-200)
@@ -49,7 +51,12 @@ def fit_warp(sample: Sample, skip: Tensor) -> Warp:
     slope = covariance / (weights @ shapes.square().T - mean.square()).clamp_min(1e-200)
     best = (slope * covariance).argmax(1, keepdim=True)
     scale = slope.gather(1, best)[:, 0]
-    fields = middle[:, 0] - scale * mean.gather(1, best)[:, 0], scale, tails[best[:, 0]], skews[best[:, 0]]
+    fields = (
+        middle[:, 0] - scale * mean.gather(1, best)[:, 0],
+        scale,
+        tails[best[:, 0]],
+        skews[best[:, 0]],
+    )
     good = ((Warp(*fields)(y.T)[0].T - z).square().mean(1) < 0.15**2) & ~skip
     plain = vars(Warp.identity(scale)).values()
     return Warp(*(new.where(good, old) for new, old in zip(fields, plain, strict=True)))

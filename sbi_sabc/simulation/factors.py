@@ -210,7 +210,9 @@ def _numbers(value: Any) -> np.ndarray:
 def _box(low: Any, high: Any, shape: torch.Size, discrete: bool) -> list[Block]:
     low, high = (np.broadcast_to(_numbers(end), shape).flatten() for end in (low, high))
     kind = "integer" if discrete else "real"
-    return [Block(kind, 1, [float(a)], [float(b + discrete)]) for a, b in zip(low, high, strict=True)]
+    return [
+        Block(kind, 1, [float(a)], [float(b + discrete)]) for a, b in zip(low, high, strict=True)
+    ]
 
 
 def _unbounded(kind: str, size: int, free: int) -> Block:

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 
 from sbi_sabc.simulation.bounds import find_blocks
 from sbi_sabc.simulation.factors import factors
-from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.space import Space
 
 
@@ -53,7 +53,7 @@ class Prior:
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         """Free coordinates (n, f) on the CPU."""
-        with seeded(int(torch.randint(2**31, (), generator=generator, device="cpu"))):
+        with seeded(draw_seed(generator)):
             theta = torch.cat([factor.sample(n).cpu().double() for factor in self._factors], 1)
         return self.space.clamp(self.space.to_free(theta, generator))
 

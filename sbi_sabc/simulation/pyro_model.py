@@ -131,7 +131,9 @@ def _site_blocks(visits: list[dict]) -> list[Block]:
     shape = visits[0]["value"].shape
     anywhere = [Block("real", 1, [-math.inf], [math.inf])] * shape.numel()
     blocks = []
-    for first, *rest in zip(*(declared_blocks(v["fn"], shape) or anywhere for v in visits), strict=True):
+    for first, *rest in zip(
+        *(declared_blocks(v["fn"], shape) or anywhere for v in visits), strict=True
+    ):
         low = first.low if all(b.low == first.low for b in rest) else [-math.inf]
         high = first.high if all(b.high == first.high for b in rest) else [math.inf]
         blocks.append(Block(first.kind, first.size, low, high))

@@ -74,6 +74,6 @@ def seeded(seed: int | None = None) -> Iterator[None]:
             torch.cuda.set_rng_state_all(cuda)
 
 
-def fresh_seed() -> int:
-    """A seed drawn from torch's global generator, so that `torch.manual_seed` governs it."""
-    return int(torch.randint(2**31, (), device="cpu"))
+def draw_seed(generator: torch.Generator | None = None) -> int:
+    """By default from torch's global generator, so that `torch.manual_seed` governs it."""
+    return int(torch.randint(2**31, (), generator=generator, device="cpu"))

@@ -76,7 +76,9 @@ def sliced_wasserstein(s: Tensor, s_o: Tensor) -> Tensor:
     directions /= directions.norm(dim=0)
     own = (y @ directions).sort(0).values
     parts = x.split(max(1, 2**16 // len(y)))
-    return torch.cat([((a @ directions).sort(1).values - own).square().mean((1, 2)) for a in parts]).sqrt()
+    return torch.cat(
+        [((a @ directions).sort(1).values - own).square().mean((1, 2)) for a in parts]
+    ).sqrt()
 
 
 SAMPLE_DISTANCES = {"mmd": mmd, "sliced_wasserstein": sliced_wasserstein}

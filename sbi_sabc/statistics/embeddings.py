@@ -64,7 +64,9 @@ def apply(function: Callable, x: Tensor, stand_in: Tensor) -> Tensor:
     safe = x.where(valid.reshape(-1, *[1] * (x.ndim - 1)), stand_in.to(x))
     with torch.no_grad():
         if isinstance(function, nn.Module):
-            weight = None if isinstance(function, SummaryNetwork) else next(function.parameters(), None)
+            weight = (
+                None if isinstance(function, SummaryNetwork) else next(function.parameters(), None)
+            )
             parts = (safe if weight is None else safe.to(weight)).split(-(-_CHUNK // x[0].numel()))
             s = torch.cat([function(part) for part in parts])
         else:

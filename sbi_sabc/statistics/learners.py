@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.simulation.calls import as_tensor
-from sbi_sabc.simulation.seeding import fresh_seed, seeded
+from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.statistics import objectives
 from sbi_sabc.statistics.distances import finite_rows
 from sbi_sabc.statistics.networks import Standardise, SummaryNetwork
@@ -61,7 +61,7 @@ class Learner(ABC):
         theta, x = as_tensor(theta), as_tensor(x)
         if len(theta) != len(x):
             raise ValueError(f"theta has {len(theta)} rows and x has {len(x)}; they must match.")
-        seed = fresh_seed() if seed is None else seed
+        seed = draw_seed() if seed is None else seed
         options = Training(**training)
         return learn(self, theta, x, options, seed, device or x.device, show_progress_bars)[0]
 
@@ -149,7 +149,9 @@ def learn(
     theta = theta.reshape(len(x), -1)
     with seeded(seed), torch.inference_mode(False), torch.enable_grad():
         import os
-        if os.environ.get("SCRATCH"): start = None
+
+        if os.environ.get("SCRATCH"):
+            start = None
         network = copy.deepcopy(start or untrained(learner, x, theta.shape[1], trials)).to(device)
         z = torch.cat([network.standardise(part.to(device)) for part in x.split(1024)])
         theta = Standardise(theta)(theta).to(device)

@@ -71,10 +71,14 @@ def train(
         for epoch in bar:
             began, total = time.perf_counter(), z.new_zeros(())
             both.train()
-            for i, rows in enumerate(used[torch.randperm(len(used), device=z.device)].tensor_split(batches)):
+            for i, rows in enumerate(
+                used[torch.randperm(len(used), device=z.device)].tensor_split(batches)
+            ):
                 step = epoch * batches + i
                 decay = (1 + math.cos(math.pi * step / (epochs * batches))) / 2
-                optimiser.param_groups[0]["lr"] = options.learning_rate * decay * min(1, (step + 1) / 20)
+                optimiser.param_groups[0]["lr"] = (
+                    options.learning_rate * decay * min(1, (step + 1) / 20)
+                )
                 optimiser.zero_grad()
                 value = loss(rows)
                 value.backward()
@@ -85,7 +89,11 @@ def train(
                 if time.perf_counter() > deadline:
                     break
             score = validate()
-            for log, entry in zip(history.values(), (float(total) / (i + 1), score, time.perf_counter() - began), strict=True):
+            for log, entry in zip(
+                history.values(),
+                (float(total) / (i + 1), score, time.perf_counter() - began),
+                strict=True,
+            ):
                 log.append(entry)
             bar.set_postfix(loss=score, refresh=False)
             if score < best[0]:

@@ -1,0 +1,76 @@
+"""Making sense of the arguments that scripts pass, those meant for neural methods included."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from sbi_sabc.runs.settings import one_of
+from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.statistics.distances import SAMPLE_DISTANCES
+from sbi_sabc.statistics.embeddings import find_embedding, fixed_statistics
+from sbi_sabc.statistics.learners import Learner, VariationalInfomax
+
+_NEURAL = {
+    "SABC": "density_estimator vf_estimator score_estimator sde_type logging_level summary_writer "
+    "tracker",
+    "append_simulations": "data_device",
+    "train": "num_atoms calibration_kernel force_first_round_loss use_combined_loss "
+    "dataloader_kwargs ema_loss_decay validation_times validation_times_nugget",
+    "build_posterior": "sample_with mcmc_method vi_method direct_sampling_parameters "
+    "mcmc_parameters vi_parameters rejection_sampling_parameters importance_sampling_parameters "
+    "vectorfield_sampling_parameters posterior_parameters",
+    "sample": "max_sampling_batch_size reject_outside_prior max_sampling_time "
+    "return_partial_on_timeout predictor corrector predictor_params corrector_params steps ts "
+    "iid_method iid_params guidance_method guidance_params sample_with",
+    "log_prob": "leakage_correction_params ode_kwargs",
+}
+
+
+def ignore(function: str, given: dict[str, Any], noticed: set[str]) -> None:
+    """Refuse unknown arguments, and name in one notice the neural ones not yet `noticed`."""
+    for name in given:
+        if name not in _NEURAL[function].split():
+            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.")
+    new = [name for name, value in given.items() if value is not None and name not in noticed]
+    noticed.update(new)
+    if new:
+        warnings.warn(
+            f"SABC trains no density estimator, and ignores {', '.join(new)}.", stacklevel=3
+        )
+
+
+def choose_statistics(choice: Any, neural: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The statistics, with the embedding of the script's estimator; and the arguments left."""
+    if isinstance(choice, type):
+        raise TypeError(f"statistics needs an instance: write {choice.__name__}().")
+    if isinstance(choice, str):
+        one_of("As a name, statistics", choice, ("auto", "identity"))
+    elif not isinstance(choice, Learner):
+        choice = fixed_statistics(choice)
+    for name in ("density_estimator", "vf_estimator", "score_estimator"):
+        if (embedding := find_embedding(neural.get(name))) is None:
+            continue
+        learner = VariationalInfomax() if choice == "auto" else choice
+        if not isinstance(learner, Learner) or learner.network not in (None, embedding):
+            raise ValueError(
+                f"Both statistics= and the embedding net in {name}= say how to summarise the data. "
+                "Remove one of them."
+            )
+        choice, neural = replace(learner, network=embedding), neural | {name: None}
+    return choice, neural
+
+
+def choose_distance(distance: Any) -> Callable | None:
+    if distance is None or callable(distance):
+        return distance
+    return SAMPLE_DISTANCES[one_of("Unless a function, distance", distance, SAMPLE_DISTANCES)]
+
+
+def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
+    d = prior.space.num_parameters
+    if names is None:
+        names = getattr(prior.source, "parameter_names", [f"theta[{i}]" for i in range(d)])
+    if isinstance(names, str) or not len(names) == len(set(names)) == d:
+        raise ValueError(f"parameter_names must be {d} different names, not {names!r}.")
+    return [str(name) for name in names]

@@ -1,0 +1,219 @@
+"""A finished run, as users see it."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from sbi_sabc.diagnostics import report
+from sbi_sabc.diagnostics.misfit import Misfit, find_misfit
+from sbi_sabc.refinement.evidence import Evidence, evidence
+from sbi_sabc.runs import memory, storage
+from sbi_sabc.runs.settings import whole
+from sbi_sabc.runs.state import State
+from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.simulation.seeding import draw_seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class History:
+    """The annealing: a row for the start and for each sweep, a column for each statistic.
+
+    `simulations` counts the rows simulated so far. Energies and distances are population means.
+    """
+
+    simulations: Tensor
+    acceptance: Tensor
+    energies: Tensor
+    distances: Tensor
+    temperatures: Tensor
+
+
+class Result:
+    """A finished run. Get one from `posterior.result()` or `Result.load`; print it for a report.
+
+    Attributes:
+        particles: (N, d), the raw annealed population.
+        distances: (N, k), their distances to the observation.
+        energies: (N, k), the same as energies.
+        temperatures: (k,), the last temperatures 1/β.
+        history: The same after every sweep.
+        num_simulations: Rows given to the simulator.
+        num_failed: Those among them that gave NaN or infinity.
+        num_sweeps: Sweeps of the annealing.
+        seconds: The time that the run took.
+        effective_sample_size: Of the importance weights; None with `refine=False`.
+        pareto_k: Their tail index, which should be below 0.7; None with `refine=False`.
+        adjustment: What was done about the remaining tolerance; None with `refine=False`.
+        parameter_names: (d,).
+        statistic_names: (k,), for the columns of distances, energies and temperatures.
+    """
+
+    def __init__(self, state: State, prior: Prior | None) -> None:
+        assert state.annealing and state.log and state.approximation
+        self._state, self._prior, self._approximation = state, prior, state.approximation
+        population, log, refined = state.annealing.population, state.log.rows, state.refinement
+        units = state.statistics[0].units
+        self.particles = state.space.to_theta(population.theta.T).clone().contiguous()
+        self.distances = population.distances.T.clone()
+        if state.statistics[0].rescales:
+            self.distances = self.distances * units.to(self.distances.device)
+        self.energies = population.energies.T.clamp(0, 1)
+        energies, distances, beta = log[:, 2:].tensor_split(3, 1)
+        self.history = History(
+            log[:, 0].long(), log[:, 1].clone(), energies.clone(), distances * units, 1 / beta
+        )
+        self.temperatures = self.history.temperatures[-1]
+        self.num_simulations, self.num_failed = state.spent, state.failed
+        self.num_sweeps, self.seconds = state.sweeps, state.seconds
+        self.effective_sample_size = refined.effective_size if refined else None
+        self.pareto_k = refined.pareto_k if refined else None
+        self.adjustment = str(refined.adjustment) if refined else None
+        self.parameter_names = list(state.parameter_names)
+        self.statistic_names = list(state.statistic_names)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """The statistics that the model cannot match."""
+        return find_misfit(self._state.predictive)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons to distrust this result, which the run raised as warnings."""
+        return report.concerns(self._state, self.misfit)
+
+    def __repr__(self) -> str:
+        known = self._prior is not None or self._approximation.mass == 1
+        return report.describe(
+            self._state, self.misfit, self.sample((4_000,), seed=0) if known else None
+        )
+
+    def _support(self) -> Prior | None:
+        if self._prior is None and self._approximation.mass < 1:
+            raise ValueError(
+                "This run's prior has holes inside its bounds, which a file cannot hold. Load it "
+                "with Result.load(path, prior=prior)."
+            )
+        return self._prior
+
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Draws (*sample_shape, d) from the posterior, on the CPU. They cost no simulation."""
+        shape, d = checked_shape(sample_shape), self.particles.shape[1]
+        memory.require(
+            16 * shape.numel() * d, f"{shape.numel():,} samples", "Draw fewer at a time."
+        )
+        generator = torch.Generator().manual_seed(draw_seed() if seed is None else seed)
+        return self._approximation.sample(shape.numel(), self._support(), generator).reshape(
+            *shape, d
+        )
+
+    def log_prob(self, theta: Any) -> Tensor:
+        """The normalised log density (...,) of θ (..., d); for integers, the log probability."""
+        theta = theta if isinstance(theta, Tensor) else as_tensor(theta)
+        d = self.particles.shape[1]
+        if theta.shape[-1:] != (d,):
+            raise ValueError(f"theta must have the shape (..., {d}), not {tuple(theta.shape)}.")
+        parts = theta.cpu().reshape(-1, d).split(2**22 // d)
+        log_prob = torch.cat([self._approximation.log_prob(p, self._support()) for p in parts])
+        return log_prob.to(theta.device, self._approximation.dtype).reshape(theta.shape[:-1])
+
+    def cut(self, fraction: float = 0.3) -> Tensor:
+        """The particles without the `fraction` whose distances have the largest norm."""
+        if not 0 <= fraction < 1:
+            raise ValueError(f"fraction must be at least 0 and below 1, not {fraction!r}.")
+        count = max(1, round((1 - fraction) * len(self.particles)))
+        return self.particles[self.distances.double().norm(dim=1).argsort()[:count].sort().values]
+
+    def evidence(self, tolerance: Any = None) -> Evidence:
+        """The log density of the observed statistics, blurred by normal noise of sd `tolerance`.
+
+        The default is the smallest tolerance that the draws support. To compare models, give all
+        the same statistics and the same tolerance: a number, or one for each statistic.
+        """
+        state = self._state
+        plain = (
+            state.statistics[0].weights is None and state.identity.settings["distance"] == "default"
+        )
+        if not (plain and state.refinement):
+            raise ValueError(
+                "The evidence needs refine=True, the default distance, and statistics that all "
+                "models share: 'identity' or a fixed function, not learned ones."
+            )
+        if not (state.pool and state.pool.rows):
+            raise ValueError(
+                "This run's draws were dropped to save memory. Ask for the evidence right after "
+                "each observation's run."
+            )
+        tolerance = None if tolerance is None else as_tensor(tolerance).cpu().double()
+        return evidence(state.pool, state.statistics[0].units, state.refinement.kernel, tolerance)
+
+    def to_pandas(self, num_samples: int = 10_000, *, seed: int | None = None) -> pd.DataFrame:
+        """Posterior draws, with a column for each parameter."""
+        draws = self.sample((num_samples,), seed=seed)
+        return pd.DataFrame(draws.numpy(), columns=self.parameter_names)
+
+    def to_arviz(self, num_samples: int = 10_000, *, seed: int | None = None) -> Any:
+        """Posterior draws as one chain, with the observation."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install 'sbi_sabc[arviz]'.") from error
+        draws = self.to_pandas(num_samples, seed=seed)
+        groups = {
+            "posterior": {name: draws[name].to_numpy()[None] for name in draws},
+            "observed_data": {"x": self._state.x_o[0].numpy()},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__[0] == "0" else arviz.from_dict(groups)
+
+    def plot_history(self) -> "Figure":
+        """Energies, distances, temperatures and acceptance against simulations."""
+        from sbi_sabc.diagnostics import plots
+
+        return plots.history(vars(self.history), self.statistic_names)
+
+    def plot_posterior(self, reference: Any = None, true_parameters: Any = None) -> "Figure":
+        """Marginals and pairs, beside `reference` draws and the `true_parameters` if given."""
+        from sbi_sabc.diagnostics import plots
+
+        samples = {} if reference is None else {"reference": as_tensor(reference)}
+        samples["SABC"] = self.sample((10_000,), seed=0)
+        return plots.corner(samples, self.parameter_names, true_parameters)
+
+    def plot_predictive(self) -> "Figure":
+        """Simulations from the posterior beside the observation, and each statistic's score."""
+        from sbi_sabc.diagnostics import plots
+
+        return plots.predictive(self.misfit)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, which also serves as a checkpoint. It replaces only an intact result."""
+        path = Path(path)
+        if path.exists() and path.stat().st_size:
+            storage.load(path)
+        storage.save(self._state, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
+        """Read a saved result or a finished checkpoint. Only a prior with holes is needed."""
+        state = storage.load(Path(path))
+        if state.approximation is None:
+            raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
+        support = None if prior is None else Prior(prior)
+        if support and support.space != state.space:
+            raise ValueError(f"The run in {path} had another prior.")
+        return cls(state, support)
+
+
+def checked_shape(sample_shape: Any) -> torch.Size:
+    if isinstance(sample_shape, int):
+        raise TypeError(f"sample_shape must be a tuple, such as ({sample_shape},).")
+    return torch.Size([whole("Each size in sample_shape", size, 0) for size in sample_shape])

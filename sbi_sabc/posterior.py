@@ -1,0 +1,199 @@
+"""sbi's posterior interface."""
+
+import warnings
+from typing import Any
+
+import torch
+from sbi.inference.posteriors.base_posterior import NeuralPosterior
+from sbi.inference.potentials.base_potential import BasePotential
+from torch import Tensor
+from torch.distributions import Distribution
+
+from sbi_sabc.arguments import ignore
+from sbi_sabc.diagnostics.result import Result, checked_shape
+from sbi_sabc.runs import observation
+from sbi_sabc.runs.cache import Runs
+from sbi_sabc.runs.settings import Limits, checked_device, one_of
+from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.seeding import draw_seed, nth_seed
+
+
+class SABCPosterior(NeuralPosterior):
+    """The posterior for any observation; `SABC.build_posterior` makes one.
+
+    The first use of an observation runs the simulator. Later uses cost no simulation.
+    """
+
+    def __init__(self, runs: Runs, show_progress_bars: bool) -> None:
+        self._runs, self._shows_progress = runs, show_progress_bars
+        self._exact_x: Tensor | None = None  # sbi's copy of the default x is float32
+        self._noticed: set[str] = set()
+        super().__init__(potential_fn=_Potential(self), device=runs.setup.settings.device)
+        self._purpose = "It samples and scores by Simulated Annealing ABC."
+
+    @property
+    def prior(self) -> Distribution:
+        return self._runs.setup.prior.for_sbi()
+
+    def set_default_x(self, x: Any) -> "SABCPosterior":
+        """Set the observation to use when none is given. This simulates nothing."""
+        x = observation.checked(x)
+        if (event := self._runs.event_shape()) is not None:
+            observation.shaped(x, event)
+        self._exact_x, self._x = x, torch.atleast_2d(x).to(self._device, torch.float32, copy=True)
+        self._map = None
+        return self
+
+    def _observation(self, x: Any) -> Tensor:
+        if x is None and self._exact_x is None:
+            raise ValueError("There is no observation. Pass x=, or call set_default_x(x) first.")
+        if x is None or x is self._x:
+            assert self._exact_x is not None
+            return self._exact_x
+        return observation.checked(x)
+
+    def result(self, x: Any = None) -> Result:
+        """The run for `x`: its particles, histories, diagnostics and report."""
+        return self._result(x)
+
+    def _result(
+        self, x: Any, seed: int | None = None, show: bool = True, limits: Limits | None = None
+    ) -> Result:
+        x, setup = self._observation(x), self._runs.setup
+        if limits is None and (state := self._runs.finished(x)):
+            return Result(state, setup.prior)
+        if setup.settings.seed is not None:
+            seed = setup.settings.seed
+        seed, limits = draw_seed() if seed is None else seed, limits or setup.settings.limits
+        result = Result(
+            self._runs.complete(x, seed, limits, show and self._shows_progress), setup.prior
+        )
+        for message in result.warnings:
+            warnings.warn(message, stacklevel=3)
+        return result
+
+    def extend(
+        self,
+        num_simulations: int,
+        x: Any = None,
+        *,
+        max_sweeps: int | None = None,
+        max_time: float | None = None,
+    ) -> Result:
+        """Continue the run for `x` up to these limits, which count from its very start."""
+        limits, spent = (
+            Limits.checked(num_simulations, max_sweeps, max_time),
+            self._result(x).num_simulations,
+        )
+        if limits.num_simulations < spent:
+            raise ValueError(
+                f"num_simulations is the run's new total, so it must exceed the {spent:,} spent."
+            )
+        self._map = None
+        return self._result(x, limits=limits)
+
+    def sample(
+        self, sample_shape: Any = (), x: Any = None, show_progress_bars: bool = True, **neural: Any
+    ) -> Tensor:
+        """Independent draws (*sample_shape, d)."""
+        ignore("sample", neural, self._noticed)
+        shape, seed = checked_shape(sample_shape), self._runs.next_seed()
+        result = self._result(x, seed, show_progress_bars)
+        return result.sample(shape, seed=nth_seed(seed, 1)).to(self._device)
+
+    def sample_batched(
+        self, sample_shape: Any, x: Any, show_progress_bars: bool = True, **neural: Any
+    ) -> Tensor:
+        """Draws (*sample_shape, B, d) for B observations, each with a run of its own."""
+        draws = [
+            self.sample(sample_shape, row, show_progress_bars, **neural) for row in self._rows(x)
+        ]
+        return torch.stack(draws, -2)
+
+    def _rows(self, x: Any) -> Tensor:
+        x, event = observation.checked(x), self._runs.event_shape()
+        return x[None] if (x.ndim < 2 if event is None else list(x.shape) == event) else x
+
+    def log_prob(
+        self,
+        theta: Any,
+        x: Any = None,
+        norm_posterior: bool = True,
+        track_gradients: bool = False,
+        **neural: Any,
+    ) -> Tensor:
+        """The log density (n,) of what `sample` draws from. It is always normalised."""
+        ignore("log_prob", neural, self._noticed)
+        theta = torch.atleast_2d(theta if isinstance(theta, Tensor) else as_tensor(theta))
+        result = self._result(x)
+        with torch.set_grad_enabled(track_gradients):
+            return result.log_prob(theta).to(self._device)
+
+    def log_prob_batched(self, theta: Any, x: Any, **options: Any) -> Tensor:
+        """(S, B) for θ (S, B, d) or (B, d), and B observations."""
+        rows, theta = self._rows(x), theta if isinstance(theta, Tensor) else as_tensor(theta)
+        theta = theta[(None,) * (3 - theta.ndim)]
+        if theta.ndim != 3 or theta.shape[1] != len(rows):
+            raise ValueError(
+                f"theta must have the shape (S, {len(rows)}, d), not {tuple(theta.shape)}."
+            )
+        return torch.stack(
+            [self.log_prob(theta[:, i], row, **options) for i, row in enumerate(rows)], 1
+        )
+
+    def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
+        """The same as `log_prob`."""
+        return self.log_prob(theta, x, track_gradients=track_gradients)
+
+    def map(
+        self,
+        x: Any = None,
+        num_iter: int = 1_000,
+        num_to_optimize: int = 100,
+        learning_rate: float = 0.01,
+        init_method: str | Tensor = "posterior",
+        num_init_samples: int = 1_000,
+        save_best_every: int = 10,
+        show_progress_bars: bool = False,
+        force_update: bool = False,
+    ) -> Tensor:
+        """The mode (1, d) of `log_prob`. The learning rate counts in posterior sds."""
+        if x is None and self._map is not None and not force_update:
+            return self._map
+        result = self._result(x)
+        if isinstance(init_method, Tensor):
+            starts = torch.atleast_2d(init_method).cpu()
+        else:
+            one_of("init_method", init_method, ("posterior", "proposal"))
+            starts = result.sample((num_init_samples,), seed=0)
+        starts = starts[result.log_prob(starts).argsort(descending=True)[:num_to_optimize]]
+        mode = result._approximation.climb(starts, self._runs.setup.prior, num_iter, learning_rate)
+        if x is None:
+            self._map = mode.to(self._device)
+        return mode.to(self._device)
+
+    def to(self, device: Any) -> "SABCPosterior":
+        """Return samples and densities on `device`. Runs stay on the device given to `SABC`."""
+        self._device = self.potential_fn.device = checked_device(device)
+        self._x, self._map = (t if t is None else t.to(self._device) for t in (self._x, self._map))
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "potential_fn"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.potential_fn = _Potential(self)
+
+
+class _Potential(BasePotential):
+    """What sbi's ensembles and samplers look for in a posterior."""
+
+    def __init__(self, posterior: SABCPosterior) -> None:
+        self._posterior = posterior
+        device = getattr(posterior, "_device", posterior._runs.setup.settings.device)
+        super().__init__(prior=posterior.prior, device=device)
+
+    def __call__(self, theta: Tensor, track_gradients: bool | None = True) -> Tensor:
+        track = torch.is_grad_enabled() if track_gradients is None else track_gradients
+        return self._posterior.log_prob(theta, self.return_x_o(), track_gradients=track)

@@ -1,0 +1,103 @@
+"""The fitted density as one normalised distribution of θ inside the prior's support."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.refinement.density import Density, DensityFit, centred
+from sbi_sabc.refinement.sample import Sample
+from sbi_sabc.simulation.prior import Prior, needs_double
+
+_CHUNK = 2**22  # numbers drawn at a time
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """`density`, cut where the prior has holes inside its bounds; `mass` is what remains.
+
+    The methods take the prior to find those holes. It may be None if `mass` is one.
+    """
+
+    density: Density
+    mass: float
+    double: bool  # whether float32 is too coarse for the draws
+
+    @classmethod
+    def fit(cls, prior: Prior, sample: Sample, generator: torch.Generator) -> "Approximation":
+        space = prior.space
+        if space.discrete.any():
+            sample = sample.at(centred(space, sample.points, generator))
+        density = DensityFit(space, sample, generator).complete()
+        whole = cls(density, 1.0, needs_double(space.to_theta(density.sample(1_000, generator))))
+        mass = len(whole._draw(10_000, prior, generator)) / 10_000
+        if mass < 1:
+            mass = len(whole._draw(100_000, prior, generator)) / 100_000
+        if mass < 1e-3:
+            raise RuntimeError(
+                "The prior's support is too thin for a density. Put the prior on coordinates that "
+                "vary freely, and transform them inside the simulator."
+            )
+        return replace(whole, mass=mass)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.double else torch.float32
+
+    def _draw(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
+        free = self.density.space.clamp(self.density.sample(n, generator), self.dtype)
+        return free if prior is None else free[prior.log_prob(free).isfinite()]
+
+    def sample_free(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
+        most = _CHUNK // len(self.density.space.discrete)
+        parts, missing, empty = [], n, 0
+        while missing > 0 or not parts:
+            size = min(most, math.ceil(missing / self.mass) + 16)
+            parts.append(self._draw(size, prior, generator)[:missing])
+            missing -= len(parts[-1])
+            empty = 0 if len(parts[-1]) else empty + 1
+            if empty > 100:
+                raise ValueError("The prior excludes the posterior: it is not this run's prior.")
+        return torch.cat(parts)
+
+    def sample(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
+        """θ (n, d) on the CPU."""
+        return self.density.space.to_theta(self.sample_free(n, prior, generator))
+
+    def log_prob(self, theta: Tensor, prior: Prior | None) -> Tensor:
+        """(n,) in float64, for θ (n, d) on the CPU; differentiable."""
+        space, theta = self.density.space, theta.double()
+        total = theta.new_full((len(theta),), -math.inf)
+        inside = space.contains(theta.detach()) & theta.isfinite().all(1)
+        if prior is not None and inside.any():
+            free = space.clamp(space.to_free(theta.detach()[inside]))
+            inside = inside.masked_scatter(inside, prior.log_prob(free).isfinite())
+        if inside.any():
+            free = space.to_free(theta[inside])
+            log_prob = self.density.log_mass(free) - space.log_jacobian(free)
+            total[inside] = log_prob.nan_to_num(-math.inf, neginf=-math.inf) - math.log(self.mass)
+        return total
+
+    def climb(self, starts: Tensor, prior: Prior | None, steps: int, rate: float) -> Tensor:
+        """The best θ (1, d) on Adam's paths from `starts`; `rate` counts in posterior sds."""
+        space = self.density.space
+        origin = space.unbound(space.to_free(starts.double()))[0]
+        spread = self.density.sample(1_000, torch.Generator().manual_seed(0))
+        scale = space.unbound(spread)[0].std(0) * ~space.discrete
+        shift = torch.zeros_like(origin, requires_grad=True)
+        optimiser = torch.optim.Adam([shift], rate)
+        best, highest, found = starts[:1], -math.inf, 0
+        with torch.enable_grad():
+            for step in range(steps + 1):
+                theta = space.to_theta(space.clamp(space.bound(origin + scale * shift), self.dtype))
+                log_prob = self.log_prob(theta, prior)
+                top = log_prob.detach().max()
+                if top > highest + 1e-7:
+                    best, highest, found = theta.detach()[log_prob.argmax()][None], top, step
+                if step - found > 100 or not log_prob.requires_grad:
+                    break
+                (gradient,) = torch.autograd.grad(-log_prob[log_prob.isfinite()].sum(), shift)
+                shift.grad = gradient.nan_to_num(0.0)
+                optimiser.step()
+        return best
