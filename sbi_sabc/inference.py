@@ -262,5 +262,5 @@ class SABC:
         return SABCPosterior(runs, self._shows_progress)
 
     def sample(self, sample_shape: Any = (), x: Any = None, **options: Any) -> Tensor:
-        """Short for `build_posterior().sample(sample_shape, x)`. The run is kept for later calls."""
+        """Short for `build_posterior().sample(sample_shape, x)`. Later calls reuse the run."""
         return self.build_posterior().sample(sample_shape, x, **options)

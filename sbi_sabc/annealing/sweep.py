@@ -17,7 +17,7 @@ from sbi_sabc.annealing.schedule import SCHEDULES
 
 @dataclass(frozen=True)
 class Rules:
-    """The paper's choices: the schedule, v, the move, δ, and acceptances between resamplings / N."""
+    """The paper's choices: the schedule, v, the move, δ, and acceptances per resampling / N."""
 
     temperatures: str = "multi"
     speed: float = 1.0

@@ -8,22 +8,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
+from tqdm.auto import tqdm
 
+from sbi_sabc.arguments import choose_names
+from sbi_sabc.benchmark import figures
 from sbi_sabc.benchmark.baselines import NEURAL, PRESETS
 from sbi_sabc.benchmark.methods import METHODS, run_method, within
-from sbi_sabc.benchmark.metrics import c2st, h_min, mmd
+from sbi_sabc.benchmark.scores import Judge
 from sbi_sabc.benchmark.store import Piece, remembered
-from sbi_sabc.simulation.seeding import seeded
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_PREDICTIONS = 200  # simulations for each posterior predictive distance
+from sbi_sabc.diagnostics.plots import corner
+from sbi_sabc.runs import observation
+from sbi_sabc.runs.settings import MIN_SIMULATIONS, one_of, positive, whole
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,22 @@ class Comparison:
     """What `compare` found.
 
     Attributes:
-        table: One row for each method and seed.
+        table: A row for each method and seed: status, simulations, seconds and the metrics.
         samples: The posterior samples, by method and seed.
         agreement: Without a reference, the C2ST between the methods' first runs.
+        figures: "posteriors" and "accuracy", unless every method failed.
     """
 
     table: pd.DataFrame
     samples: dict[tuple[str, int], Tensor]
     agreement: pd.DataFrame | None
+    figures: dict[str, Figure]
+
+    def __repr__(self) -> str:
+        text = self.table.to_string(index=False, float_format="{:.4g}".format, na_rep="")
+        if self.agreement is None:
+            return text
+        return f"{text}\n\nC2ST between the methods:\n{self.agreement.round(3)}"
 
 
 def compare(
@@ -49,46 +58,105 @@ def compare(
     *,
     methods: Sequence[str] = ("sabc", "npe"),
     seeds: int = 1,
-    reference: Tensor | None = None,
-    true_parameters: Tensor | None = None,
+    reference: Any = None,
+    true_parameters: Any = None,
     preset: str = "default",
     rounds: int | None = None,
     statistics: Any = "identity",
     num_samples: int = 10_000,
     timeout: float | None = None,
     out: str | os.PathLike | None = None,
-) -> Any:
-    settings = PRESETS[preset]
-    settings = dataclasses.replace(settings, rounds=rounds or settings.rounds)
-    folder = None if out is None else Path(out)
-    for seed, method in itertools.product(range(seeds), methods):
-        work = partial(
-            run_method,
-            method,
-            prior,
-            simulator,
-            x_o,
-            num_simulations,
-            settings,
-            seed,
-            num_samples=num_samples,
-            statistics=statistics,
+    parameter_names: Sequence[str] | None = None,
+    show_progress_bars: bool = True,
+) -> Comparison:
+    """Run several methods on one problem, each with the same budget, and score them.
+
+    Args:
+        prior: As for `SABC`.
+        simulator: As for `SABC`.
+        x_o: One observation.
+        num_simulations: The budget of each run; by default the preset's.
+        methods: Among "sabc" (defaults), "sabc_single" and "sabc_multi" (the paper's), and sbi's
+            "npe" (or "apt"), "bnre", "fmpe", "npse", "snle" and "smc_abc".
+        seeds: How many runs of each method.
+        reference: Draws (n, d) from the true posterior, for C2ST, MMD and H-min. Without them, the
+            scores are the posterior predictive distance and the agreement between the methods.
+        true_parameters: (d,), for the error.
+        preset: "default", or the paper's settings: "paper" or "paper_dynamo".
+        rounds: Sequential rounds of "npe" and "snle".
+        statistics: Those of "sabc_single" and "sabc_multi".
+        num_samples: Posterior draws to score.
+        timeout: Seconds for each run.
+        out: A folder for the CSV and PNG files. Finished runs in it are not run again.
+        parameter_names: For the figures.
+        show_progress_bars: Whether to show one.
+    """
+    methods = [methods] if isinstance(methods, str) else methods
+    methods = list(
+        dict.fromkeys(
+            "npe" if name == "apt" else one_of("A method", name, METHODS) for name in methods
         )
-        about = {
-            "budget": num_simulations,
-            "preset": preset,
-            "rounds": settings.rounds,
-            "observation": [f"{v:.5g}" for v in x_o.flatten().tolist()],
-        }
+    )
+    if not methods:
+        raise ValueError(f"Give at least one of the methods {', '.join(METHODS)}.")
+    settings = PRESETS[one_of("preset", preset, PRESETS)]
+    if rounds is not None:
+        settings = dataclasses.replace(settings, rounds=whole("rounds", rounds, 1))
+    budgets = {}
+    for method in methods:
+        own = settings.neural_simulations if method in NEURAL else settings.abc_simulations
+        budget = own if num_simulations is None else num_simulations
+        budgets[method] = whole("num_simulations", budget, MIN_SIMULATIONS)
+    count = whole("num_samples", num_samples, 10)
+    timeout = None if timeout is None else positive("timeout", timeout)
+    x_o, folder = observation.checked(x_o), None if out is None else Path(out)
+    judge = Judge(prior, simulator, x_o, reference, true_parameters)
+    names = choose_names(parameter_names, judge.prior)
 
-        def attempt():
-            try:
-                return within(timeout, work)
-            except Exception as e:
-                import traceback
+    rows, samples = [], {}
+    runs = list(itertools.product(range(whole("seeds", seeds, 1)), methods))
+    for seed, method in tqdm(runs, "Comparing", disable=not show_progress_bars):
+        about = {"budget": budgets[method], "preset": preset, "rounds": settings.rounds}
+        about |= {"observation": [f"{v:.5g}" for v in x_o.flatten().tolist()], "num_samples": count}
+        if method in ("sabc_single", "sabc_multi"):
+            about["statistics"] = (
+                statistics if isinstance(statistics, str) else type(statistics).__name__
+            )
+        arguments = method, prior, simulator, x_o, budgets[method], settings, seed
+        work = partial(run_method, *arguments, num_samples=count, statistics=statistics)
+        row, draws = remembered(folder, f"{method}-{seed}", about, partial(_attempt, work, timeout))
+        if len(draws):
+            samples[method, seed] = draws
+            row |= judge.scores(draws, folder)
+        rows.append({"method": method, "seed": seed, "status": "ok"} | row)
 
-                traceback.print_exc()
-                return {"status": repr(e)}, torch.empty(0)
+    table, first = pd.DataFrame(rows), {}
+    for (method, _), draws in samples.items():
+        first.setdefault(method, draws)
+    pictures = {}
+    if first:
+        known = {} if judge.reference is None else {"reference": judge.reference}
+        pictures["posteriors"] = corner(known | first, names, true_parameters)
+        pictures["accuracy"] = figures.accuracy_against_time({"": table})
+    agreement = judge.agreement(first, folder) if reference is None and len(first) > 1 else None
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        table.to_csv(folder / "comparison.csv", index=False)
+        if agreement is not None:
+            agreement.to_csv(folder / "agreement.csv")
+        for name, picture in pictures.items():
+            picture.savefig(folder / f"{name}.png", dpi=120)
+    return Comparison(table, samples, agreement, pictures)
 
-        row, samples = remembered(folder, f"{method}-{seed}", about, attempt)
-        print(out, method, seed, row, flush=True)
+
+def _attempt(work: Callable[[], Piece], timeout: float | None) -> Piece:
+    try:
+        row, draws = within(timeout, work)
+        if draws.isfinite().all():
+            return row, draws
+        status = "failed: its samples hold NaN or infinity"
+    except concurrent.futures.TimeoutError:
+        status = f"timed out after {timeout} s"
+    except Exception as error:
+        status = f"failed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    return {"status": status}, torch.empty(0, device="cpu")

@@ -13,9 +13,20 @@ from torch import Tensor
 from sbi_sabc.benchmark import baselines
 from sbi_sabc.benchmark.baselines import NEURAL, Preset
 from sbi_sabc.benchmark.store import Piece
+from sbi_sabc.inference import SABC
+from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.simulator import Simulator
 
 METHODS = ("sabc", "sabc_single", "sabc_multi", *NEURAL, "smc_abc")
+
+
+def sabc_options(method: str) -> dict[str, Any]:
+    """The keywords that make `SABC` the default method or one of the paper's two."""
+    if method == "sabc":
+        return {}
+    return {"refine": False, "statistics": "identity", "temperatures": method.removeprefix("sabc_")}
 
 
 def run_method(
@@ -31,20 +42,51 @@ def run_method(
     statistics: Any,
 ) -> Piece:
     """The simulations and seconds that `method` takes, and its posterior samples."""
-    rows = 0
-
-    def simulate(theta: Tensor) -> Tensor:
-        nonlocal rows
-        rows += len(theta)
-        return simulator(theta)
-
     start = time.perf_counter()
-    with seeded(seed), contextlib.redirect_stdout(io.StringIO()):  # sbi prints as it trains
-        if method in NEURAL:
-            samples = baselines.neural(method, prior, simulate, x_o, budget, preset, num_samples)
-        else:
-            samples = baselines.smc_abc(prior, simulate, x_o, budget, preset, num_samples)
+    if method.startswith("sabc"):
+        options = sabc_options(method)
+        if options:
+            options |= {"statistics": statistics, "num_particles": preset.num_particles}
+        inference = SABC(
+            prior,
+            simulator=simulator,
+            num_simulations=budget,
+            seed=seed,
+            show_progress_bars=False,
+            **options,
+        )
+        result = inference.build_posterior().result(x_o)
+        samples, rows = result.sample((num_samples,), seed=seed), result.num_simulations
+    else:
+        with seeded(seed), contextlib.redirect_stdout(io.StringIO()):  # sbi prints as it trains
+            simulate, flat = Batched(prior, simulator, seed), Prior(prior).for_sbi()
+            if method in NEURAL:
+                samples = baselines.neural(method, flat, simulate, x_o, budget, preset, num_samples)
+            else:
+                samples = baselines.smc_abc(flat, simulate, x_o, budget, preset, num_samples)
+        rows = simulate.rows
     return {"simulations": rows, "seconds": time.perf_counter() - start}, samples.detach().cpu()
+
+
+class Batched:
+    """Any simulator that SABC takes, as a batched torch function that counts its rows.
+
+    Finding its calling convention is not counted: that is our doing, not the other methods'.
+    """
+
+    def __init__(self, prior: Any, function: Callable, seed: int) -> None:
+        self._simulator, self._seed, self.rows = Simulator(function), seed, 0
+        self._simulator.begin_run()
+        uniform = Prior(prior)
+        with seeded():
+            theta = uniform.space.to_theta(uniform.draws[:PROBE_ROWS])
+            self.convention = probe(self._simulator, theta, seed).convention
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        with seeded():
+            x = self._simulator(theta, self.convention, self._seed, self.rows)
+        self.rows += len(theta)
+        return x.reshape(len(theta), -1)
 
 
 def within(timeout: float | None, work: Callable[[], Piece]) -> Piece:

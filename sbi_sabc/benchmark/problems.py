@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,23 +30,29 @@ class Problem:
         return self.task.reference_posterior(self.x) if self.task.has_reference else None
 
 
-def get_problem(name: str, observation: str | int = 1, data: Path | None = None) -> Problem:
+def get_problem(
+    name: str, observation: str | int = 1, data: Path | None = None, **span: Any
+) -> Problem:
     """Observation number `observation` of a task, or the one in the file of that name.
 
-    Numbers mean sbibm's observations if `data` has a folder `sbibm`, and draws from the prior
+    Numbers mean sbibm's observations if a `data` folder is given, and draws from the prior
     otherwise. The first observations of distractors and Jansen-Rit are those of the paper.
     """
     task = get_task(name)
     if not str(observation).isdigit():
         if name != "solar_dynamo":
             raise ValueError(f"The observation of {name} is a number, such as 1.")
-        record = load_record(None if observation == "silso" else str(observation))
+        record = load_record(None if observation == "silso" else str(observation), **span)
         task = get_task(name, length=len(record.values), samples_per_year=record.samples_per_year)
         assert task.summarise
         return Problem(task, task.summarise(record.values))
     number = int(observation)
     if data and name in _SBIBM:
         folder = data / "sbibm" / _SBIBM[name] / f"num_observation_{number}"
+        if not folder.is_dir():
+            raise ValueError(
+                f"There is no folder {folder}. Choose another observation or data folder."
+            )
         x, truth = _table(folder / "observation.csv"), _table(folder / "true_parameters.csv")
         return Problem(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
     if (name, number) == ("distractors", 1):

@@ -8,7 +8,7 @@ from sbi_sabc.runs.state import State
 
 _MIN_EFFECTIVE_SIZE = 100
 _MAX_PARETO_K = 0.7
-_TAIL_MATTERS_BELOW = 1_000  # a larger effective size shows that no few draws dominate
+_TAIL_MATTERS_BELOW = 300  # a larger effective size shows that no few draws dominate
 
 
 def concerns(state: State, misfit: Misfit) -> list[str]:

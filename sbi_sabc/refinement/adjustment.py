@@ -6,7 +6,7 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from sbi_sabc.refinement.density import Density, DensityFit, centred
+from sbi_sabc.refinement.density import DensityFit, centred
 from sbi_sabc.refinement.fitting import affordable_rows
 from sbi_sabc.refinement.kernel import Kernel
 from sbi_sabc.refinement.likelihood import LocalLikelihood
@@ -16,14 +16,13 @@ from sbi_sabc.refinement.transport import Transport
 from sbi_sabc.simulation.prior import Prior
 
 _MAX_DIMENSIONS = 80  # of θ and s together
-DEBUG = {}
 
 
 @dataclass(frozen=True)
 class Adjustment:
     """What was done: "none" for a `reason`, or "regression" or "likelihood" with a `strength`.
 
-    `gain` is the rise of the held-out log density of θ given s, in nats a simulation.
+    `gain` is the rise of the held-out log density of θ given s near s_o, in nats.
     """
 
     method: str
@@ -63,6 +62,10 @@ def adjust(
 
     joint = index.at(torch.cat([near.free.double(), statistics(near)], 1))
     held = joint[joint.held].thinned(2_000, generator)
+    # A few heavy draws, as in a faint mode, would drown the validation in noise.
+    held = Sample(
+        held.points, held.weights.clamp_max(2 * held.mean(held.weights.log()).exp()), held.held
+    )
     around = DensityFit(space, joint.at(joint.points[:, :f]), generator).validated
     candidates = {}
 
@@ -86,10 +89,7 @@ def adjust(
         scores = likelihood.scores(held.points, generator)
         candidates["likelihood", 1.0] = scores - around.log_prob(held.points[:, :f])
 
-    ranking = _supported(candidates, held)
-    DEBUG["gains"] = {k: round(float(held.mean(v)), 3) for k, v in candidates.items()}
-    if "force" in DEBUG:
-        ranking = DEBUG["force"]
+    ranking = _supported(candidates, held.at(held.points[:, f:]))
     for gain, method, strength in ranking:
         if method == "likelihood":
             sample = likelihood.apply(generator)
@@ -102,15 +102,28 @@ def adjust(
 
 
 def _supported(candidates: dict, held: Sample) -> list[tuple[float, str, float]]:
-    """The candidates whose mean gain exceeds twice its standard error, best first."""
-    found = []
+    """The candidates whose gain at s_o exceeds twice its standard error, best first.
+
+    The mean gain would flatter them all, as the unadjusted posterior is at its best in the
+    kernel's centre. So the gains are regressed on the squared offsets, and read at zero.
+    """
+    squares, weights = held.points.square().sum(1), held.weights / held.weights.sum()
+    design = torch.stack([torch.ones_like(squares), squares / (held.mean(squares) + 1e-100)], 1)
+    solver = torch.linalg.pinv(design.T @ (design * weights[:, None])) @ (design.T * weights)
+    passed = {}
     for key, gains in candidates.items():
         gains = gains.nan_to_num(-20.0).clamp(-20, 20)
-        mean = held.mean(gains)
-        error = (held.mean((gains - mean).square()) / effective_size(held.weights)).sqrt()
-        if mean > 2 * error:
-            found.append((float(mean), *key))
-    return sorted(found, reverse=True)
+        fitted = solver @ gains
+        if fitted[0] > 2 * (solver[0] * (gains - design @ fitted)).norm():
+            passed[key] = float(fitted[0]), gains
+
+    def merit(key: tuple[str, float]) -> float:
+        """The mean is steadier. The likelihood's errs downwards, so it wins a tie."""
+        lead = passed[key][1] - passed.get(("likelihood", 1.0), (0, 0))[1]
+        margin = 2 * (weights * (lead - held.mean(lead))).norm() + 0.05 * (key[0] != "likelihood")
+        return float(held.mean(lead) - margin)
+
+    return [(passed[key][0], *key) for key in sorted(passed, key=merit, reverse=True)]
 
 
 def _is_outside(offsets: Sample) -> bool:

@@ -1,4 +1,4 @@
-"""The density behind `sample` and `log_prob`: a Gaussian mixture in warped, unbounded coordinates."""
+"""The density behind `sample` and `log_prob`: a Gaussian mixture in warped coordinates."""
 
 import math
 from dataclasses import dataclass

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sbi_sabc.refinement.mixture import Mixture, monomials
+from sbi_sabc.refinement.mixture import Mixture, blend, monomials
 from sbi_sabc.refinement.sample import Sample, effective_size
 
 
@@ -34,7 +34,8 @@ class Fit:
             log_prob = mixture.log_prob(held.points)
             if given:
                 log_prob -= mixture.marginal(slice(given)).log_prob(held.points[:, :given])
-            return float(held.mean(log_prob))
+            # One point of a mode that the training points lack must not favour the broadest fit.
+            return float(held.mean(log_prob.clamp_min(_floor(log_prob, mixture))))
 
         features, d = monomials(train.points), len(scale)
         mixture, sizes = _maximise(features, train.weights[None], d)
@@ -53,12 +54,26 @@ class Fit:
 
     def complete(self, iterations: int = 10) -> Mixture:
         """The chosen mixture, fitted further to all points."""
-        features = monomials(self._all.points)
-        return self._in_units(_iterate(self._best, features, self._all.weights, iterations)[0])
+        log_prob = self._best.log_prob(self._all.points)
+        far = log_prob < _floor(log_prob, self._best)
+        near, strays = self._all[~far], self._all[far]
+        mixture = _iterate(self._best, monomials(near.points), near.weights, iterations)[0]
+        share = float(strays.weights.sum() / self._all.weights.sum())
+        if share > 1e-4:  # they get a component of their own, or they would inflate another
+            own = _maximise(monomials(strays.points), strays.weights[None], len(self._scale))[0]
+            usual = torch.einsum("k,kij->ij", mixture.weights, mixture.covariances)
+            own = Mixture(own.weights, own.means, own.covariances + usual)
+            mixture = blend((1 - share, mixture), (share, own))
+        return self._in_units(mixture)
 
     def _in_units(self, mixture: Mixture) -> Mixture:
         covariances = mixture.covariances * self._scale * self._scale[:, None]
         return Mixture(mixture.weights, mixture.means * self._scale + self._centre, covariances)
+
+
+def _floor(log_prob: Tensor, mixture: Mixture) -> float:
+    """A log density so far below the usual one that the mixture does not describe the point."""
+    return float(log_prob.median()) - 15 - 3 * mixture.means.shape[1] ** 0.5
 
 
 def _iterate(

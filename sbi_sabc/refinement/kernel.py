@@ -15,7 +15,7 @@ from sbi_sabc.refinement.sample import effective_size
 class Kernel:
     """exp(−½ Σ_i ((ρ_i − nearest_i) / (bandwidth · scale_i))²), over the `relevant` statistics.
 
-    `scale` is each distance's median in the last round, so the units of the statistics cancel.
+    `scale` is each offset's spread in the last round, so the units of the statistics cancel.
     `nearest` is its minimum, so a statistic that cannot be matched still pulls.
     """
 
@@ -34,7 +34,10 @@ def weigh(pool: Pool, relevant: Tensor, target: float) -> tuple[Kernel, Tensor]:
     assert pool.rows is not None
     fair = pool.fair_rows(30_000)
     latest = fair.offsets[fair.origin == len(pool.proposals)]
-    scale = (latest if len(latest) >= 30 else fair.offsets).abs().median(0).values
+    latest = latest if len(latest) >= 30 else fair.offsets
+    low, high = (latest.kthvalue(1 + int(q * len(latest)), 0).values for q in (0.25, 0.75))
+    scale = latest.abs().median(0).values
+    scale = scale.minimum((high - low) / 2).where(high > low, scale)
     distances = pool.rows.offsets.abs()
     if not (scale > 0).all():  # most are exact matches: the unit is the smallest miss
         scale = scale.where(scale > 0, distances.where(distances > 0, 1e30).amin(0))

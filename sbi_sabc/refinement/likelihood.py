@@ -14,8 +14,7 @@ from sbi_sabc.refinement.warp import Warp
 from sbi_sabc.simulation.prior import Prior
 
 _DRAWS = 40_000  # from the model's posterior; they cost no simulation
-_BLOCK = 64  # held-out points that share one set of contrasts
-_CONTRASTS = 400
+_BLOCK = 250  # held-out points that share one set of contrasts
 
 
 class LocalLikelihood:
@@ -34,8 +33,8 @@ class LocalLikelihood:
         The normaliser is a mean over contrasting θ and the point's own. That errs downwards.
         """
         mixture, f = self._fit.validated, self._f
-        blocks = points.split(_BLOCK)
-        contrasts = self._around.sample(_CONTRASTS * len(blocks), generator)
+        blocks, size = points.split(_BLOCK), max(300, min(4_000 // len(mixture.weights), 2_000))
+        contrasts = self._around.sample(size * len(blocks), generator)
         free = torch.cat([points[:, :f], contrasts])
         log_prior, log_around = self._prior.log_prob(free).double(), self._around.log_prob(free)
         theta = centred(self._prior.space, free, generator)
@@ -44,9 +43,9 @@ class LocalLikelihood:
         )
         n = len(points)
         own = base[:n] + mixture.log_prob(torch.cat([theta[:n], points[:, f:]], 1))
-        parts = zip(blocks, theta[n:].split(_CONTRASTS), base[n:].split(_CONTRASTS), strict=True)
+        parts = zip(blocks, theta[n:].split(size), base[n:].split(size), strict=True)
         others = torch.cat([_paired(mixture, t, b, block[:, f:]) for block, t, b in parts])
-        normaliser = own.logaddexp(others) - own.new_tensor(_CONTRASTS + 1).log()
+        normaliser = own.logaddexp(others) - math.log(size + 1)
         return own + log_around[:n] - normaliser
 
     def apply(self, generator: torch.Generator) -> Sample | None:

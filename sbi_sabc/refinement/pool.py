@@ -67,7 +67,7 @@ class Pool:
         tried: tuple[int, int],
         generator: torch.Generator,
     ) -> "Pool":
-        """Add (free, offsets, data), the valid ones of `tried` = (from prior, from last proposal)."""
+        """Add (free, offsets, data), the valid ones of `tried` = (prior's, last proposal's)."""
         counts = [self.counts[0] + tried[0], *self.counts[1:]]
         counts[-1] += tried[1]
         free = simulated[0]

@@ -1,5 +1,6 @@
 """The importance stage: rounds of independent draws from ever better proposals."""
 
+import os
 from dataclasses import replace
 
 import torch
@@ -17,8 +18,6 @@ from sbi_sabc.runs.state import State, Statistics
 from sbi_sabc.statistics.distances import finite_rows
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
-
-import os
 
 _SCOUTING = float(
     os.environ.get("SCOUT", 0.25)
@@ -44,7 +43,13 @@ def propose(state: State, problem: Problem, rng: Randomness) -> State:
         if pool.proposals and not state.relevant.all():  # some matter only near the posterior
             fair = pool.fair_rows(20_000)
             state = replace(state, relevant=state.relevant | relevant(fair.free, fair.offsets))
-        parts.append(Sample(pool.rows.free.double(), weighed(state, _SCOUTING)[1], pool.rows.held))
+        kernel, weights = weighed(state, _SCOUTING)
+        # A broad, faint mode may have no draw inside the narrow kernel yet.
+        wide = kernel.squares(pool.rows.offsets) / (-2 * (4 * kernel.bandwidth) ** 2)
+        wide = (pool.log_weights() + wide).softmax(0)
+        W = float(os.environ.get("WIDE", 0.15))
+        weights = (1 - W) * weights / weights.sum() + W * wide
+        parts.append(Sample(pool.rows.free.double(), weights, pool.rows.held))
     if not pool.proposals:
         parts.append(Sample.of(state.annealing.population.theta.T, rng.cpu))
     proposal = fit_proposal(problem.prior, Sample.joined(parts), rng.cpu)

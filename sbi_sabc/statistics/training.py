@@ -49,7 +49,10 @@ def train(
     count = max(4, round(options.validation_fraction * len(z)))
     held, used = order[: min(count, 5_000)], order[count:]
     batches = max(1, len(used) // options.training_batch_size)
-    epochs = min(math.ceil(30 * len(used) ** 0.5 / batches), 300)
+    epochs = min(
+        math.ceil(float(__import__("os").environ.get("STEPS", 30)) * len(used) ** 0.5 / batches),
+        300,
+    )
     if options.max_num_epochs is not None and options.max_num_epochs < 2**31 - 1:  # sbi's "none"
         epochs = options.max_num_epochs
     both = nn.ModuleList([network, objective])

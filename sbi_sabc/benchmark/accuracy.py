@@ -1,0 +1,150 @@
+"""SABC against reference posteriors, and against the true parameters of synthetic data."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from sbi_sabc.benchmark.methods import sabc_options
+from sbi_sabc.benchmark.metrics import c2st
+from sbi_sabc.benchmark.problems import Problem, get_problem
+from sbi_sabc.benchmark.scores import error
+from sbi_sabc.benchmark.store import Piece, remembered
+from sbi_sabc.diagnostics.result import Result
+from sbi_sabc.inference import SABC
+from sbi_sabc.runs.observation import digest
+from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
+from sbi_sabc.tasks import get_task
+
+STATISTICS = {
+    "identity": "identity",
+    "variational": VariationalInfomax(),
+    "slice": SliceInfomax(),
+    "critic": Infomax(),
+    "distance_correlation": Infomax(objective="distance_correlation"),
+}
+LEVELS = (0.5, 0.9, 0.95)
+
+
+def _run(
+    problem: Problem, method: str, budget: int, seed: int, appended: int = 0, **options: Any
+) -> Result:
+    task, options = problem.task, sabc_options(method) | {k: v for k, v in options.items() if v}
+    inference = SABC(
+        task.prior,
+        simulator=task.simulator,
+        num_simulations=budget,
+        seed=seed,
+        show_progress_bars=False,
+        **options,
+    )
+    if appended:
+        with seeded(seed + 1_000):
+            theta = task.prior.sample((appended,))
+            inference.append_simulations(theta, task.simulator(theta))
+    with warnings.catch_warnings():  # the tables count them
+        warnings.simplefilter("ignore", UserWarning)
+        return inference.build_posterior().result(problem.x)
+
+
+def accuracy(
+    tasks: Sequence[str],
+    budgets: Sequence[int],
+    methods: Sequence[str],
+    observations: Sequence[int],
+    *,
+    statistics: str | None = None,
+    num_particles: int | None = None,
+    appended: int = 0,
+    data: Path | None = None,
+    out: Path | None = None,
+) -> pd.DataFrame:
+    """A row for each run. The paper's methods are scored by their raw particles, if 10,000."""
+
+    def score(problem: Problem, method: str, budget: int) -> Piece:
+        learner = STATISTICS[statistics] if statistics else None
+        result = _run(
+            problem, method, budget, 0, appended, statistics=learner, num_particles=num_particles
+        )
+        is_raw = method != "sabc" and len(result.particles) >= 10_000
+        draws = result.particles if is_raw else result.sample((10_000,), seed=0)
+        reference = problem.reference()
+        if reference is None:
+            raise ValueError(f"The task {problem.task.name} has no reference posterior.")
+        return {
+            "c2st": c2st(reference, draws),
+            "sd_ratio": float((draws.std(0) / reference.std(0)).mean()),
+            "outliers": _outliers(reference, draws),
+            "mass_above_zero": float((draws[:, 0] > 0).float().mean()),
+            "energy": float(result.energies.mean()),
+            "seconds": result.seconds,
+        }, draws
+
+    rows = []
+    for budget, name, method, number in tqdm(
+        list(itertools.product(budgets, tasks, methods, observations))
+    ):
+        problem = get_problem(name, number, data)
+        key = {"task": name, "method": method, "budget": budget, "observation": number}
+        parts = *key.values(), statistics, num_particles, appended
+        piece = "-".join(str(part) for part in parts if part)
+        work = partial(score, problem, method, budget)
+        rows.append(key | remembered(out, piece, {"observation": digest(problem.x)}, work)[0])
+    return pd.DataFrame(rows)
+
+
+def _outliers(reference: Tensor, draws: Tensor) -> float:
+    """The share of draws outside the ellipsoid that holds 99.9% of the reference."""
+    mean, precision = (
+        reference.double().mean(0),
+        torch.atleast_2d(reference.double().T.cov()).inverse(),
+    )
+    own, other = ((((z - mean) @ precision) * (z - mean)).sum(1) for z in (reference, draws))
+    return float((other > own.quantile(0.999)).float().mean())
+
+
+def coverage(
+    tasks: Sequence[str], budget: int, methods: Sequence[str], count: int, out: Path | None = None
+) -> pd.DataFrame:
+    """For `count` truths from the prior, how often regions of the posterior cover them.
+
+    A region is one of highest density in all parameters; an interval is central, in one. The
+    width is the median posterior sd over the prior's, and the error is that of `compare`.
+    """
+
+    def score(name: str, method: str, number: int) -> Piece:
+        task = get_task(name)
+        truth, x = task.observation(1_000 + number)
+        result, prior_sd = (
+            _run(Problem(task, x), method, budget, number),
+            Prior(task.prior).draws.std(0),
+        )
+        draws = result.sample((4_000,), seed=number)
+        rank = float((result.log_prob(draws) > result.log_prob(truth)).float().mean())
+        row = {f"region_{level:.0%}": rank < level for level in LEVELS}
+        row |= {"error": error(draws, truth, prior_sd), "misfit_alarms": bool(result.misfit.names)}
+        return row, torch.stack([(draws < truth).float().mean(0), draws.std(0) / prior_sd])
+
+    rows = []
+    for name, method in itertools.product(tasks, methods):
+        pieces = [
+            remembered(
+                out, f"coverage-{name}-{method}-{budget}-{i}", {}, partial(score, name, method, i)
+            )
+            for i in tqdm(range(count), f"{name}, {method}")
+        ]
+        ranks, widths = torch.stack([piece[1] for piece in pieces], 1)
+        row = {"task": name, "method": method, "truths": count}
+        row |= pd.DataFrame([piece[0] for piece in pieces]).mean().to_dict()
+        inside = float(((ranks - 0.5).abs() <= 0.475).float().mean())
+        rows.append(row | {"interval_95%": inside, "width": float(widths.quantile(0.5))})
+    return pd.DataFrame(rows)

@@ -1,0 +1,115 @@
+"""The command line: python -m sbi_sabc {demo,run,compare,benchmark}."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sbi_sabc.benchmark import commands
+from sbi_sabc.benchmark.accuracy import STATISTICS
+from sbi_sabc.benchmark.baselines import PRESETS
+from sbi_sabc.benchmark.methods import METHODS
+from sbi_sabc.tasks import TASK_NAMES
+
+_TABLE = (
+    "two_moons gaussian_mixture hyperboloid distractors gaussian_linear gaussian_linear_uniform"
+)
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e5."""
+    if float(text) % 1 != 0 or float(text) < 1:
+        raise ValueError(text)
+    return int(float(text))
+
+
+def _command(group: Any, name: str, function: Any, about: str) -> argparse.ArgumentParser:
+    parser = group.add_parser(name, help=about, description=about)
+    parser.set_defaults(function=function)
+    parser.add_argument("--out", type=Path, help="folder for the files; work in it is resumed")
+    return parser
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    about = "folder that holds sbibm/TASK/num_observation_N (default: $SBI_SABC_DATA)"
+    parser.add_argument(
+        "--data", type=Path, default=os.environ.get("SBI_SABC_DATA") or None, help=about
+    )
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("task", choices=TASK_NAMES)
+    about = "a number; for solar_dynamo also a file, or 'silso' to download the sunspot record"
+    parser.add_argument("--observation", help=about)
+    parser.add_argument("--start", type=float, help="first year of the record to use")
+    parser.add_argument("--stop", type=float, help="first year of the record not to use")
+    parser.add_argument("--num-simulations", type=count)
+    _add_data(parser)
+
+
+def _add_benchmarks(group: Any) -> None:
+    ours = [method for method in METHODS if method.startswith("sabc")]
+    parser = _command(group, "accuracy", commands.accuracy, "C2ST against reference posteriors")
+    parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=_TABLE.split())
+    parser.add_argument("--budgets", nargs="+", type=count, default=[10**4, 10**5, 10**6])
+    parser.add_argument("--methods", nargs="+", choices=ours, default=["sabc"])
+    parser.add_argument("--observations", nargs="+", type=count, default=[1, 2, 3])
+    parser.add_argument("--statistics", choices=STATISTICS)
+    parser.add_argument("--num-particles", type=count)
+    parser.add_argument("--appended", type=count, default=0, help="free simulations from the prior")
+    _add_data(parser)
+    parser = _command(group, "coverage", commands.coverage, "coverage of synthetic truths")
+    parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, required=True)
+    parser.add_argument("--num-simulations", type=count, default=100_000)
+    parser.add_argument("--methods", nargs="+", choices=ours, default=["sabc"])
+    parser.add_argument("--truths", type=count, default=200)
+    parser = _command(group, "sweep", commands.timing, "speed of the paper's algorithm")
+    parser.add_argument("--peer", help="command that runs another implementation")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--sweeps", type=count, default=1_000)
+    parser = _command(group, "npe", commands.timing, "a default run against training NPE_C")
+    parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=["two_moons"])
+    parser.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
+    parser.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
+    parser = _command(group, "kernels", commands.timing, "speed of the compiled simulators")
+    parser.add_argument("--peer", help="a Python that has jrnmm")
+    _command(group, "workers", commands.timing, "two workers against one")
+    _command(group, "scale", commands.timing, "time and memory at large sizes")
+
+
+def _parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser("python -m sbi_sabc", description="Simulated Annealing ABC")
+    group = top.add_subparsers(required=True, dest="command")
+    _command(group, "demo", commands.demo, "two moons beside its exact posterior")
+    parser = _command(group, "run", commands.run, "the posterior, report and figures for a task")
+    _add_problem(parser)
+    parser.add_argument("--preset", choices=["default", "paper"], default="default")
+    parser.add_argument("--num-particles", type=count)
+    parser.add_argument("--temperatures", choices=["single", "multi"])
+    parser.add_argument("--seed", type=int, default=0)
+    parser = _command(group, "compare", commands.compare, "several methods side by side")
+    _add_problem(parser)
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "apt"], default=list(METHODS))
+    parser.add_argument("--seeds", type=count, default=1)
+    parser.add_argument("--preset", choices=PRESETS, default="default")
+    parser.add_argument("--rounds", type=count, help="of npe and snle")
+    parser.add_argument("--timeout", type=float, help="seconds for each run")
+    benchmarks = group.add_parser("benchmark", help="the measurements in the docs")
+    _add_benchmarks(benchmarks.add_subparsers(required=True, dest="benchmark"))
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    del options["command"]
+    try:
+        options.pop("function")(**options)
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped. The same command goes on from what its folder holds.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,144 @@
+"""What the commands do."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sbi_sabc.benchmark import accuracy as scoring
+from sbi_sabc.benchmark import comparison, figures, scale, speed
+from sbi_sabc.benchmark.methods import sabc_options
+from sbi_sabc.benchmark.problems import Problem, get_problem
+from sbi_sabc.diagnostics.plots import corner
+from sbi_sabc.inference import SABC
+from sbi_sabc.statistics.learners import SliceInfomax
+
+
+def _problem(task: str, observation: str | None, data: Path | None, **span: Any) -> Problem:
+    default = "silso" if task == "solar_dynamo" else "1"
+    return get_problem(task, observation or default, data, **span)
+
+
+def _paper_statistics(task: str) -> Any:
+    return SliceInfomax() if task.startswith("sir") else "identity"
+
+
+def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> None:
+    task = problem.task
+    names = {"parameter_names": task.parameter_names, "statistic_names": task.statistic_names}
+    inference = SABC(task.prior, simulator=task.simulator, **names, **options)
+    out.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings():  # the report repeats them
+        warnings.filterwarnings("ignore", module=__name__)
+        result = inference.build_posterior().result(problem.x)
+    text, draws = str(result), result.to_pandas(seed=0)
+    picture = result.plot_posterior(problem.reference(), problem.truth)
+    if cuts:
+        draws = pd.DataFrame(result.cut(0.3).numpy(), columns=task.parameter_names)
+        summary = draws.quantile([0.025, 0.5, 0.975]).T.to_string(float_format="{:.4g}".format)
+        text += f"\n\nAfter the final cut of 30%:\n{summary}"
+        picture = corner(
+            {"SABC, after the cut": result.cut(0.3)}, task.parameter_names, problem.truth
+        )
+    print(text)
+    (out / "report.txt").write_text(text + "\n", encoding="utf-8")
+    draws.to_csv(out / "posterior.csv", index=False)
+    picture.savefig(out / "posterior.png", dpi=120)
+    result.plot_history().savefig(out / "history.png", dpi=120)
+    if not result.misfit.table.empty:
+        result.plot_predictive().savefig(out / "predictive.png", dpi=120)
+    print(f"\nThe report, the posterior draws and the figures are in {out}")
+
+
+def demo(out: Path | None) -> None:
+    _report(get_problem("two_moons"), out or Path("demo"), seed=0)
+
+
+def run(
+    task: str,
+    observation: str | None,
+    data: Path | None,
+    start: float | None,
+    stop: float | None,
+    preset: str,
+    out: Path | None,
+    **chosen: Any,
+) -> None:
+    problem, out = (
+        _problem(task, observation, data, start=start, stop=stop),
+        out or Path("results", task),
+    )
+    options: dict[str, Any] = {"checkpoint": out / "run.sabc"}
+    if preset == "paper":
+        options |= sabc_options("sabc_single") | {"statistics": _paper_statistics(task)}
+        options |= {"num_simulations": 50_000_000, "num_particles": 10_000}
+    options |= {name: value for name, value in chosen.items() if value is not None}
+    _report(problem, out, preset == "paper" and task == "solar_dynamo", **options)
+
+
+def compare(
+    task: str,
+    observation: str | None,
+    data: Path | None,
+    start: float | None,
+    stop: float | None,
+    preset: str,
+    num_simulations: int | None,
+    **options: Any,
+) -> None:
+    problem = _problem(task, observation, data, start=start, stop=stop)
+    if preset == "default":
+        num_simulations = num_simulations or 10_000
+    print(
+        comparison.compare(
+            problem.task.prior,
+            problem.task.simulator,
+            problem.x,
+            num_simulations,
+            reference=problem.reference(),
+            true_parameters=problem.truth,
+            preset="paper_dynamo" if (task, preset) == ("solar_dynamo", "paper") else preset,
+            statistics=_paper_statistics(task),
+            parameter_names=problem.task.parameter_names,
+            **options,
+        )
+    )
+
+
+def _show(table: pd.DataFrame, name: str, out: Path | None) -> None:
+    print(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+        table.to_csv(out / f"{name}.csv", index=False)
+
+
+def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
+    table = scoring.accuracy(out=out, **options)
+    _show(table, benchmark, out)
+    means = table.pivot_table("c2st", ["task", "method"], "budget", sort=False)
+    print(f"\nMean C2ST by budget:\n{means.round(3).to_string()}")
+    if out:
+        figures.width_against_budget(table).savefig(out / "width.png", dpi=120)
+
+
+def coverage(
+    benchmark: str,
+    tasks: list[str],
+    num_simulations: int,
+    methods: list[str],
+    truths: int,
+    out: Path | None,
+) -> None:
+    _show(scoring.coverage(tasks, num_simulations, methods, truths, out), benchmark, out)
+
+
+def timing(benchmark: str, out: Path | None, **options: Any) -> None:
+    functions: dict[str, Any] = {
+        "sweep": speed.sweep,
+        "npe": speed.against_npe,
+        "kernels": speed.kernels,
+        "workers": speed.workers,
+        "scale": scale.scale,
+    }
+    _show(functions[benchmark](**options), benchmark, out)

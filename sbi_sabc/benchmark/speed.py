@@ -1,0 +1,181 @@
+"""Speeds, as ratios within one run. They mean something only on an otherwise idle machine."""
+
+import concurrent.futures
+import json
+import shlex
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import torch
+from sbi.inference import NPE_C
+from torch import Tensor
+
+from sbi_sabc.benchmark.baselines import NoTracker
+from sbi_sabc.benchmark.methods import sabc_options, within
+from sbi_sabc.benchmark.problems import get_problem
+from sbi_sabc.benchmark.store import Piece
+from sbi_sabc.inference import SABC
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.tasks import get_task
+
+_JRNMM = """
+import json, time, jax, jax.numpy as jnp, jrnmm
+n, times = 2048, []
+start = jnp.array([0.08, 18, 15, -0.5, 0, 0])
+values = [jnp.full(n, value) for value in (135.0, 220.0, 2000.0, 0.0)]
+run = jax.jit(lambda key: jrnmm.simulate(key, 1 / 512, 10.0, start, *values))
+for seed in range(4):
+    began = time.perf_counter()
+    run(jax.random.PRNGKey(seed)).block_until_ready()
+    times.append(time.perf_counter() - began)
+print(json.dumps({"seconds_each": sorted(times[1:])[1] / n}))
+"""
+
+
+def _warm_seconds(work: Callable[[], Any]) -> float:
+    """The median of three calls, after one to warm up."""
+    times = []
+    for _ in range(4):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times[1:])
+
+
+def _ask(command: list[str]) -> dict[str, Any]:
+    """The JSON on the last line of a peer's output."""
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise ValueError(f"The peer failed:\n{done.stderr[-2_000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def sweep(peer: str | None = None, device: str = "cpu", sweeps: int = 1_000) -> pd.DataFrame:
+    """The paper's algorithm with 10,000 particles, from the constructor to the result.
+
+    `peer` is a command that takes a task, --x, --temperatures and --sweeps, and prints
+    "warm_seconds" and "final_energies" as JSON.
+    """
+    rows = []
+    for name in ("two_moons", "distractors"):
+        for temperatures in ("single", "multi"):
+            problem = get_problem(name)
+            runs = [_timed_sweeps(problem, temperatures, sweeps, seed, device) for seed in range(6)]
+            table = pd.DataFrame(runs[1:])
+            row = {"task": name, "temperatures": temperatures} | table.median().to_dict()
+            row["energy_sd"] = table["energy"].std()
+            if peer:
+                options = "--temperatures", temperatures, "--sweeps", str(sweeps), "--x"
+                found = _ask([*shlex.split(peer), name, *options, *(f"{v:f}" for v in problem.x)])
+                row["peer_seconds"] = found["warm_seconds"]
+                row["speed_up"] = found["warm_seconds"] / row["seconds"]
+                row["peer_energy"] = float(torch.tensor(found["final_energies"]).mean())
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _timed_sweeps(problem: Any, temperatures: str, sweeps: int, seed: int, device: str) -> dict:
+    inside = 0.0
+
+    def simulator(theta: Tensor) -> Tensor:
+        nonlocal inside
+        began = time.perf_counter()
+        x = problem.task.simulator(theta)
+        inside += time.perf_counter() - began
+        return x
+
+    options = sabc_options(f"sabc_{temperatures}") | {"seed": seed, "device": device}
+    options |= {"num_particles": 10_000, "max_sweeps": sweeps, "num_simulations": 10**9}
+    began = time.perf_counter()
+    inference = SABC(problem.task.prior, simulator=simulator, show_progress_bars=False, **options)
+    energy = float(inference.build_posterior().result(problem.x).energies.mean())
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "own_over_simulator": seconds / inside - 1, "energy": energy}
+
+
+def against_npe(tasks: Sequence[str], budget: int, timeout: float | None) -> pd.DataFrame:
+    """A default run against only the training of a default NPE_C. A time-out gives a bound."""
+    rows = []
+    for name in tasks:
+        problem = get_problem(name)
+        inference = SABC(
+            problem.task.prior,
+            simulator=problem.task.simulator,
+            num_simulations=budget,
+            seed=0,
+            show_progress_bars=False,
+        )
+        began = time.perf_counter()
+        inference.sample((10_000,), problem.x)
+        own = time.perf_counter() - began
+        try:
+            other, finished = within(timeout, partial(_train_npe, name, budget))[0]["seconds"], True
+        except concurrent.futures.TimeoutError:
+            other, finished = timeout, False
+        rows.append({"task": name, "seconds": own, "npe_seconds": other, "npe_finished": finished})
+    return pd.DataFrame(rows).eval("speed_up = npe_seconds / seconds")
+
+
+def _train_npe(name: str, budget: int) -> Piece:
+    task = get_task(name)
+    with seeded(0):
+        theta = task.prior.sample((budget,))
+        trainer = NPE_C(task.prior, tracker=NoTracker(), show_progress_bars=False)
+        trainer.append_simulations(theta, task.simulator(theta))
+        began = time.perf_counter()
+        trainer.train()
+    return {"seconds": time.perf_counter() - began}, theta[:0]
+
+
+def kernels(peer: str | None = None) -> pd.DataFrame:
+    """Microseconds for one raw series. `peer` is a Python that has the package jrnmm."""
+    rows = []
+    for name in ("solar_dynamo", "jansen_rit"):
+        row: dict[str, Any] = {"task": name}
+        for backend in ("numba", "torch"):
+            task = get_task(name, backend=backend)
+            assert task.series
+            with seeded(0):
+                work = partial(task.series, task.prior.sample((4_096,)))
+                row[backend] = _warm_seconds(work) / 4_096 * 1e6
+        row["over_torch"] = row["torch"] / row["numba"]
+        if peer and name == "jansen_rit":
+            row["jrnmm"] = _ask([*shlex.split(peer), "-c", _JRNMM])["seconds_each"] * 1e6
+            row["over_jrnmm"] = row["jrnmm"] / row["numba"]
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def workers(budget: int = 2_000) -> pd.DataFrame:
+    """A simulator that computes for 10 ms, on one and two workers; a first run starts the pool."""
+
+    def simulator(theta: Tensor) -> Tensor:
+        (first, second), end = theta.reshape(2), time.process_time() + 0.01
+        while time.process_time() < end:
+            pass
+        return torch.stack([first, second]) + 0.1 * torch.randn(2)
+
+    rows = []
+    for count in (1, 2):
+        prior = get_task("two_moons").prior
+        inference = SABC(
+            prior,
+            simulator=simulator,
+            num_simulations=budget,
+            num_workers=count,
+            seed=0,
+            show_progress_bars=False,
+        )
+        row = {"workers": count}
+        for run, x in (("first_seconds", [0.0, 0.0]), ("seconds", [0.1, 0.1])):
+            began = time.perf_counter()
+            inference.sample((1,), x)
+            row[run] = time.perf_counter() - began
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    return table.assign(speed_up=table["seconds"][0] / table["seconds"])
