@@ -1,5 +1,6 @@
 """Removing the tolerance that is left, in the way that held-out simulations support."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,7 +23,7 @@ _MAX_DIMENSIONS = 80  # of θ and s together
 class Adjustment:
     """What was done: "none" for a `reason`, or "regression" or "likelihood" with a `strength`.
 
-    `gain` is the rise of the held-out log density of θ given s near s_o, in nats.
+    `gain` is the rise of the held-out log density of θ given s, in nats a simulation.
     """
 
     method: str
@@ -76,7 +77,8 @@ def adjust(
     if not (space.discrete & (spread < 2)).any():  # a shift means nothing to a few categories
         transport = Transport(joint.at(unbounded(joint.points)), f)
         for strength in (1.0, 0.5):
-            candidates["regression", strength] = transport.gains(unbounded(held.points), strength)
+            gains = transport.gains(unbounded(held.points), strength)
+            candidates["regression", strength] = gains, transport.fit.components
 
     # Weights that depend on θ alone leave p(s | θ) as it is.
     fair = pool.fair_rows(size)
@@ -87,7 +89,8 @@ def adjust(
     if effective_size(focus) > 20:
         likelihood = LocalLikelihood(local.thinned(size, generator), prior, around)
         scores = likelihood.scores(held.points, generator)
-        candidates["likelihood", 1.0] = scores - around.log_prob(held.points[:, :f])
+        gains = scores - around.log_prob(held.points[:, :f])
+        candidates["likelihood", 1.0] = gains, likelihood.fit.components
 
     ranking = _supported(candidates, held.at(held.points[:, f:]))
     for gain, method, strength in ranking:
@@ -102,28 +105,35 @@ def adjust(
 
 
 def _supported(candidates: dict, held: Sample) -> list[tuple[float, str, float]]:
-    """The candidates whose gain at s_o exceeds twice its standard error, best first.
+    """The candidates that gain on held-out simulations, best first.
 
-    The mean gain would flatter them all, as the unadjusted posterior is at its best in the
-    kernel's centre. So the gains are regressed on the squared offsets, and read at zero.
+    A clear mean gain is not enough, as the unadjusted posterior is at its best at s_o. So the
+    gains are also regressed on the offsets, and read at zero. That is noisy: a model of one or two
+    components gets the benefit of the doubt there, and one of many has to prove itself.
     """
-    squares, weights = held.points.square().sum(1), held.weights / held.weights.sum()
-    design = torch.stack([torch.ones_like(squares), squares / (held.mean(squares) + 1e-100)], 1)
+    s, weights = held.points, held.weights / held.weights.sum()
+    linear = s[:, : s.shape[1] * (effective_size(weights) > 20 * s.shape[1])]
+    design = torch.cat([torch.ones_like(s[:, :1]), s.square().sum(1, keepdim=True), linear], 1)
+    design = design / held.mean(design.square()).sqrt().clamp_min(1e-100)
     solver = torch.linalg.pinv(design.T @ (design * weights[:, None])) @ (design.T * weights)
+
+    def surely(gains: Tensor) -> float:
+        return float(weights @ gains - 2 * (weights * (gains - weights @ gains)).norm())
+
     passed = {}
-    for key, gains in candidates.items():
+    for key, (gains, components) in candidates.items():
         gains = gains.nan_to_num(-20.0).clamp(-20, 20)
         fitted = solver @ gains
-        if fitted[0] > 2 * (solver[0] * (gains - design @ fitted)).norm():
-            passed[key] = float(fitted[0]), gains
+        error = (solver[0] * (gains - design @ fitted)).norm()
+        if surely(gains) > 0 and fitted[0] > min(math.log2(components) - 2.5, 1.5) * error:
+            passed[key] = gains
 
     def merit(key: tuple[str, float]) -> float:
-        """The mean is steadier. The likelihood's errs downwards, so it wins a tie."""
-        lead = passed[key][1] - passed.get(("likelihood", 1.0), (0, 0))[1]
-        margin = 2 * (weights * (lead - held.mean(lead))).norm() + 0.05 * (key[0] != "likelihood")
-        return float(held.mean(lead) - margin)
+        """The likelihood's gain errs downwards, and it is steadier, so it wins a near tie."""
+        lead = passed[key] - passed.get(("likelihood", 1.0), 0)
+        return surely(lead) - 0.05 * (key[0] != "likelihood")
 
-    return [(passed[key][0], *key) for key in sorted(passed, key=merit, reverse=True)]
+    return [(float(weights @ passed[key]), *key) for key in sorted(passed, key=merit, reverse=True)]
 
 
 def _is_outside(offsets: Sample) -> bool:

@@ -19,6 +19,7 @@ class Fit:
 
     Attributes:
         validated: That mixture, which has not seen the held-out points.
+        components: Its number of components.
     """
 
     def __init__(self, sample: Sample, most: int, iterations: int = 20, given: int = 0) -> None:
@@ -50,7 +51,7 @@ class Fit:
             misses = 0 if gain > 0.004 else misses + 1
             if gain > 0:
                 self._best, best_score = mixture, best_score + gain
-        self.validated = self._in_units(self._best)
+        self.validated, self.components = self._in_units(self._best), len(self._best.weights)
 
     def complete(self, iterations: int = 10) -> Mixture:
         """The chosen mixture, fitted further to all points."""

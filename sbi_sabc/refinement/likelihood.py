@@ -25,14 +25,14 @@ class LocalLikelihood:
 
     def __init__(self, joint: Sample, prior: Prior, around: Density) -> None:
         self._prior, self._around, self._f = prior, around, len(prior.space.discrete)
-        self._fit = Fit(joint, 32, given=self._f)
+        self.fit = Fit(joint, 32, given=self._f)
 
     def scores(self, points: Tensor, generator: torch.Generator) -> Tensor:
         """log q(θ | s) at points (θ, s − s_o) that the fit has not seen.
 
         The normaliser is a mean over contrasting θ and the point's own. That errs downwards.
         """
-        mixture, f = self._fit.validated, self._f
+        mixture, f = self.fit.validated, self._f
         blocks, size = points.split(_BLOCK), max(300, min(4_000 // len(mixture.weights), 2_000))
         contrasts = self._around.sample(size * len(blocks), generator)
         free = torch.cat([points[:, :f], contrasts])
@@ -50,7 +50,7 @@ class LocalLikelihood:
 
     def apply(self, generator: torch.Generator) -> Sample | None:
         """A weighted sample of prior × likelihood at s_o, or None if it is too sharp to find."""
-        mixture, prior, space = self._fit.complete(), self._prior, self._prior.space
+        mixture, prior, space = self.fit.complete(), self._prior, self._prior.space
         floor = self._around.log_prob(self._around.sample(2_000, generator)).min() - 3
         proposal: Density = self._around.widened(1.15)
         for n in (_DRAWS // 4, _DRAWS // 4, _DRAWS):

@@ -18,11 +18,11 @@ class Transport:
     """
 
     def __init__(self, joint: Sample, f: int) -> None:
-        self._joint, self._f, self._fit = joint, f, Fit(joint, 32)
+        self._joint, self._f, self.fit = joint, f, Fit(joint, 32)
 
     def gains(self, points: Tensor, strength: float) -> Tensor:
         """log q(y | s) − log q(y) at points that the fit has not seen."""
-        mixture, (y, s) = self._fit.validated, points.tensor_split([self._f], 1)
+        mixture, (y, s) = self.fit.validated, points.tensor_split([self._f], 1)
         own = mixture.marginal(slice(self._f))
         slopes, log_gates = self._regressions(mixture, s, strength)
         explained = slopes @ mixture.covariances[:, self._f :, : self._f]
@@ -35,7 +35,7 @@ class Transport:
 
     def apply(self, strength: float, generator: torch.Generator) -> Sample:
         """The weighted sample of y at s_o."""
-        mixture, joint = self._fit.complete(), self._joint
+        mixture, joint = self.fit.complete(), self._joint
         y, s = joint.points.tensor_split([self._f], 1)
         shares = mixture.log_components(joint.points).softmax(0).cumsum(0)
         uniform = torch.empty_like(joint.weights).uniform_(generator=generator)

@@ -20,7 +20,10 @@ def fit(state: State, problem: Problem, rng: Randomness) -> State:
     assert state.annealing and state.log
     pool, refinement = state.pool, None
     if pool and pool.rows:
-        kernel, weights = weighed(state)
+        # With no adjustment to come, a narrower kernel is worth a smaller sample.
+        kernel, weights = weighed(
+            state, 1 if problem.settings.adjust and not problem.distance else 1 / 3
+        )
         sample = Sample(pool.rows.free.double(), weights, pool.rows.held)
         if not problem.settings.adjust:
             adjustment = Adjustment("none", "switched off")

@@ -1,6 +1,5 @@
 """The importance stage: rounds of independent draws from ever better proposals."""
 
-import os
 from dataclasses import replace
 
 import torch
@@ -19,9 +18,7 @@ from sbi_sabc.statistics.distances import finite_rows
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
 
-_SCOUTING = float(
-    os.environ.get("SCOUT", 0.25)
-)  # of the target size, while the weights only have to place a proposal
+_SCOUTING = 0.25  # of the target size, while the weights only have to place a proposal
 _TRAINING_ROWS = 100_000
 
 
@@ -47,8 +44,7 @@ def propose(state: State, problem: Problem, rng: Randomness) -> State:
         # A broad, faint mode may have no draw inside the narrow kernel yet.
         wide = kernel.squares(pool.rows.offsets) / (-2 * (4 * kernel.bandwidth) ** 2)
         wide = (pool.log_weights() + wide).softmax(0)
-        W = float(os.environ.get("WIDE", 0.15))
-        weights = (1 - W) * weights / weights.sum() + W * wide
+        weights = 0.85 * weights / weights.sum() + 0.15 * wide
         parts.append(Sample(pool.rows.free.double(), weights, pool.rows.held))
     if not pool.proposals:
         parts.append(Sample.of(state.annealing.population.theta.T, rng.cpu))
@@ -106,9 +102,7 @@ def relearn(state: State, problem: Problem, rng: Randomness) -> State:
     if not pool.rows or old.weights is None:
         return state
     rows = pool.fair_rows(2 * _TRAINING_ROWS)
-    rows = rows[rows.origin >= max(1, len(pool.proposals) - int(os.environ.get("BACK", 2)))][
-        -_TRAINING_ROWS:
-    ]
+    rows = rows[rows.origin >= max(1, len(pool.proposals) - 2)][-_TRAINING_ROWS:]
     if len(rows) < 10 * MIN_ROWS:
         return state
     weights = learned(state, problem, (rows.free, rows.data), rng, problem.network(old.weights))

@@ -1,6 +1,5 @@
 """The stages before the first sweep: prior draws, the choice of statistics, the population."""
 
-import math
 import time
 from dataclasses import replace
 
@@ -91,6 +90,9 @@ def learned(
 ) -> dict[str, Tensor]:
     """The weights of a network trained on `rows` = (free, data)."""
     seconds = 0.1 * state.limits[-1].max_time
+    # A network that will be trained again only has to find the region.
+    is_scout = any(stage.name == "relearn" for stage in state.agenda)
+    is_scout |= start is None and problem.settings.refine
     network, _ = learn(
         problem.learner,
         state.space.to_theta(rows[0]),
@@ -101,7 +103,8 @@ def learned(
         problem.show_progress,
         trials=state.trials > 1,
         start=start,
-        deadline=time.perf_counter() + seconds if math.isfinite(seconds) else math.inf,
+        deadline=time.perf_counter() + seconds,
+        effort=0.3 if is_scout else 0.8,
     )
     return weights_of(network)
 

@@ -137,6 +137,7 @@ def learn(
     trials: bool = False,
     start: SummaryNetwork | None = None,
     deadline: float = math.inf,
+    effort: float = 1.0,
 ) -> tuple[SummaryNetwork, dict[str, list[float]]]:
     """A trained network and its losses. With `start`, training goes on from a copy of that."""
     valid = finite_rows(x).cpu() & finite_rows(theta).cpu()
@@ -148,15 +149,11 @@ def learn(
         )
     theta = theta.reshape(len(x), -1)
     with seeded(seed), torch.inference_mode(False), torch.enable_grad():
-        import os
-
-        if os.environ.get("SCRATCH"):
-            start = None
         network = copy.deepcopy(start or untrained(learner, x, theta.shape[1], trials)).to(device)
         z = torch.cat([network.standardise(part.to(device)) for part in x.split(1024)])
         theta = Standardise(theta)(theta).to(device)
         if start is None:
             network.start_linear(z, theta)
         objective = learner._objective(theta.shape[1]).to(device)
-        history = train(network, objective, theta, z, options, show_progress, deadline)
+        history = train(network, objective, theta, z, options, show_progress, deadline, effort)
     return network.eval(), history

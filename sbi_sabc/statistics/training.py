@@ -40,17 +40,19 @@ def train(
     options: Training,
     show_progress: bool,
     deadline: float,
+    effort: float,
 ) -> dict[str, list[float]]:
     """Train on standardised θ and data, keep the best weights, and return the losses by epoch.
 
-    The learning rate falls along a cosine over the epochs: by default, those of 30 √n batches.
+    The learning rate falls along a cosine over the epochs: by default, those of `effort` × 30 √n
+    batches.
     """
     order = torch.randperm(len(z), device=z.device)
     count = max(4, round(options.validation_fraction * len(z)))
     held, used = order[: min(count, 5_000)], order[count:]
     batches = max(1, len(used) // options.training_batch_size)
     epochs = min(
-        math.ceil(float(__import__("os").environ.get("STEPS", 30)) * len(used) ** 0.5 / batches),
+        math.ceil(30 * effort * len(used) ** 0.5 / batches),
         300,
     )
     if options.max_num_epochs is not None and options.max_num_epochs < 2**31 - 1:  # sbi's "none"

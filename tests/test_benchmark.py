@@ -1,0 +1,138 @@
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from helpers import PRIOR, X_O, Counted, noisy
+from scipy import stats
+
+from sbi_sabc import compare
+from sbi_sabc.benchmark import baselines, c2st, cli, h_min, mmd
+from sbi_sabc.benchmark.methods import METHODS
+from sbi_sabc.benchmark.scale import measure
+from sbi_sabc.benchmark.scores import Judge, error
+
+QUIET = {"show_progress_bars": False, "num_samples": 300}
+
+
+def test_c2st_reaches_the_bayes_accuracy():
+    x, y = torch.randn(2, 2_000, 2)
+    assert c2st(x, y) == pytest.approx(0.5, abs=0.03)
+    assert c2st(x, y + torch.tensor([1.0, 0])) == pytest.approx(stats.norm.cdf(0.5), abs=0.03)
+
+
+def test_mmd_matches_its_closed_form():
+    x, y = torch.randn(2, 4_000, 1)
+    square = 2 * stats.norm.ppf(0.75) ** 2  # of the median distance
+    exact = 2 * (square / (square + 2)) ** 0.5 * (1 - math.exp(-1 / (2 * (square + 2))))
+    assert mmd(x, y + 1) == pytest.approx(exact, rel=0.15) and abs(mmd(x, y)) < 0.002
+
+
+def test_h_min_runs_from_zero_to_log_two():
+    x, y = torch.randn(2, 1_500, 2)
+    assert abs(h_min(x, y)) < 0.06 and h_min(x, y + 50) == pytest.approx(math.log(2), abs=0.07)
+
+
+def test_error_and_predictive_distance_have_known_values():
+    theta = 3 + 4 * torch.randn(100_000, 1)
+    assert error(theta, torch.zeros(1), torch.tensor([2.0])) == pytest.approx(2.5, rel=0.01)
+    judge = Judge(PRIOR, noisy, X_O, None, None)
+    # The median norm of two normals of sd 0.1, over √2 and the prior predictive's robust sd.
+    exact = 0.1 * math.log(2) ** 0.5 / (2 / 1.35)
+    assert judge.scores(torch.zeros(200, 2), None)["predictive"] == pytest.approx(exact, rel=0.25)
+
+
+def test_every_method_runs_within_its_budget(monkeypatch):
+    monkeypatch.setitem(
+        baselines.PRESETS,
+        "default",
+        replace(baselines.Preset(), max_epochs=3, flow="maf", flow_layers=1),
+    )
+    found = compare(
+        PRIOR,
+        noisy,
+        X_O,
+        600,
+        methods=METHODS,
+        rounds=2,
+        reference=0.1 * torch.randn(100, 2),
+        **QUIET | {"num_samples": 100},
+    )
+    table = found.table.set_index("method")
+    assert (table["status"] == "ok").all(), table["status"].tolist()
+    assert table["simulations"].between(450, 600).all() and table["mmd"].idxmin() == "sabc"
+
+
+def test_a_comparison_resumes_and_refuses_another_problems_folder():
+    options = {"methods": ["sabc", "smc_abc"], "true_parameters": X_O, "out": "out"} | QUIET
+    first, simulator = compare(PRIOR, noisy, X_O, 1_000, **options), Counted()
+    assert compare(PRIOR, simulator, X_O, 1_000, **options).table.equals(first.table)
+    assert simulator.rows < 300 and first.agreement.shape == (2, 2)
+    assert {"error", "predictive"} <= set(pd.read_csv("out/comparison.csv"))
+    with pytest.raises(ValueError, match="another budget"):
+        compare(PRIOR, noisy, X_O, 2_000, **options)
+
+
+def test_failures_and_time_outs_are_rows():
+    def simulator(theta):
+        if len(theta) > 900:
+            raise OverflowError("too many")
+        return theta + 0.1 * torch.randn_like(theta)
+
+    table = compare(PRIOR, simulator, X_O, 1_000, methods=["apt", "sabc"], **QUIET).table
+    assert table["status"].tolist() == ["failed: OverflowError: too many", "ok"]
+
+    def stuck(theta):
+        time.sleep(600 * (len(theta) > 900))
+        return theta
+
+    table = compare(PRIOR, stuck, X_O, 1_000, methods=["npe"], timeout=1, **QUIET).table
+    assert table["status"][0].startswith("timed out")
+
+
+def test_the_compare_command_writes_its_files(capsys):
+    command = "compare jansen_rit --methods sabc_multi --num-simulations 1e3 --out out"
+    assert cli.main(command.split()) == 0
+    assert {"comparison.csv", "posteriors.png", "accuracy.png"} <= {
+        p.name for p in Path("out").iterdir()
+    }
+    assert "sabc_multi" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["SN_y_tot_V2.0.csv", "SN_m_tot_V2.0.csv", "SN_Usoskin.csv"])
+def test_the_run_command_on_the_real_records(name, data):
+    arguments = [
+        "run",
+        "solar_dynamo",
+        "--observation",
+        str(data / "sunspots" / name),
+        "--out",
+        "out",
+    ]
+    assert (
+        cli.main(
+            [*arguments, "--preset", "paper", "--num-particles", "100", "--num-simulations", "2000"]
+        )
+        == 0
+    )
+    assert list(pd.read_csv("out/posterior.csv")) == ["tau", "T", "N_d", "sigma", "B_max"]
+    assert "final cut" in Path("out/report.txt").read_text() and Path("out/predictive.png").exists()
+
+
+def test_a_bad_command_ends_in_a_message(capsys):
+    assert cli.main(["run", "solar_dynamo", "--observation", "missing.csv"]) == 2
+    assert "missing.csv" in capsys.readouterr().err
+
+
+def test_the_benchmarks_run_at_a_small_size():
+    for command in (
+        "accuracy --tasks distractors --budgets 3000 --observations 2",
+        "coverage --tasks two_moons --num-simulations 1000 --truths 3",
+    ):
+        assert cli.main(["benchmark", *command.split(), "--out", "out"]) == 0
+    assert pd.read_csv("out/accuracy.csv")["c2st"][0] < 0.65
+    assert pd.read_csv("out/coverage.csv")["width"][0] < 1.5
+    assert measure(2, 2, {"num_simulations": 5_000})[0]["sd_ratio"] == pytest.approx(1, abs=0.13)

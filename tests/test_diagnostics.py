@@ -1,0 +1,77 @@
+import io
+import re
+
+import pytest
+import torch
+from helpers import Counted, noisy, result, sabc
+
+from sbi_sabc import VariationalInfomax
+from sbi_sabc.diagnostics.misfit import find_misfit
+from sbi_sabc.runs.state import Predictive
+
+
+@pytest.fixture(scope="module")
+def found():
+    return result(parameter_names=["mass", "charge"], statistic_names=["left", "right"])
+
+
+def test_the_report_says_what_was_done(found):
+    report = str(found)
+    assert re.search(r"effective sample size \d", report) and found.adjustment in report
+    assert "none found in 2 statistics" in report and "charge" in report
+
+
+def test_an_unreachable_observation_names_its_statistics():
+    simulator = Counted()
+    with pytest.warns(UserWarning, match="cannot match right"):
+        far = result(simulator, x=[0, 50], num_simulations=5_000, statistic_names=["left", "right"])
+    assert far.misfit.names == ["right"] and simulator.rows <= 5_000
+    assert far.adjustment.startswith("none") and far.sample((500,))[:, 1].mean() > 1.7
+
+
+def test_learned_statistics_do_not_hide_a_misfit():
+    def simulator(theta):
+        return torch.cat([noisy(theta), torch.randn_like(theta)], 1)
+
+    inference = sabc(simulator, statistics=VariationalInfomax())
+    inference.train(max_num_epochs=5)
+    with pytest.warns(UserWarning, match="cannot match"):
+        assert inference.build_posterior().result([0, 0, 0, 7]).misfit.names == ["x[3]"]
+
+
+@pytest.mark.parametrize("kind", ["normal", "skewed", "counts"])
+def test_false_alarms_are_rare(kind):
+    x = torch.randn(300, 501, 10)
+    x = {"normal": x, "skewed": x.exp(), "counts": torch.poisson(0.05 * x.abs())}[kind]
+    names = [str(i) for i in range(10)]
+    alarms = sum(bool(find_misfit(Predictive(run[1:], run[0], names)).names) for run in x)
+    assert alarms <= 10  # 3 are expected at 1%
+
+
+def test_the_cut_drops_the_farthest_particles(found):
+    norms = found.distances.norm(dim=1)
+    kept = found.cut(0.3)
+    assert len(kept) == round(0.7 * len(norms))
+    assert torch.equal(
+        kept.unique(dim=0),
+        found.particles[norms <= norms.sort().values[len(kept) - 1]].unique(dim=0),
+    )
+
+
+def test_exports_carry_the_names_and_the_draws(found):
+    table = found.to_pandas(100, seed=0)
+    assert table["charge"].tolist() == found.sample((100,), seed=0)[:, 1].tolist()
+    assert (
+        found.to_arviz(100, seed=0).posterior["mass"].values[0].tolist() == table["mass"].tolist()
+    )
+
+
+def test_the_plots_draw_and_carry_the_names(found):
+    figures = (
+        found.plot_history(),
+        found.plot_posterior(found.particles, [0, 0]),
+        found.plot_predictive(),
+    )
+    for figure, name in zip(figures, ("right", "charge", "left"), strict=True):
+        figure.savefig(svg := io.StringIO(), format="svg")
+        assert name in svg.getvalue()

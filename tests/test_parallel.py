@@ -1,0 +1,109 @@
+import os
+import random
+import time
+
+import numpy as np
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from helpers import X_O, sabc
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sbi_sabc.simulation.seeding import nth_seed
+
+SMALL = {"num_simulations": 1_000, "simulation_batch_size": 16, "refine": False}
+
+
+def mixed_noise():
+    """A lambda that draws from every kind of generator."""
+    own = np.random.default_rng()
+    return lambda theta: (
+        np.asarray(theta)
+        + 0.05
+        * (
+            np.random.randn(*theta.shape)
+            + own.normal(size=theta.shape)
+            + torch.randn(theta.shape).numpy()
+            + np.reshape([random.gauss(0, 1) for _ in theta.flatten()], theta.shape)
+        )
+    )
+
+
+def troubled(action, marker=None):
+    """Takes `action` where θ_0 > 1.9; with a `marker` file, only once."""
+
+    def simulator(theta):
+        if (theta[..., 0] > 1.9).any() and not (marker and marker.exists()):
+            if marker:
+                marker.touch()
+            action()
+        return theta + 0.1 * torch.randn_like(theta)
+
+    return simulator
+
+
+def sample(simulator, **options):
+    return sabc(simulator, **SMALL | options).sample((100,), X_O)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dask")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_every_back_end_gives_the_same_samples(client):
+    alone = sample(mixed_noise(), refine=True)
+    assert torch.equal(alone, sample(mixed_noise(), refine=True, num_workers=2))
+    assert torch.equal(alone, sample(mixed_noise(), refine=True, client=client))
+    assert alone.std(0).tolist() == pytest.approx([0.1, 0.1], abs=0.035)
+
+
+def test_no_two_batches_share_noise(tmp_path):
+    def simulator(theta):
+        noise = np.random.randn(*theta.shape)
+        with open(tmp_path / str(os.getpid()), "a") as file:
+            file.write(f"{theta.flatten()[0]} {noise.flatten()[0]}\n")
+        return np.asarray(theta) + 0.1 * noise
+
+    sample(simulator, num_workers=2)
+    logs = [path.read_text().splitlines() for path in tmp_path.iterdir()]
+    noises = [line.split()[1] for log in logs for line in log[8:]]  # the first calls are probes
+    assert len(logs) == 2 and len(set(noises)) == len(noises) > 30
+
+
+@given(st.integers(0, 2**63), st.integers(0, 2**31), st.integers(1, 2**31))
+def test_the_seeds_of_a_run_never_repeat(seed, n, gap):
+    assert nth_seed(seed, n) != nth_seed(seed, n + gap)
+
+
+def test_a_workers_exception_is_the_users_own(client):
+    for options in ({"num_workers": 2}, {"client": client}):
+        with pytest.raises(ZeroDivisionError) as caught:
+            sample(troubled(lambda: 1 / 0), **options)
+        assert (caught.value.theta[:, 0] > 1.9).any()
+
+
+def test_a_killed_worker_changes_nothing(client, tmp_path):
+    expected = sample(troubled(lambda: None))
+    for name, options in (("pool", {"num_workers": 2}), ("dask", {"client": client})):
+        simulator = troubled(lambda: os.kill(os.getpid(), 9), tmp_path / name)
+        assert torch.equal(sample(simulator, **options), expected) and (tmp_path / name).exists()
+
+
+def test_a_hung_worker_is_replaced(tmp_path):
+    simulator = troubled(lambda: time.sleep(600), tmp_path / "hung")
+    assert torch.equal(sample(simulator, simulation_timeout=0.1), sample(troubled(lambda: None)))
+    assert (tmp_path / "hung").exists()
+
+
+def test_a_simulation_that_always_hangs_is_a_clear_error():
+    with pytest.raises(RuntimeError, match="passed its time limit, twice") as caught:
+        sample(troubled(lambda: time.sleep(600)), simulation_timeout=0.05)
+    assert (caught.value.theta[:, 0] > 1.9).any()

@@ -1,0 +1,187 @@
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as pd
+import pytest
+import torch
+from helpers import PRIOR, X_O, assert_moments, draws, exact_moments, noisy, result, sabc
+from hypothesis import given
+from hypothesis import strategies as st
+from pyro.infer import MCMC, NUTS
+from sbi.utils import BoxUniform, MultipleIndependent
+from scipy import stats
+from torch import distributions as td
+
+from sbi_sabc import PyroModel, Result
+from sbi_sabc.simulation.prior import Prior
+
+ONE = torch.ones(1)
+
+
+class Custom:
+    def sample(self, shape=()):
+        return np.random.uniform(0, 1, (*shape, 2))
+
+    def log_prob(self, theta):
+        return np.where(((theta > 0) & (theta < 1)).all(-1), 0.0, -np.inf)
+
+
+class Triangle:
+    def sample(self, shape=()):
+        return torch.rand(*shape, 2).sort(-1).values
+
+    def log_prob(self, theta):
+        inside = (theta[:, 0] > 0) & (theta[:, 0] < theta[:, 1]) & (theta[:, 1] < 1)
+        return inside.float().mul(2).log()
+
+
+PRIORS = {
+    "list": [td.Normal(0 * ONE, ONE), td.Uniform(0 * ONE, ONE), td.Exponential(ONE)],
+    "multiple": MultipleIndependent([td.Gamma(2 * ONE, 4 * ONE), td.Beta(2 * ONE, 2 * ONE)]),
+    "scalar": td.LogNormal(-1.0, 0.7),
+    "correlated": td.MultivariateNormal(torch.zeros(2), torch.tensor([[1, 0.95], [0.95, 1]])),
+    "pyro": pd.HalfCauchy(torch.ones(2)).to_event(1),
+    "scipy": [stats.expon(), stats.norm(0, 0.2)],
+    "custom": Custom(),
+    "triangle": Triangle(),
+}
+
+
+def prior_draws(source, n=500_000):
+    prior = Prior(source)
+    return prior.space.to_theta(prior.sample(n, torch.Generator().manual_seed(0))), prior
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_every_kind_of_prior_gives_the_exact_posterior(name):
+    theta, prior = prior_draws(PRIORS[name])
+
+    def simulator(theta):
+        assert prior.log_prob(theta).isfinite().all(), "called outside the support"
+        return noisy(theta)
+
+    x = torch.full((theta.shape[1],), 0.1)
+    own = draws(simulator, PRIORS[name], x, num_simulations=10_000)
+    assert_moments(own, *exact_moments(theta, -(theta - x).square().sum(1) / 0.02), size=300)
+    assert prior.log_prob(own).isfinite().all()
+
+
+def test_a_prior_with_holes_is_normalised_and_needed_after_loading():
+    found = result(prior=Triangle(), x=torch.tensor([0.5, 0.5]))
+    axis = (torch.arange(500) + 0.5) / 500
+    grid = torch.cartesian_prod(axis, axis)
+    assert float(found.log_prob(grid).exp().mean()) == pytest.approx(1, abs=0.02)
+    found.save("run.sabc")
+    with pytest.raises(ValueError, match="prior=prior"):
+        Result.load("run.sabc").sample((1,))
+    assert torch.equal(
+        Result.load("run.sabc", Triangle()).sample((9,), seed=0), found.sample((9,), seed=0)
+    )
+
+
+def test_a_posterior_serves_as_a_prior():
+    first = sabc().build_posterior().set_default_x(X_O)
+    assert_moments(draws(prior=first, x=0.1 * torch.ones(2)), 0.05, 0.1 / 2**0.5, size=200)
+
+
+def test_integer_and_real_parameters_together():
+    prior = [td.Binomial(20, 0.5 * ONE), td.Uniform(0 * ONE, ONE)]
+    sd, x = torch.tensor([1.0, 0.1]), torch.tensor([14.0, 0.3])
+    found = result(lambda t: t + sd * torch.randn_like(t), prior, x, num_simulations=20_000)
+    own, values = found.sample((20_000,)), torch.arange(21.0)
+    exact = (prior[0].log_prob(values) - (values - 14).square() / 2).softmax(0)
+    assert (own[:, 0].long().bincount(minlength=21) / len(own) - exact).abs().max() < 0.04
+    assert (own[:, 0] == own[:, 0].round()).all() and len(found.particles[:, 0].unique()) > 2
+    assert_moments(own[:, 1], 0.3)
+    grid = torch.cartesian_prod(values, (torch.arange(200) + 0.5) / 200)
+    assert (found.log_prob(grid).exp().view(21, 200).mean(1) - exact).abs().max() < 0.04
+    assert found.log_prob(torch.tensor([13.5, 0.3])) == -math.inf
+
+
+@pytest.mark.parametrize("one_hot", [False, True])
+def test_categorical_parameters(one_hot):
+    probs, means = torch.tensor([0.5, 0.2, 0.3]), torch.tensor([0.0, 5, 1])
+    prior = td.OneHotCategorical(probs) if one_hot else td.Categorical(probs)
+
+    def label(theta):
+        return theta.argmax(1) if one_hot else theta[:, 0].long()
+
+    own = draws(lambda t: means[label(t)] + torch.randn(len(t)), prior, ONE)
+    exact = (probs.log() - (means - 1).square() / 2).softmax(0)
+    assert (label(own).bincount(minlength=3) / len(own) - exact).abs().max() < 0.08
+
+
+def test_a_simplex_with_multinomial_counts():
+    def simulator(theta):
+        return td.Multinomial(30, theta).sample()
+
+    x = torch.tensor([20.0, 8, 2])
+    found, exact = (
+        result(simulator, td.Dirichlet(torch.ones(3)), x, num_simulations=20_000),
+        td.Dirichlet(x + 1),
+    )
+    own = found.sample((10_000,))
+    assert torch.allclose(own.sum(1), ONE) and torch.allclose(found.particles.sum(1), ONE)
+    assert_moments(own, exact.mean, exact.stddev)
+    assert abs((found.log_prob(own) - exact.log_prob(own)).mean()) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "dtype"), [(1e-12, 0, torch.float32), (1e-3, 1e6, torch.float64)]
+)
+def test_units_and_precision_do_not_matter(unit, origin, dtype):
+    ends = torch.tensor([[-2, -2], [2, 2]], dtype=dtype) * unit + origin
+    scale = torch.tensor([1e-20, 1e20], dtype=dtype)
+    own = draws(lambda t: noisy((t - origin) / unit) * scale, td.Uniform(*ends))
+    assert_moments((own.double() - origin) / unit)
+
+
+def test_a_simulator_without_noise():
+    own = draws(lambda t: t + t**3, x=torch.tensor([2.0, 0]), num_simulations=20_000)
+    assert (own - torch.tensor([1.0, 0])).abs().mean() < 2e-3
+
+
+@given(
+    st.sampled_from(
+        [td.Dirichlet(torch.ones(4)), td.Poisson(3 * torch.ones(2)), td.LKJCholesky(3), PRIOR]
+    ),
+    st.integers(0, 999),
+)
+def test_coordinates_round_trip(source, seed):
+    prior = Prior(source)
+    space, free = prior.space, prior.sample(20, torch.Generator().manual_seed(seed))
+    theta = space.to_theta(free)
+    assert space.contains(theta).all() and prior.log_prob(free).isfinite().all()
+    assert torch.allclose(space.to_theta(space.to_free(theta)), theta, atol=1e-4)
+    assert torch.allclose(space.bound(space.unbound(free)[0]).float(), free, atol=1e-5)
+
+
+def test_what_is_no_prior_is_refused():
+    with pytest.raises(TypeError, match="cannot run without a prior"):
+        sabc(prior=None)
+    with pytest.raises(ValueError, match="never varies"):
+        sabc(prior=[BoxUniform(0 * ONE, ONE), pd.Delta(0.5 * ONE)])
+
+
+def groups(y=None):
+    mean = pyro.sample("mean", pd.Normal(0.0, 1.0))
+    spread = pyro.sample("spread", pd.LogNormal(-0.5, 0.3))
+    with pyro.plate("groups", 3):
+        effect = pyro.sample("effect", pd.Normal(mean, spread))
+        pyro.sample("y", pd.Normal(effect, 0.5), obs=y)
+
+
+def test_a_hierarchical_pyro_model_agrees_with_nuts():
+    y, model = torch.tensor([0.3, 1.4, 0.9]), PyroModel(groups, observed="y")
+    found = result(
+        model.simulator, model.prior, model.observation({"y": y}), num_simulations=30_000
+    )
+    chain = MCMC(NUTS(groups), 700, warmup_steps=150, disable_progbar=True)
+    chain.run(y)
+    assert found.parameter_names == ["mean", "spread", "effect[0]", "effect[1]", "effect[2]"]
+    for name, own in model.named(found.sample((10_000,))).items():
+        exact = chain.get_samples()[name]
+        assert_moments(own, exact.mean(0), exact.std(0), size=200)
+    with pytest.raises(ValueError, match="sites"):
+        PyroModel(groups, observed="z")

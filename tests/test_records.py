@@ -1,0 +1,83 @@
+import http.server
+import threading
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sbi_sabc.tasks import get_task, load_record, records
+
+VALUES = [round(50 + 40 * (i % 11) / 7, 2) for i in range(300)]
+ROWS = [(str(1700 + i), str(value)) for i, value in enumerate(VALUES)]
+
+
+def write(rows):
+    Path("record.csv").write_text("\n".join(",".join(row) for row in rows))
+    return "record.csv"
+
+
+def test_the_real_records_give_the_check_values(data):
+    def moduli(name):
+        record = load_record(data / "sunspots" / name)
+        return len(record.values), get_task("solar_dynamo").summarise(record.values)
+
+    length, s = moduli("SN_y_tot_V2.0.csv")
+    assert length == 271 and s[:6].tolist() == pytest.approx(
+        [39.448, 0.440, 1.761, 1.839, 11.811, 2.119], abs=2e-3
+    )
+    length, s = moduli("SN_Usoskin.csv")
+    assert length == 929 and s[[0, 1, 14]].tolist() == pytest.approx(
+        [11.553, 1.443, 4.598], abs=2e-3
+    )
+    monthly = load_record(data / "sunspots" / "SN_m_tot_V2.0.csv")
+    assert len(monthly.values) == 3251 and monthly.samples_per_year == 12
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("  ", ".")]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from([[], ["Année, nombre"], ["Sunspots of 300 years", "", "year;value"]]),
+)
+def test_files_as_people_save_them(tmp_path_factory, encoding, marks, newline, head):
+    lines = [marks[0].join([year, value.replace(".", marks[1])]) for year, value in ROWS]
+    path = tmp_path_factory.mktemp("records") / "record.txt"
+    path.write_bytes(newline.join(head + lines + [""]).encode(encoding))
+    assert torch.equal(load_record(path).values, torch.tensor(VALUES))
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        (ROWS[:100] + ROWS[103:], "gap"),
+        ([*ROWS[:100], ("1800", "NA"), *ROWS[101:]], "line 101: the value at 1800 is missing"),
+        (ROWS[:50], "too short"),
+        (ROWS + ROWS[-1:], "twice"),
+        ([], "no rows"),
+    ],
+)
+def test_a_faulty_record_names_the_cause(rows, cause):
+    with pytest.raises(ValueError, match=cause):
+        load_record(write(rows))
+
+
+def test_the_download_is_cached_with_its_credit(tmp_path, monkeypatch):
+    Path("SN_y_tot_V2.0.csv").write_text(
+        "".join(f"{1749.5 + i}; {v}; -1.0; -1;1\n" for i, v in enumerate(VALUES))
+    )
+    monkeypatch.setattr(records.platformdirs, "user_cache_path", lambda name: tmp_path / "cache")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), http.server.SimpleHTTPRequestHandler) as server:
+        monkeypatch.setattr(records, "_SILSO_URL", f"http://127.0.0.1:{server.server_port}/")
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            with pytest.warns(UserWarning, match="CC BY-NC"):
+                first = load_record()
+        finally:
+            server.shutdown()
+    with pytest.warns(UserWarning, match="SILSO"):
+        assert torch.equal(load_record().values, first.values) and len(first.values) == 271
+    with pytest.raises(OSError, match="by other means and pass its path"):
+        load_record(monthly=True)
