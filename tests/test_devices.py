@@ -48,7 +48,8 @@ class Synchronisations(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def test_a_sweep_waits_for_the_device_five_times():
+def test_a_sweep_waits_for_the_device_five_times(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # take the GPU's way
     waits, counts = Synchronisations(), []
 
     def simulator(theta):

@@ -51,7 +51,7 @@ def test_every_learner_finds_what_no_linear_map_can(learner):
         return torch.cat([signs * noisy(theta + 3), Cauchy(0, 1).sample((len(theta), 6))], 1)
 
     theta = PRIOR.sample((3_000,))
-    network = learner.fit(theta, simulator(theta), max_num_epochs=30)
+    network = learner.fit(theta, simulator(theta), max_num_epochs=60)
     torch.save(network, buffer := io.BytesIO())
     network = torch.load(io.BytesIO(buffer.getvalue()), weights_only=False)
     assert unexplained(network, simulator) < 0.15 < unexplained(nn.Identity(), simulator)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_SHIFT = 17  # float32 bits left to interpolation: the table has 64 cells for each octave
+_SHIFT = 16  # float32 bits that the table ignores: it has 128 cells for each octave
+_SHIFT_TENSOR = torch.tensor(_SHIFT, dtype=torch.int32, device="cpu")  # faster than a number
 _CELLS = 2 ** (31 - _SHIFT)
-_MAX_TABLE_STATISTICS = 512  # beyond, the table outgrows every cache
+_MAX_TABLE_STATISTICS = 256  # beyond, the table outgrows every cache
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Energy:
 
     def __call__(self, distances: Tensor) -> Tensor:
         """Energies (k, n) of non-negative float32 distances (k, n)."""
-        return self._look_up(distances, *self._table) if self._table else self.exact(distances)
+        return _look_up(distances, *self._table) if self._table else self.exact(distances)
 
     def exact(self, distances: Tensor) -> Tensor:
         """The same by binary search, several times slower."""
@@ -56,27 +57,19 @@ class Energy:
         return torch.cat([zero, rho, top], 1), torch.cat([zero, heights.float(), zero + 1], 1)
 
     @cached_property
-    def _table(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """A line for each cell of the distances' top bits; None where cells are too coarse."""
+    def _table(self) -> tuple[Tensor, Tensor] | None:
+        """The energy for each value of a distance's top bits; None where those are too coarse."""
         rho = self.distances
         if len(rho) > _MAX_TABLE_STATISTICS:
             return None
         cells = torch.arange(_CELLS, dtype=torch.int32, device=rho.device)
-        edges = (cells << _SHIFT).view(torch.float32)
-        edges = edges.nan_to_num(3e38, 3e38).expand(len(rho), -1)
-        heights, edges = self.exact(edges).double(), edges.double()
-        slopes = heights.diff(dim=1, append=heights[:, -1:]) / edges.diff(
-            dim=1, append=edges[:, :1]
-        )
-        slopes = slopes.nan_to_num(0.0).clamp(0, 3e38)
+        edges = (cells << _SHIFT).view(torch.float32).expand(len(rho), -1)
         offsets = torch.arange(len(rho), dtype=torch.int32, device=rho.device)[:, None] * _CELLS
-        table = (heights - slopes * edges).float().flatten(), slopes.float().flatten(), offsets
-        exact = self.exact(rho)
-        close = (self._look_up(rho, *table) - exact).abs() <= 0.05 * exact + 4 / rho.shape[1]
+        table, exact = (self.exact(edges).flatten(), offsets), self.exact(rho)
+        close = (_look_up(rho, *table) - exact).abs() <= 0.05 * exact + 4 / rho.shape[1]
         return table if close.all(1).cpu().numpy()[self.varies].all() else None
 
-    @staticmethod
-    def _look_up(rho: Tensor, intercepts: Tensor, slopes: Tensor, offsets: Tensor) -> Tensor:
-        cell = (rho.view(torch.int32) >> _SHIFT).add_(offsets).flatten()
-        slope = slopes.index_select(0, cell).view(rho.shape)
-        return intercepts.index_select(0, cell).view(rho.shape).addcmul_(slope, rho)
+
+def _look_up(rho: Tensor, energies: Tensor, offsets: Tensor) -> Tensor:
+    cells = (rho.view(torch.int32) >> _SHIFT_TENSOR).add_(offsets)
+    return energies.index_select(0, cells.flatten()).view(rho.shape)

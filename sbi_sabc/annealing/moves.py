@@ -31,18 +31,20 @@ class Randomness:
 
 
 def _partners(others: Tensor, n: int, count: int, rng: Randomness) -> list[Tensor]:
-    """`count` different partners for each of n particles.
+    """One or two different partners for each of n particles.
 
     The population is in random order, so a random rotation serves as well as n random indices.
     """
-    ring = torch.cat([others, others], 1)
-    return [ring.narrow(1, shift, n) for shift in rng.host.sample(range(others.shape[1]), count)]
+    ring, m = torch.cat([others, others], 1), others.shape[1]
+    first = rng.host.randrange(m)
+    shifts = first, (first + rng.host.randrange(1, m)) % m
+    return [ring.narrow(1, shift, n) for shift in shifts[:count]]
 
 
 def differential_evolution(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
     """θ + γ (θ_a − θ_b), with γ = 2.38 / √(2f) · (1 + 10^-5 z)."""
     a, b = _partners(others, own.shape[1], 2, rng)
-    gamma = 2.38 / (2 * len(own)) ** 0.5 * rng.host.gauss(1, 1e-5)
+    gamma = 2.38 / (2 * own.shape[0]) ** 0.5 * rng.host.gauss(1, 1e-5)
     return own.add(a - b, alpha=gamma), None
 
 

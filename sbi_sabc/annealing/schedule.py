@@ -10,7 +10,7 @@ _LOG_CAP = math.log(1e4)  # β U beyond 10^4 is greedy descent already, and woul
 
 def single(energies: np.ndarray, speed: float) -> np.ndarray:
     """One β = 1/ε for all statistics, where ε² + v ε^(3/2) = Ū²."""
-    square = max(float(energies.mean()), _FLOOR) ** 2
+    square = max(sum(energies.tolist()) / len(energies), _FLOOR) ** 2
     root = min(square**0.25, (square / speed) ** (1 / 3))  # √ε, from above: Newton descends
     for _ in range(6):
         root -= (root**4 + speed * root**3 - square) / (4 * root**3 + 3 * speed * root**2)

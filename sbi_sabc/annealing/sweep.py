@@ -3,6 +3,7 @@
 Particles are columns, so that every operation runs along the long axis.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -79,59 +80,67 @@ def start(
     energy = Energy.from_prior(distances)
     draws = Population(theta.T, target.log_prior(theta), distances, energy(distances))
     population = resample(draws, size, rules.resampling_strength, rng)
-    record = _measure(population, 0, distances.new_zeros(()))
+    record = _measure(population, 0, [])
     return Annealing(population, energy, _cool(record, energy, rules)), record
 
 
+@torch.inference_mode()
 def sweep(
     state: Annealing, target: Target, rules: Rules, rng: Randomness, budget: int
 ) -> tuple[Annealing, Record]:
     """Update both halves, resample if it is due, and cool; with at most `budget` simulations."""
-    population, accepted, failed = update(state, target, rules.move, rng, budget)
+    population, accepted, costs = update(state, target, rules.move, rng, budget)
     size, pending = len(population.log_prior), state.accepted + accepted
     if pending >= rules.resampling_interval * size:
         population, pending = resample(population, size, rules.resampling_strength, rng), 0
-    record = _measure(population, accepted, failed)
+    record = _measure(population, accepted, costs)
     return Annealing(population, state.energy, _cool(record, state.energy, rules), pending), record
 
 
 def update(
     state: Annealing, target: Target, move: str, rng: Randomness, budget: int
-) -> tuple[Population, int, Tensor]:
+) -> tuple[Population, int, list[Tensor]]:
     """One Metropolis step for every particle, at fixed temperatures.
 
-    Returns a new population, and the numbers of acceptances and of failed simulations.
+    Returns a new population, the number of acceptances, and β·u of the simulations: NaN if failed.
     """
     new = Population(*(field.clone() for field in state.population.fields()))
-    size, beta = len(new.log_prior), state.beta.to(new.energies, non_blocking=True)
+    size, beta = new.theta.shape[1], state.beta.to(new.energies, non_blocking=True)
     # A proposal is accepted if its β·u stays below this plus its log prior.
     log_uniform = new.energies.new_empty(size).uniform_(generator=rng.device).log_()
-    allowance = (beta @ new.energies).sub_(log_uniform) - new.log_prior
-    accepted, failed = 0, beta.new_zeros(())
-    first, second = slice(0, size // 2), slice(size // 2, size)
-    for own, others in ((first, second), (second, first)):
-        proposal, correction = MOVES[move](new.theta[:, own], new.theta[:, others], rng)
+    allowance = log_uniform.addmv_(new.energies.T, beta, beta=-1) - new.log_prior
+    halves, allowances = new.theta.tensor_split([size // 2], 1), allowance.tensor_split([size // 2])
+    accepted, costs = 0, []
+    for half in (0, 1):
+        proposal, correction = MOVES[move](halves[half], halves[1 - half], rng)
         log_prior = target.log_prior(proposal.T)
-        ceiling = allowance[own] + log_prior
+        ceiling = allowances[half].add_(log_prior)
         if correction is not None:
             ceiling += correction
         # Energies are not negative, so the others are rejected whatever they would simulate.
-        live = (ceiling > 0).nonzero()[:budget, 0]
-        if not len(live):
+        live = _positive(ceiling, budget)
+        if not live.numel():
             continue
-        budget -= len(live)
+        budget -= live.numel()
         distances = target.distances(proposal.index_select(1, live).T)
         energies = state.energy(distances)
-        cost = beta @ energies
-        failed += cost.isnan().sum()
-        winners = (cost < ceiling.index_select(0, live)).nonzero()[:, 0]
-        columns = live.index_select(0, winners)
-        accepted += len(winners)
-        new.theta[:, own].index_copy_(1, columns, proposal.index_select(1, columns))
-        new.log_prior[own].index_copy_(0, columns, log_prior.index_select(0, columns))
-        new.distances[:, own].index_copy_(1, columns, distances.index_select(1, winners))
-        new.energies[:, own].index_copy_(1, columns, energies.index_select(1, winners))
-    return new, accepted, failed
+        costs.append(beta @ energies)
+        winners = _positive(ceiling.index_select(0, live).sub_(costs[-1]), size)
+        chosen = live.index_select(0, winners)
+        columns = chosen + size // 2 if half else chosen
+        accepted += winners.numel()
+        new.theta.index_copy_(1, columns, proposal.index_select(1, chosen))
+        new.log_prior.index_copy_(0, columns, log_prior.index_select(0, chosen))
+        new.distances.index_copy_(1, columns, distances.index_select(1, winners))
+        new.energies.index_copy_(1, columns, energies.index_select(1, winners))
+    return new, accepted, costs
+
+
+def _positive(values: Tensor, most: int) -> Tensor:
+    """The indices of the first `most` values above zero. On a GPU, the host waits for them."""
+    if values.is_cpu:  # torch does not vectorise this
+        return torch.from_numpy((values.numpy() > 0).nonzero()[0][:most])
+    return (values > 0).nonzero()[:most, 0]
 
 
 def resample(population: Population, size: int, strength: float, rng: Randomness) -> Population:
@@ -144,11 +153,13 @@ def resample(population: Population, size: int, strength: float, rng: Randomness
     return Population(*(field.index_select(-1, chosen) for field in population.fields()))
 
 
-def _measure(population: Population, accepted: int, failed: Tensor) -> Record:
-    sums = [population.energies.sum(1), population.distances.sum(1), failed[None]]
-    values = np.array(torch.cat(sums).tolist())  # one transfer to the host
-    energies, distances = values[:-1].reshape(2, -1) / len(population.log_prior)
-    return Record(accepted, int(values[-1]), energies, distances)
+def _measure(population: Population, accepted: int, costs: list[Tensor]) -> Record:
+    sums = [population.energies.sum(1), population.distances.sum(1)]
+    values = torch.cat(sums + [cost.sum(0, keepdim=True) for cost in costs]).cpu().numpy()
+    k, size = population.energies.shape
+    energies, distances = values[: 2 * k].astype(float).reshape(2, k) / size
+    failed = int(torch.cat(costs).isnan().sum()) if math.isnan(sum(values[2 * k :].tolist())) else 0
+    return Record(accepted, failed, energies, distances)
 
 
 def _cool(record: Record, energy: Energy, rules: Rules) -> Tensor:

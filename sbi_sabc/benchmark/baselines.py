@@ -12,6 +12,7 @@ from torch import Tensor
 
 Simulate = Callable[[Tensor], Tensor]
 NEURAL = ("npe", "bnre", "fmpe", "npse", "snle")
+_SPLINE_DATA = 16  # MCMC on a spline flow of more numbers than this takes hours
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ def _trainer(method: str, prior: Any, size: int, preset: Preset) -> Any:
             flow["embedding_net"] = torch.nn.Linear(size, size)
         return sbi_methods.NPE_C(prior, nets.posterior_nn(preset.flow, **flow), **quiet)
     if method == "snle":
-        return sbi_methods.NLE_A(prior, nets.likelihood_nn(preset.flow, **flow), **quiet)
+        kind = preset.flow if size <= _SPLINE_DATA else "maf"
+        return sbi_methods.NLE_A(prior, nets.likelihood_nn(kind, **flow), **quiet)
     if method == "bnre":
         classifier = nets.classifier_nn("resnet", hidden_features=64, num_blocks=5)
         return sbi_methods.BNRE(prior, classifier, **quiet)
@@ -107,7 +109,13 @@ def neural(
     rounds = preset.rounds if method in ("npe", "snle") else 1
     trainer = _trainer(method, prior, x_o.numel(), preset)
     chains = MCMCPosteriorParameters(
-        method="slice_np_vectorized", num_chains=200, warmup_steps=100, thin=2
+        method="slice_np_vectorized",
+        num_chains=200,
+        warmup_steps=100,
+        thin=2,
+        init_strategy_parameters={
+            "num_candidate_samples": 10_000 if x_o.numel() <= _SPLINE_DATA else 1_000
+        },
     )
     sampler = {"posterior_parameters": chains} if method in ("snle", "bnre") else {}
     theta, posterior = prior.sample((budget // rounds,)), None

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.misfit import Misfit, find_misfit
+from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.evidence import Evidence, evidence
 from sbi_sabc.runs import memory, storage
+from sbi_sabc.runs.finish import approximation
 from sbi_sabc.runs.settings import whole
 from sbi_sabc.runs.state import State
 from sbi_sabc.simulation.calls import as_tensor
@@ -59,8 +61,8 @@ class Result:
     """
 
     def __init__(self, state: State, prior: Prior | None) -> None:
-        assert state.annealing and state.log and state.approximation
-        self._state, self._prior, self._approximation = state, prior, state.approximation
+        assert state.annealing and state.log
+        self._state, self._prior = state, prior
         population, log, refined = state.annealing.population, state.log.rows, state.refinement
         units = state.statistics[0].units
         self.particles = state.space.to_theta(population.theta.T).clone().contiguous()
@@ -80,6 +82,10 @@ class Result:
         self.adjustment = str(refined.adjustment) if refined else None
         self.parameter_names = list(state.parameter_names)
         self.statistic_names = list(state.statistic_names)
+
+    @property
+    def _approximation(self) -> Approximation:
+        return approximation(self._state, self._prior)
 
     @cached_property
     def misfit(self) -> Misfit:
@@ -199,6 +205,7 @@ class Result:
         path = Path(path)
         if path.exists() and path.stat().st_size:
             storage.load(path)
+        approximation(self._state, self._prior)
         storage.save(self._state, path)
 
     @classmethod

@@ -77,8 +77,8 @@ class Factor:
         source = self.source
         while isinstance(source, td.Independent):
             source = source.base_dist
-        plain = type(self.source).log_prob in (td.Independent.log_prob, td.Uniform.log_prob)
-        return plain and isinstance(source, td.Uniform)
+        plain = td.Independent.log_prob, td.Uniform.log_prob
+        return isinstance(source, td.Uniform) and type(self.source).log_prob in plain
 
 
 class ScipyFactor(Factor):

@@ -36,8 +36,8 @@ class Prior:
             theta = torch.cat(draws, 1)
             double = any(f.dtype == torch.float64 and not f.is_numpy for f in self._factors)
             self.space = Space(blocks, double or needs_double(theta))
-            self._inner: dict[torch.device, Tensor] = {}
-            self._constant: float | None = None
+            self._numbers: dict[torch.device, tuple[Tensor, ...]] = {}
+            self._constant: Tensor | None = None
             self.draws = self.space.clamp(self.space.to_free(theta))
             log_prob = self.log_prob(self.draws)
         fixed = (self.draws == self.draws[0]).all(0) & ~self.space.discrete
@@ -49,7 +49,7 @@ class Prior:
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
         if all(factor.is_uniform for factor in self._factors):
-            self._constant = float(log_prob[0])
+            self._constant = log_prob[0].clone()
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         """Free coordinates (n, f) on the CPU."""
@@ -59,14 +59,17 @@ class Prior:
 
     def log_prob(self, free: Tensor) -> Tensor:
         """The log density (n,) of free coordinates (n, f); −∞ outside the support."""
-        if free.device not in self._inner:
-            self._inner[free.device] = self.space.inner_bounds(self.space.dtype).to(free.device)
-        low, high = self._inner[free.device][..., None]
-        free = free.to(self.space.dtype)
-        margin = (free.T - low).minimum(high - free.T).amin(0)
-        if self._constant is not None:
-            return torch.where(margin >= 0, self._constant, -math.inf)
-        inside = margin >= 0
+        if free.device not in self._numbers:
+            dtype = self.space.dtype
+            low, high = self.space.inner_bounds(dtype)[..., None].to(free.device)
+            self._numbers[free.device] = low, high, low.new_tensor(torch.finfo(dtype).max)
+        low, high, huge = self._numbers[free.device]
+        free = free.to(huge.dtype)
+        columns = free.T
+        beyond = columns.clamp(low, high).sub_(columns).abs_().sum(0)
+        if self._constant is not None:  # any excess overflows; this is far faster than a mask
+            return torch.addcmul(self._constant, beyond, huge, value=-torch.finfo(huge.dtype).max)
+        inside = beyond == 0
         # A valid draw stands in for rows outside: no source sees them, and no shape changes.
         free = free.where(inside[:, None], self.draws[0].to(free.device))
         total = self.theta_log_prob(self.space.to_theta(free))

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 def mlp(sizes: Sequence[int]) -> nn.Sequential:
     """Linear layers of these sizes, with SiLU between them."""
-    layers = [(nn.Linear(a, b, device="cpu"), nn.SiLU()) for a, b in pairwise(sizes)]
+    layers = [
+        (nn.Linear(a, b, device="cpu", dtype=torch.float32), nn.SiLU()) for a, b in pairwise(sizes)
+    ]
     return nn.Sequential(*[layer for pair in layers for layer in pair][:-1])
 
 
@@ -64,12 +66,14 @@ class SummaryNetwork(nn.Module):
         takes_sets = type(embedding).__name__ == "PermutationInvariantEmbedding"
         self.pools = trials and not takes_sets
         self.standardise = Standardise(x.flatten(0, 1) if trials or takes_sets else x)
-        self.embedding = nn.Identity() if embedding is None else copy.deepcopy(embedding).cpu()
+        self.embedding = (
+            nn.Identity() if embedding is None else copy.deepcopy(embedding).cpu().float()
+        )
         with torch.no_grad():
             width = self._embedded(self.standardise(x[:2].cpu())).shape[-1]
         self.per_trial = mlp([width, 64, 32]) if self.pools else None
         width += 32 * self.pools
-        self.linear = nn.Linear(width, size, device="cpu")
+        self.linear = nn.Linear(width, size, device="cpu", dtype=torch.float32)
         self.nonlinear = mlp([width, *hidden, size])
 
     def _embedded(self, z: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ class Variational(nn.Module):
         residuals = (theta - s[:, :d] if s.shape[1] >= d else theta).T - means
         log_precisions = 7 * (log_precisions / 3).tanh()
         if self.full:
-            below = torch.ones(d, d, device=s.device).tril(-1)[..., None]
+            below = s.new_ones(d, d).tril(-1)[..., None]
             couplings = couplings.view(-1, d, d, n) * below
             residuals = residuals + (couplings * residuals[:, None]).sum(2)
         terms = (log_precisions - (residuals * log_precisions.exp()).square() / 2).sum(1)

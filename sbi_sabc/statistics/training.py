@@ -59,7 +59,8 @@ def train(
         epochs = options.max_num_epochs
     both = nn.ModuleList([network, objective])
     parameters = [p for p in both.parameters() if p.requires_grad]
-    optimiser = torch.optim.Adam(parameters, options.learning_rate, fused=True)
+    fused = all(p.is_floating_point() for p in parameters)  # sbi's RNN has complex weights
+    optimiser = torch.optim.Adam(parameters, options.learning_rate, fused=fused)
 
     def loss(rows: Tensor) -> Tensor:
         return objective(network.summarise(z.index_select(0, rows)), theta.index_select(0, rows))
