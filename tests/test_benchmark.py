@@ -8,6 +8,8 @@ import pytest
 import torch
 from helpers import PRIOR, X_O, Counted, noisy
 from scipy import stats
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.neural_network import MLPClassifier
 
 from sbi_sabc import compare
 from sbi_sabc.benchmark import baselines, c2st, cli, h_min, mmd
@@ -22,6 +24,16 @@ def test_c2st_reaches_the_bayes_accuracy():
     x, y = torch.randn(2, 2_000, 2)
     assert c2st(x, y) == pytest.approx(0.5, abs=0.03)
     assert c2st(x, y + torch.tensor([1.0, 0])) == pytest.approx(stats.norm.cdf(0.5), abs=0.03)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_c2st_gives_scikit_learns_score(d):
+    x, y = torch.randn(2, 550, d) * torch.tensor([1, 1.5])[:, None, None]
+    data = ((torch.cat([x, y]) - x.mean(0)) / x.std(0)).numpy()
+    classifier = MLPClassifier((10 * d, 10 * d), max_iter=10_000, random_state=1)
+    folds = KFold(5, shuffle=True, random_state=1)
+    scores = cross_val_score(classifier, data, [0] * 550 + [1] * 550, cv=folds)
+    assert c2st(x, y) == pytest.approx(scores.mean(), abs=0.002 if d == 1 else 0.015)
 
 
 def test_mmd_matches_its_closed_form():

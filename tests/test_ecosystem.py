@@ -5,7 +5,7 @@ import torch
 from helpers import PRIOR, X_O, Counted, assert_moments, noisy, sabc
 from matplotlib import pyplot
 from sbi.analysis import conditional_pairplot, pairplot
-from sbi.diagnostics import check_sbc, check_tarp, run_sbc, run_tarp
+from sbi.diagnostics import check_sbc, run_sbc, run_tarp
 from sbi.inference import NPE_C, NPSE, simulate_for_sbi
 from sbi.inference.posteriors import EnsemblePosterior, ImportanceSamplingPosterior
 from sbi.utils import RestrictedPrior, get_density_thresholder, process_prior, process_simulator
@@ -45,9 +45,8 @@ def test_sbc_and_tarp_find_it_calibrated():
     ranks, average = run_sbc(theta, x, posterior, num_posterior_samples=200)
     assert (check_sbc(ranks, theta, average, 200)["ks_pvals"] > 1e-3).all()
     spent = simulator.rows
-    assert (
-        check_tarp(*run_tarp(theta, x, posterior, num_posterior_samples=200, num_bins=10))[1] > 0.01
-    )
+    coverage, levels = run_tarp(theta, x, posterior, num_posterior_samples=200, num_bins=10)
+    assert (coverage - levels).abs().max() < 1.63 / 40**0.5  # Kolmogorov's 1% point
     ranks, _ = run_sbc(
         theta, x, posterior, num_posterior_samples=200, reduce_fns=posterior.log_prob
     )

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from sklearn.model_selection import KFold, cross_val_score
-from sklearn.neural_network import MLPClassifier
 from torch import Tensor
+
+from sbi_sabc.benchmark.classifier import cross_validated_accuracy
 
 _BLOCK = 128  # rows of a distance matrix at a time, so that it stays in the cache
 
@@ -17,11 +17,9 @@ def c2st(reference: Tensor, samples: Tensor) -> float:
     The larger set is cut to the size of the smaller, or guessing would score above 0.5.
     """
     x, y = _standardised(reference, samples)
-    n, width = min(len(x), len(y)), 10 * x.shape[1]
-    classifier = MLPClassifier((width, width), max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
+    n = min(len(x), len(y)) // 5 * 5
     data, labels = torch.cat([x[:n], y[:n]]).numpy(), np.repeat([0, 1], n)
-    return float(cross_val_score(classifier, data, labels, cv=folds, error_score="raise").mean())
+    return cross_validated_accuracy(data, labels, 10 * x.shape[1])
 
 
 def mmd(reference: Tensor, samples: Tensor) -> float:
