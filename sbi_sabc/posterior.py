@@ -27,6 +27,7 @@ class SABCPosterior(NeuralPosterior):
     def __init__(self, runs: Runs, show_progress_bars: bool) -> None:
         self._runs, self._shows_progress = runs, show_progress_bars
         self._exact_x: Tensor | None = None  # sbi's copy of the default x is float32
+        self._map: Any = None
         self._noticed: set[str] = set()
         super().__init__(potential_fn=_Potential(self), device=runs.setup.settings.device)
         self._purpose = "It samples and scores by Simulated Annealing ABC."
@@ -182,7 +183,7 @@ class SABCPosterior(NeuralPosterior):
         return {name: value for name, value in vars(self).items() if name != "potential_fn"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self.potential_fn = _Potential(self)
 
 

@@ -47,7 +47,7 @@ LEARNERS = [
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_every_learner_finds_what_no_linear_map_can(learner):
     def simulator(theta):
-        signs = torch.randn_like(theta).sign()
+        signs = (torch.randn_like(theta) + 0.7).sign()
         return torch.cat([signs * noisy(theta + 3), Cauchy(0, 1).sample((len(theta), 6))], 1)
 
     theta = PRIOR.sample((3_000,))

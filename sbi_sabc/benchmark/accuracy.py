@@ -130,7 +130,7 @@ def coverage(
         )
         draws = result.sample((4_000,), seed=number)
         rank = float((result.log_prob(draws) > result.log_prob(truth)).float().mean())
-        row = {f"region_{level:.0%}": rank < level for level in LEVELS}
+        row: dict[str, Any] = {f"region_{level:.0%}": rank < level for level in LEVELS}
         row |= {"error": error(draws, truth, prior_sd), "misfit_alarms": bool(result.misfit.names)}
         return row, torch.stack([(draws < truth).float().mean(0), draws.std(0) / prior_sd])
 

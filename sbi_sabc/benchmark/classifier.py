@@ -60,7 +60,7 @@ def _fit(data: np.ndarray, labels: np.ndarray, trains: np.ndarray, sizes: list[i
     starts = [random.uniform(-1, 1, (a + 1) * b) * (6 / (a + b)) ** 0.5 for a, b in pairwise(sizes)]
     fitted = np.tile(np.concatenate(starts).astype(np.float32), (len(trains), 1))
     decay = np.concatenate(
-        [np.repeat(np.float32([_DECAY, 0]), [a * b, b]) for a, b in pairwise(sizes)]
+        [np.repeat(np.array([_DECAY, 0], np.float32), [a * b, b]) for a, b in pairwise(sizes)]
     )
     folds, order, step = np.arange(len(trains)), np.arange(n), 0
     best, stale = np.full(len(folds), np.inf), np.zeros(len(folds))

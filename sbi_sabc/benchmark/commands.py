@@ -26,8 +26,8 @@ def _paper_statistics(task: str) -> Any:
 
 def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> None:
     task = problem.task
-    names = {"parameter_names": task.parameter_names, "statistic_names": task.statistic_names}
-    inference = SABC(task.prior, simulator=task.simulator, **names, **options)
+    options |= {"parameter_names": task.parameter_names, "statistic_names": task.statistic_names}
+    inference = SABC(task.prior, simulator=task.simulator, **options)
     out.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():  # the report repeats them
         warnings.filterwarnings("ignore", module=__name__)
@@ -74,6 +74,8 @@ def run(
         options |= sabc_options("sabc_single") | {"statistics": _paper_statistics(task)}
         options |= {"num_simulations": 50_000_000, "num_particles": 10_000}
     options |= {name: value for name, value in chosen.items() if value is not None}
+    if preset == "paper":  # the paper counts updates, of which only some need a simulation
+        options["max_sweeps"] = options["num_simulations"] // options["num_particles"]
     _report(problem, out, preset == "paper" and task == "solar_dynamo", **options)
 
 

@@ -130,7 +130,8 @@ def compare(
             row |= judge.scores(draws, folder)
         rows.append({"method": method, "seed": seed, "status": "ok"} | row)
 
-    table, first = pd.DataFrame(rows), {}
+    table = pd.DataFrame(rows)
+    first: dict[str, Tensor] = {}
     for (method, _), draws in samples.items():
         first.setdefault(method, draws)
     pictures = {}

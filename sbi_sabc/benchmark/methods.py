@@ -47,6 +47,8 @@ def run_method(
         options = sabc_options(method)
         if options:
             options |= {"statistics": statistics, "num_particles": preset.num_particles}
+        if options and preset.num_particles:  # the paper's budget counts updates
+            options["max_sweeps"] = budget // preset.num_particles
         inference = SABC(
             prior,
             simulator=simulator,

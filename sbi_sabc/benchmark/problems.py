@@ -57,8 +57,8 @@ def get_problem(
         return Problem(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
     if (name, number) == ("distractors", 1):
         return Problem(task, torch.tensor([5.0, 5.0] + [0.0] * 9))
-    truth = torch.tensor([135.0, 220, 2000, 0]) if (name, number) == ("jansen_rit", 1) else None
-    truth, x = task.observation(number, truth)
+    given = torch.tensor([135.0, 220, 2000, 0]) if (name, number) == ("jansen_rit", 1) else None
+    truth, x = task.observation(number, given)
     return Problem(task, x, truth)
 
 

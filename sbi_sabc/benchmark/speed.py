@@ -89,7 +89,10 @@ def _timed_sweeps(problem: Any, temperatures: str, sweeps: int, seed: int, devic
         inside += time.perf_counter() - began
         return x
 
-    options = sabc_options(f"sabc_{temperatures}") | {"seed": seed, "device": device}
+    options: dict[str, Any] = sabc_options(f"sabc_{temperatures}") | {
+        "seed": seed,
+        "device": device,
+    }
     options |= {"num_particles": 10_000, "max_sweeps": sweeps, "num_simulations": 10**9}
     began = time.perf_counter()
     inference = SABC(problem.task.prior, simulator=simulator, show_progress_bars=False, **options)
@@ -171,7 +174,7 @@ def workers(budget: int = 2_000) -> pd.DataFrame:
             seed=0,
             show_progress_bars=False,
         )
-        row = {"workers": count}
+        row: dict[str, float] = {"workers": count}
         for run, x in (("first_seconds", [0.0, 0.0]), ("seconds", [0.1, 0.1])):
             began = time.perf_counter()
             inference.sample((1,), x)

@@ -49,8 +49,8 @@ def history(logged: Mapping[str, Tensor], names: Sequence[str]) -> Figure:
     axes[3].plot(spent[1:], logged["acceptance"].numpy()[rows][1:], color="0.2")
     axes[3].set(ylabel="acceptance", xlabel="simulations", ylim=(0, None))
     axes[2].set(xlabel="simulations")
-    title = "highest final energies" if others else None
-    figure.legend(lines, [names[i] for i in named], loc="outside right upper", title=title)
+    heading = "highest final energies" if others else None
+    figure.legend(lines, [names[i] for i in named], loc="outside right upper", title=heading)
     return figure
 
 

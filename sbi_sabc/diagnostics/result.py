@@ -174,7 +174,7 @@ class Result:
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'sbi_sabc[arviz]'.") from error
         draws = self.to_pandas(num_samples, seed=seed)
-        groups = {
+        groups: dict[str, Any] = {
             "posterior": {name: draws[name].to_numpy()[None] for name in draws},
             "observed_data": {"x": self._state.x_o[0].numpy()},
         }

@@ -104,7 +104,9 @@ def adjust(
     return plain, Adjustment("none", "held-out simulations showed no gain")
 
 
-def _supported(candidates: dict, held: Sample) -> list[tuple[float, str, float]]:
+def _supported(
+    candidates: dict[tuple[str, float], tuple[Tensor, int]], held: Sample
+) -> list[tuple[float, str, float]]:
     """The candidates that gain on held-out simulations, best first.
 
     A clear mean gain is not enough, as the unadjusted posterior is at its best at s_o. So the

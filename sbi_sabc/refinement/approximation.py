@@ -51,7 +51,8 @@ class Approximation:
 
     def sample_free(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
         most = _CHUNK // len(self.density.space.discrete)
-        parts, missing, empty = [], n, 0
+        parts: list[Tensor] = []
+        missing, empty = n, 0
         while missing > 0 or not parts:
             size = min(most, math.ceil(missing / self.mass) + 16)
             parts.append(self._draw(size, prior, generator)[:missing])
@@ -92,7 +93,7 @@ class Approximation:
             for step in range(steps + 1):
                 theta = space.to_theta(space.clamp(space.bound(origin + scale * shift), self.dtype))
                 log_prob = self.log_prob(theta, prior)
-                top = log_prob.detach().max()
+                top = float(log_prob.detach().max())
                 if top > highest + 1e-7:
                     best, highest, found = theta.detach()[log_prob.argmax()][None], top, step
                 if step - found > 100 or not log_prob.requires_grad:

@@ -47,7 +47,7 @@ class Runs:
         if (event := self.event_shape()) is not None:
             shaped(x, event)
         key = digest(x)
-        run = self._runs[key] = self._runs.pop(key, None) or Run(x, seed)
+        run = self._runs[key] = self._runs.pop(key) if key in self._runs else Run(x, seed)
         state = run.complete(self.setup, limits, show_progress)
         self._trim()
         return state

@@ -33,7 +33,7 @@ def weighed(state: State, share: float = 1.0) -> tuple[Kernel, Tensor]:
 def propose(state: State, problem: Problem, rng: Randomness) -> State:
     """Open a round. The stage "restart" also empties the pool."""
     assert state.pool and state.annealing and state.relevant is not None
-    pool, space, parts = state.pool, state.space, []
+    pool, space, particles, parts = state.pool, state.space, state.annealing.population.theta.T, []
     if plan.allowance(state, state.agenda[1]) < MIN_ROWS and pool.proposals:
         return replace(state, agenda=state.agenda[2:])
     if pool.rows:
@@ -47,7 +47,7 @@ def propose(state: State, problem: Problem, rng: Randomness) -> State:
         weights = 0.85 * weights / weights.sum() + 0.15 * wide
         parts.append(Sample(pool.rows.free.double(), weights, pool.rows.held))
     if not pool.proposals:
-        parts.append(Sample.of(state.annealing.population.theta.T, rng.cpu))
+        parts.append(Sample.of(particles, rng.cpu))
     proposal = fit_proposal(problem.prior, Sample.joined(parts), rng.cpu)
     pool = Pool.empty() if state.agenda[0].name == "restart" else pool
     return replace(state, pool=pool.with_proposal(proposal, space), agenda=state.agenda[1:])

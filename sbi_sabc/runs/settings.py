@@ -71,9 +71,10 @@ class Settings:
 
 def whole(name: str, value: Any, least: int) -> int:
     """`value` as an int; 1e5 counts as one."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or value % 1 != 0 or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(float(value)) if isinstance(value, float) else value.__trunc__()
+    return int(value)
 
 
 def positive(name: str, value: Any) -> float:

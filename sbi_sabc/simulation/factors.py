@@ -109,7 +109,8 @@ class ScipyFactor(Factor):
             return [_counts(self.size, int(self.source.n))]
         if not self._is_univariate:
             return None
-        return _box(*self.source.support(), self.shape, not self.dtype.is_floating_point)
+        low, high = self.source.support()
+        return _box(low, high, self.shape, not self.dtype.is_floating_point)
 
 
 def factors(prior: Any) -> list[Factor]:

@@ -93,7 +93,7 @@ class PyroModel:
             for name, site in nodes.items()
             if site["type"] == "sample"
             and not poutine.util.site_is_subsample(site)
-            and not (site["infer"].get("_deterministic") and name not in self._observed)
+            and not ((site["infer"] or {}).get("_deterministic") and name not in self._observed)
         }
 
     def _each(self, given: dict[str, Tensor], n: int, read: Callable) -> Tensor:

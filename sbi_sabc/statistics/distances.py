@@ -59,7 +59,8 @@ def mmd(s: Tensor, s_o: Tensor) -> Tensor:
 
     def kernel(a: Tensor, b: Tensor) -> Tensor:
         squares = torch.cdist(a, b).square_() / (-4 * y.shape[1])
-        return sum((squares / w**2).clamp_min_(-60).exp_().mean((1, 2)) for w in (1, 4, 16))
+        terms = [(squares / w**2).clamp_min_(-60).exp_().mean((1, 2)) for w in (1, 4, 16)]
+        return terms[0] + terms[1] + terms[2]
 
     own = kernel(y[None], y[None])
     parts = x.split(max(1, 2**20 // len(y) ** 2))

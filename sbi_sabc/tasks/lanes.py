@@ -41,7 +41,7 @@ def exp(x: Any) -> Any:
     r = (y - whole) * f32(math.log(2))
     tail = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
     series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * tail))
-    return series * _as_float(int32((int32(whole) + 127) << 23))
+    return series * _as_float(int32((int32(whole) + 127) << 23))  # type: ignore[operator]
 
 
 @inline
