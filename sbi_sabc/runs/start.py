@@ -104,7 +104,7 @@ def learned(
         trials=state.trials > 1,
         start=start,
         deadline=time.perf_counter() + seconds,
-        effort=0.3 if is_scout else 0.8,
+        effort=0.2 if is_scout else 0.45 if start else 1,
     )
     return weights_of(network)
 

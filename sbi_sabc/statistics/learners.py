@@ -150,10 +150,11 @@ def learn(
     theta = theta.reshape(len(x), -1)
     with seeded(seed), torch.inference_mode(False), torch.enable_grad():
         network = copy.deepcopy(start or untrained(learner, x, theta.shape[1], trials)).to(device)
+        if start is not None:
+            network.standardise_anew(x)
         z = torch.cat([network.standardise(part.to(device)) for part in x.split(1024)])
         theta = Standardise(theta)(theta).to(device)
-        if start is None:
-            network.start_linear(z, theta)
+        network.start_by_regression(z, theta, is_new=start is None)
         objective = learner._objective(theta.shape[1]).to(device)
         history = train(network, objective, theta, z, options, show_progress, deadline, effort)
     return network.eval(), history

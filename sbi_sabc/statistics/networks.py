@@ -97,18 +97,47 @@ class SummaryNetwork(nn.Module):
         return self.summarise(self.standardise(x))
 
     @torch.no_grad()
-    def start_linear(self, z: Tensor, theta: Tensor) -> None:
-        """Begin the first statistics as the ridge regression of θ on the features."""
-        features = torch.cat([self.features(part) for part in z[:20_000].split(512)]).double()
-        count = min(theta.shape[1], self.linear.out_features)
-        targets, mean = theta[: len(features), :count].double(), features.mean(0)
-        if len(mean) > 2_000:
+    def standardise_anew(self, x: Tensor) -> None:
+        """Standardise for `x`, and change the first layers to keep the output alike."""
+        if self.pools or not isinstance(self.embedding, nn.Identity):
             return
-        centred = features - mean
+        x = x[:: -(-len(x) // 5_000)].to(self.linear.weight.device)
+        before = self.standardise(x).flatten(1)
+        self.standardise = Standardise(x).to(x.device)
+        after = self.standardise(x).flatten(1)
+        core = (after.abs() < 2).float()
+        centres = [(core * z).sum(0) / core.sum(0).clamp_min(1) for z in (before, after)]
+        u, v = core * (before - centres[0]), core * (after - centres[1])
+        slope = (u * v).sum(0) / (v.square().sum(0) + 1e-6)
+        for layer in (self.linear, self.nonlinear[0]):
+            layer.bias += layer.weight @ (centres[0] - slope * centres[1])
+            layer.weight *= slope
+
+    @torch.no_grad()
+    def start_by_regression(self, z: Tensor, theta: Tensor, is_new: bool) -> None:
+        """Begin the first statistics as the ridge regression of θ on what the last layers see.
+
+        Far rows would spoil that fit, and are left out. A trained statistic is replaced only if the
+        regression explains most of its parameter, which it cannot with several modes.
+        """
+        norms = theta[:30_000].norm(dim=1)
+        rows = (norms <= norms.quantile(0.7)).nonzero()[:, 0]
+        width, count = self.linear.in_features, min(theta.shape[1], self.linear.out_features)
+        if width > 2_000:
+            return
+        features = torch.cat([self.features(z[part]) for part in rows.split(512)])
+        hidden = self.nonlinear[:-1](features) * (not is_new)
+        inputs, targets = torch.cat([features, hidden], 1).double(), theta[rows, :count].double()
+        mean, centred = inputs.mean(0), inputs - inputs.mean(0)
         gram = centred.T @ centred
-        gram.diagonal().add_(len(mean))
+        gram.diagonal().add_(width)
         slopes = torch.linalg.solve(gram, centred.T @ targets)
-        self.linear.weight[:count] = slopes.T
-        self.linear.bias[:count] = targets.mean(0) - mean @ slopes
-        for parameter in self.nonlinear[-1].parameters():
-            parameter[:count] = 0
+        chosen = (centred @ slopes).var(0) >= (0 if is_new else 0.5) * targets.var(0)
+        last, outputs = self.nonlinear[-1], chosen.nonzero()[:, 0]
+        self.linear.weight[outputs], last.weight[outputs] = (
+            slopes.T[outputs].float().tensor_split([width], 1)
+        )
+        self.linear.bias[outputs], last.bias[outputs] = (
+            (targets.mean(0) - mean @ slopes)[outputs].float(),
+            0,
+        )
