@@ -15,17 +15,21 @@ from sbi_sabc.annealing.sweep import Annealing, Population, Target, resample, up
 from sbi_sabc.benchmark.problems import get_problem
 
 
+def look_up(energy, distances):
+    return torch.from_numpy(energy(distances.numpy()))
+
+
 def test_energies_are_uniform_under_the_prior():
     energy = Energy.from_prior(torch.randn(3, 20_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
-    fresh = energy(torch.randn(3, 5_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
+    fresh = look_up(energy, torch.randn(3, 5_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
     assert all(stats.kstest(row, "uniform").pvalue > 1e-3 for row in fresh)
 
 
 def test_ties_share_an_energy_and_a_match_has_none():
     energy = Energy.from_prior(torch.tensor([[0.0, 0, 1, 1, 1, 1, 2, 2, 4]]))
-    found = energy(torch.tensor([[0.0, 1, 2, 4, 6, 100]]))
+    found = look_up(energy, torch.tensor([[0.0, 1, 2, 4, 6, 100]]))
     assert found[0].tolist() == pytest.approx([0, 0.3, 0.7, 0.9, 1, 1], abs=1e-5)
-    assert energy(torch.tensor([[math.nan, math.inf]])).isnan().all()
+    assert look_up(energy, torch.tensor([[math.nan, math.inf]])).isnan().all()
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 1, 1e4]), st.floats(-10, 10), st.booleans())
@@ -33,7 +37,7 @@ def test_the_table_agrees_with_the_search(seed, shift, log_scale, ties):
     values = torch.rand(2, 2_000, generator=torch.Generator().manual_seed(seed))
     values = ((values * 8).round() if ties else values).add(shift) * 10**log_scale
     energy, ordered = Energy.from_prior(values), values.sort(1).values
-    found, exact = energy(ordered), energy.exact(ordered)
+    found, exact = look_up(energy, ordered), energy.exact(ordered)
     assert ((found - exact).abs() <= 0.05 * exact + 0.0021).all()
     assert (found.diff() >= -1e-3).all() and found.min() >= -1e-5 and found.max() <= 1 + 1e-3
 
@@ -65,7 +69,7 @@ def _stationary(move, sweeps=60):
     target = Target(lambda t: -t.square().sum(1) / 2, lambda t: t[:, :1].T.square().contiguous())
     theta = torch.randn(2, 8_000) * torch.tensor([[0.5], [1]])
     distances = target.distances(theta.T)
-    population = Population(theta, target.log_prior(theta.T), distances, energy(distances))
+    population = Population(theta, target.log_prior(theta.T), distances, look_up(energy, distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
         population, _, _ = update(Annealing(population, energy, beta), target, move, rng, 10**9)

@@ -141,7 +141,7 @@ def test_a_bad_command_ends_in_a_message(capsys):
 
 def test_the_benchmarks_run_at_a_small_size():
     for command in (
-        "accuracy --tasks distractors --budgets 3000 --observations 2",
+        "accuracy --tasks gaussian_mixture --budgets 3000 --observations 2",
         "coverage --tasks two_moons --num-simulations 1000 --truths 3",
     ):
         assert cli.main(["benchmark", *command.split(), "--out", "out"]) == 0

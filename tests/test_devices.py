@@ -44,7 +44,8 @@ class Synchronisations(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         masks = function.__name__ == "__getitem__" and getattr(args[1], "dtype", 0) == torch.bool
-        self.count += masks or function.__name__ in self.NAMES.split()
+        finds = function.__name__ == "where" and len(args) == 1
+        self.count += masks or finds or function.__name__ in self.NAMES.split()
         return function(*args, **(kwargs or {}))
 
 
@@ -57,9 +58,10 @@ def test_a_sweep_waits_for_the_device_five_times(monkeypatch):
         return noisy(theta)
 
     with waits:
-        sabc(
-            simulator, refine=False, num_particles=500, max_sweeps=30, num_simulations=10**6
-        ).sample((1,), X_O)
+        own = sabc(
+            simulator, refine=False, num_particles=500, max_sweeps=100, num_simulations=10**6
+        ).sample((1_000,), X_O)
+    assert_moments(own, size=40)
     assert counts[-2] - counts[-42] == 20 * 5  # two calls a sweep; the last call is the prediction
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc.simulation.arrays import Array, library, take, tensor, view
+
 _SHIFT = 16  # float32 bits that the table ignores: it has 128 cells for each octave
-_SHIFT_TENSOR = torch.tensor(_SHIFT, dtype=torch.int32, device="cpu")  # faster than a number
 _CELLS = 2 ** (31 - _SHIFT)
 _MAX_TABLE_STATISTICS = 256  # beyond, the table outgrows every cache
 
@@ -35,9 +36,13 @@ class Energy:
         """(k,): the statistics whose distance is not always the same."""
         return (self.distances[:, -1] > self.distances[:, 0]).cpu().numpy()
 
-    def __call__(self, distances: Tensor) -> Tensor:
+    def __call__(self, distances: Array) -> Array:
         """Energies (k, n) of non-negative float32 distances (k, n)."""
-        return _look_up(distances, *self._table) if self._table else self.exact(distances)
+        return (
+            _look_up(distances, *self._table)
+            if self._table
+            else view(self.exact(tensor(distances)))
+        )
 
     def exact(self, distances: Tensor) -> Tensor:
         """The same by binary search, several times slower."""
@@ -57,7 +62,7 @@ class Energy:
         return torch.cat([zero, rho, top], 1), torch.cat([zero, heights.float(), zero + 1], 1)
 
     @cached_property
-    def _table(self) -> tuple[Tensor, Tensor] | None:
+    def _table(self) -> tuple[Array, Array] | None:
         """The energy for each value of a distance's top bits; None where those are too coarse."""
         rho = self.distances
         if len(rho) > _MAX_TABLE_STATISTICS:
@@ -65,11 +70,14 @@ class Energy:
         cells = torch.arange(_CELLS, dtype=torch.int32, device=rho.device)
         edges = (cells << _SHIFT).view(torch.float32).expand(len(rho), -1)
         offsets = torch.arange(len(rho), dtype=torch.int32, device=rho.device)[:, None] * _CELLS
-        table, exact = (self.exact(edges).flatten(), offsets), self.exact(rho)
-        close = (_look_up(rho, *table) - exact).abs() <= 0.05 * exact + 4 / rho.shape[1]
+        table, exact = (view(self.exact(edges).flatten()), view(offsets)), self.exact(rho)
+        close = (tensor(_look_up(view(rho), *table)) - exact).abs() <= 0.05 * exact + 4 / rho.shape[
+            1
+        ]
         return table if close.all(1).cpu().numpy()[self.varies].all() else None
 
 
-def _look_up(rho: Tensor, energies: Tensor, offsets: Tensor) -> Tensor:
-    cells = (rho.view(torch.int32) >> _SHIFT_TENSOR).add_(offsets)
-    return energies.index_select(0, cells.flatten()).view(rho.shape)
+def _look_up(rho: Array, energies: Array, offsets: Array) -> Array:
+    cells = rho.view(library(rho).int32) >> _SHIFT
+    cells += offsets
+    return take(energies, cells.reshape(-1)).reshape(rho.shape)

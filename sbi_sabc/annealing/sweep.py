@@ -3,7 +3,6 @@
 Particles are columns, so that every operation runs along the long axis.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from torch import Tensor
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.moves import MOVES, Randomness
 from sbi_sabc.annealing.schedule import SCHEDULES
+from sbi_sabc.simulation.arrays import Array, library, take, tensor, view, where_true
 
 
 @dataclass(frozen=True)
@@ -78,13 +78,12 @@ def start(
 ) -> tuple[Annealing, Record]:
     """From M ≥ `size` prior draws (M, f) with their distances (k, M), which define the energies."""
     energy = Energy.from_prior(distances)
-    draws = Population(theta.T, target.log_prior(theta), distances, energy(distances))
+    draws = Population(theta.T, target.log_prior(theta), distances, tensor(energy(view(distances))))
     population = resample(draws, size, rules.resampling_strength, rng)
     record = _measure(population, 0, [])
     return Annealing(population, energy, _cool(record, energy, rules)), record
 
 
-@torch.inference_mode()
 def sweep(
     state: Annealing, target: Target, rules: Rules, rng: Randomness, budget: int
 ) -> tuple[Annealing, Record]:
@@ -99,48 +98,39 @@ def sweep(
 
 def update(
     state: Annealing, target: Target, move: str, rng: Randomness, budget: int
-) -> tuple[Population, int, list[Tensor]]:
+) -> tuple[Population, int, list[Array]]:
     """One Metropolis step for every particle, at fixed temperatures.
 
     Returns a new population, the number of acceptances, and β·u of the simulations: NaN if failed.
     """
     new = Population(*(field.clone() for field in state.population.fields()))
-    size, beta = new.theta.shape[1], state.beta.to(new.energies, non_blocking=True)
+    theta, log_prior, distances, energies = map(view, new.fields())
+    size, beta = len(log_prior), view(state.beta.to(new.energies, non_blocking=True))
     # A proposal is accepted if its β·u stays below this plus its log prior.
-    log_uniform = new.energies.new_empty(size).uniform_(generator=rng.device).log_()
-    allowance = log_uniform.addmv_(new.energies.T, beta, beta=-1) - new.log_prior
-    halves, allowances = new.theta.tensor_split([size // 2], 1), allowance.tensor_split([size // 2])
-    accepted, costs = 0, []
-    for half in (0, 1):
-        proposal, correction = MOVES[move](halves[half], halves[1 - half], rng)
-        log_prior = target.log_prior(proposal.T)
-        ceiling = allowances[half].add_(log_prior)
+    uniform = view(new.energies.new_empty(size).uniform_(1e-30, 1, generator=rng.device))
+    allowance = beta @ energies - library(uniform).log(uniform) - log_prior
+    first, second, accepted, costs = slice(0, size // 2), slice(size // 2, size), 0, []
+    for own, others in ((first, second), (second, first)):
+        proposal, correction = MOVES[move](theta[:, own], theta[:, others], rng)
+        its_log_prior = view(target.log_prior(tensor(proposal.T)))
+        ceiling = allowance[own] + its_log_prior
         if correction is not None:
             ceiling += correction
         # Energies are not negative, so the others are rejected whatever they would simulate.
-        live = _positive(ceiling, budget)
-        if not live.numel():
+        live = where_true(ceiling > 0)[:budget]
+        if not len(live):
             continue
-        budget -= live.numel()
-        distances = target.distances(proposal.index_select(1, live).T)
-        energies = state.energy(distances)
-        costs.append(beta @ energies)
-        winners = _positive(ceiling.index_select(0, live).sub_(costs[-1]), size)
-        chosen = live.index_select(0, winners)
-        columns = chosen + size // 2 if half else chosen
-        accepted += winners.numel()
-        new.theta.index_copy_(1, columns, proposal.index_select(1, chosen))
-        new.log_prior.index_copy_(0, columns, log_prior.index_select(0, chosen))
-        new.distances.index_copy_(1, columns, distances.index_select(1, winners))
-        new.energies.index_copy_(1, columns, energies.index_select(1, winners))
+        budget -= len(live)
+        its_distances = view(target.distances(tensor(take(proposal, live).T)))
+        its_energies = state.energy(its_distances)
+        costs.append(beta @ its_energies)
+        winners = where_true(costs[-1] < take(ceiling, live))
+        chosen = take(live, winners)
+        columns, accepted = chosen + own.start, accepted + len(winners)
+        theta[:, columns], log_prior[columns] = take(proposal, chosen), take(its_log_prior, chosen)
+        distances[:, columns] = take(its_distances, winners)
+        energies[:, columns] = take(its_energies, winners)
     return new, accepted, costs
-
-
-def _positive(values: Tensor, most: int) -> Tensor:
-    """The indices of the first `most` values above zero. On a GPU, the host waits for them."""
-    if values.is_cpu:  # torch does not vectorise this
-        return torch.from_numpy((values.numpy() > 0).nonzero()[0][:most])
-    return (values > 0).nonzero()[:most, 0]
 
 
 def resample(population: Population, size: int, strength: float, rng: Randomness) -> Population:
@@ -153,13 +143,14 @@ def resample(population: Population, size: int, strength: float, rng: Randomness
     return Population(*(field.index_select(-1, chosen) for field in population.fields()))
 
 
-def _measure(population: Population, accepted: int, costs: list[Tensor]) -> Record:
-    sums = [population.energies.sum(1), population.distances.sum(1)]
-    values = torch.cat(sums + [cost.sum(0, keepdim=True) for cost in costs]).cpu().numpy()
-    k, size = population.energies.shape
-    energies, distances = values[: 2 * k].astype(float).reshape(2, k) / size
-    failed = int(torch.cat(costs).isnan().sum()) if math.isnan(sum(values[2 * k :].tolist())) else 0
-    return Record(accepted, failed, energies, distances)
+def _measure(population: Population, accepted: int, costs: list[Array]) -> Record:
+    energies, distances = view(population.energies), view(population.distances)
+    xp, (k, size) = library(energies), energies.shape
+    shares = xp.full_like(energies[0], 1 / size)  # a product is faster than a mean
+    parts = [energies @ shares, distances @ shares, *(c[None] @ shares[: len(c)] for c in costs)]
+    values = np.array(xp.concatenate(parts).tolist())  # one transfer to the host
+    failed = sum(int(xp.isnan(c).sum()) for c in costs) if np.isnan(values).any() else 0
+    return Record(accepted, failed, values[:k], values[k : 2 * k])
 
 
 def _cool(record: Record, energy: Energy, rules: Rules) -> Tensor:

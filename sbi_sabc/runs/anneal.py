@@ -26,8 +26,7 @@ class _Meter:
         return self._problem.offsets(self._problem.data(x), self._statistics).abs_()
 
     def _distances(self, free: Tensor) -> Tensor:
-        with torch.inference_mode(False):  # the user's functions may use autograd
-            distances = self._problem.simulate(free, self.spent, self._reduce, axis=1)
+        distances = self._problem.simulate(free, self.spent, self._reduce, axis=1)
         self.spent += len(free) * self._problem.trials
         return distances
 

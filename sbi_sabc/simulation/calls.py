@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc.simulation.arrays import tensor, transposed, view
 from sbi_sabc.simulation.seeding import find_generators, nth_seed, seed_generators, seed_globals
 
 _LOCK = threading.RLock()  # the threads of one process share the global generators
@@ -67,7 +68,9 @@ class Caller:
     def _call(self, job: Job) -> Tensor:
         seed, convention = nth_seed(job.seed, job.first_row), job.convention
         theta = torch.as_tensor(job.theta, device=job.device)
-        argument: Any = _copied(theta)
+        argument: Any = (
+            theta.clone() if theta.is_contiguous() else tensor(transposed(view(theta).T))
+        )
         argument = argument[0] if convention.form == "row" else argument
         seed_globals(seed)
         seed_generators(self.generators, seed)
@@ -79,16 +82,6 @@ class Caller:
             blame(error, theta)
             raise
         return _shaped(as_tensor(output), len(theta), convention)
-
-
-def _copied(theta: Tensor) -> Tensor:
-    """A contiguous copy. Torch's own is slow to transpose a few long columns."""
-    if theta.is_contiguous() or theta.shape[1] > 4:
-        return theta.clone(memory_format=torch.contiguous_format)
-    copy = torch.empty_like(theta, memory_format=torch.contiguous_format)
-    for target, column in zip(copy.unbind(1), theta.unbind(1), strict=True):
-        target.copy_(column)
-    return copy
 
 
 def blame(error: Any, theta: Any) -> None:

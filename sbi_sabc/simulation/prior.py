@@ -8,6 +8,7 @@ from scipy.stats import ks_2samp
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from sbi_sabc.simulation.arrays import Array, take, tensor, view
 from sbi_sabc.simulation.bounds import find_blocks
 from sbi_sabc.simulation.factors import factors
 from sbi_sabc.simulation.seeding import draw_seed, seeded
@@ -36,8 +37,8 @@ class Prior:
             theta = torch.cat(draws, 1)
             double = any(f.dtype == torch.float64 and not f.is_numpy for f in self._factors)
             self.space = Space(blocks, double or needs_double(theta))
-            self._numbers: dict[torch.device, tuple[Tensor, ...]] = {}
-            self._constant: Tensor | None = None
+            self._numbers: dict[torch.device, tuple[Array, Array, Array]] = {}
+            self._constant: float | None = None
             self.draws = self.space.clamp(self.space.to_free(theta))
             log_prob = self.log_prob(self.draws)
         fixed = (self.draws == self.draws[0]).all(0) & ~self.space.discrete
@@ -49,7 +50,7 @@ class Prior:
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
         if all(factor.is_uniform for factor in self._factors):
-            self._constant = log_prob[0].clone()
+            self._constant, self._numbers = float(log_prob[0]), {}
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         """Free coordinates (n, f) on the CPU."""
@@ -59,17 +60,17 @@ class Prior:
 
     def log_prob(self, free: Tensor) -> Tensor:
         """The log density (n,) of free coordinates (n, f); −∞ outside the support."""
-        if free.device not in self._numbers:
-            dtype = self.space.dtype
-            low, high = self.space.inner_bounds(dtype)[..., None].to(free.device)
-            self._numbers[free.device] = low, high, low.new_tensor(torch.finfo(dtype).max)
-        low, high, huge = self._numbers[free.device]
-        free = free.to(huge.dtype)
-        columns = free.T
-        beyond = columns.clamp(low, high).sub_(columns).abs_().sum(0)
-        if self._constant is not None:  # any excess overflows; this is far faster than a mask
-            return torch.addcmul(self._constant, beyond, huge, value=-torch.finfo(huge.dtype).max)
-        inside = beyond == 0
+        if (device := free.device) not in self._numbers:
+            ends = self.space.inner_bounds(self.space.dtype)[..., None].to(device)
+            values = ends.new_tensor([-math.inf, self._constant or 0])
+            self._numbers[device] = view(ends[0]), view(ends[1]), view(values)
+        low, high, values = self._numbers[device]
+        free = free.to(self.space.dtype)
+        columns = view(free).T
+        within = ((columns >= low) & (columns <= high)).all(0)
+        if self._constant is not None:
+            return tensor(take(values, within + 0))
+        inside = tensor(within)
         # A valid draw stands in for rows outside: no source sees them, and no shape changes.
         free = free.where(inside[:, None], self.draws[0].to(free.device))
         total = self.theta_log_prob(self.space.to_theta(free))

@@ -5,14 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sbi_sabc.simulation.arrays import tensor, transposed, view
 from sbi_sabc.simulation.calls import as_tensor
 
 
 def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
     """(k, n): s − s_o for each statistic, or the columns of the user's `distance`."""
     if distance is None:
-        out = s.new_empty(s_o.numel(), len(s))
-        return torch.sub(s.reshape(len(s), -1).T, s_o.reshape(-1, 1).to(s.dtype), out=out)
+        columns = transposed(view(s).reshape(-1, s_o.numel()))
+        columns -= view(s_o).reshape(-1, 1)
+        return tensor(columns)
     valid = finite_rows(s)
     safe = s.where(valid.reshape(-1, *[1] * (s.ndim - 1)), s_o.to(s.dtype))
     rho = as_tensor(distance(safe, s_o.to(s.dtype, copy=True))).to(s.device)
