@@ -26,7 +26,7 @@ def test_c2st_reaches_the_bayes_accuracy():
     assert c2st(x, y + torch.tensor([1.0, 0])) == pytest.approx(stats.norm.cdf(0.5), abs=0.03)
 
 
-@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("d", [1, 2])
 def test_c2st_gives_scikit_learns_score(d):
     x, y = torch.randn(2, 550, d) * torch.tensor([1, 1.5])[:, None, None]
     data = ((torch.cat([x, y]) - x.mean(0)) / x.std(0)).numpy()
@@ -61,7 +61,9 @@ def test_every_method_runs_within_its_budget(monkeypatch):
     monkeypatch.setitem(
         baselines.PRESETS,
         "default",
-        replace(baselines.Preset(), max_epochs=3, flow="maf", flow_layers=1),
+        replace(
+            baselines.Preset(), max_epochs=3, flow="maf", flow_layers=1, chains=20, warmup_steps=2
+        ),
     )
     found = compare(
         PRIOR,

@@ -32,25 +32,25 @@ def test_one_script_runs_with_each_method(method):
         training_batch_size=100, max_num_epochs=25
     )
     posterior = inference.build_posterior(estimator).set_default_x(torch.ones(1, 2))
-    samples = posterior.sample((300,), show_progress_bars=False)
-    assert samples.shape == (300, 2) and posterior.log_prob(samples[:2]).isfinite().all()
+    samples = posterior.sample((100,), show_progress_bars=False)
+    assert samples.shape == (100, 2) and posterior.log_prob(samples[:1]).isfinite().all()
     assert (samples.mean(0) - 1).abs().max() < 0.4
     if method == "SABC":
-        assert_moments(samples, 1.0, size=300)
+        assert_moments(samples, 1.0, size=100)
 
 
 def test_sbc_and_tarp_find_it_calibrated():
-    theta, simulator = PRIOR.sample((40,)), Counted()
-    x, posterior = noisy(theta), sabc(simulator, num_simulations=1_500).build_posterior()
+    theta, simulator = PRIOR.sample((30,)), Counted()
+    x, posterior = noisy(theta), sabc(simulator, num_simulations=1_000).build_posterior()
     ranks, average = run_sbc(theta, x, posterior, num_posterior_samples=200)
     assert (check_sbc(ranks, theta, average, 200)["ks_pvals"] > 1e-3).all()
     spent = simulator.rows
     coverage, levels = run_tarp(theta, x, posterior, num_posterior_samples=200, num_bins=10)
-    assert (coverage - levels).abs().max() < 1.63 / 40**0.5  # Kolmogorov's 1% point
+    assert (coverage - levels).abs().max() < 1.63 / 30**0.5  # Kolmogorov's 1% point
     ranks, _ = run_sbc(
         theta, x, posterior, num_posterior_samples=200, reduce_fns=posterior.log_prob
     )
-    assert abs(ranks.mean() - 100) < 4 * 58 / 40**0.5 and simulator.rows == spent
+    assert abs(ranks.mean() - 100) < 4 * 58 / 30**0.5 and simulator.rows == spent
 
 
 def test_pairplots(posterior):

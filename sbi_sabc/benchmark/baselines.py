@@ -26,6 +26,8 @@ class Preset:
     flow: str = "nsf"
     flow_layers: int = 5
     linear_embedding: bool = False
+    chains: int = 200  # of the MCMC for SNLE and BNRE
+    warmup_steps: int = 100
     num_particles: int | None = None  # of SMC-ABC and the paper's SABC
     epsilon_decay: float = 0.5
     neural_simulations: int | None = None
@@ -110,8 +112,8 @@ def neural(
     trainer = _trainer(method, prior, x_o.numel(), preset)
     chains = MCMCPosteriorParameters(
         method="slice_np_vectorized",
-        num_chains=200,
-        warmup_steps=100,
+        num_chains=preset.chains,
+        warmup_steps=preset.warmup_steps,
         thin=2,
         init_strategy_parameters={
             "num_candidate_samples": 10_000 if x_o.numel() <= _SPLINE_DATA else 1_000

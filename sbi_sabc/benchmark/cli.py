@@ -75,6 +75,7 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
     parser = _command(group, "kernels", commands.timing, "speed of the compiled simulators")
     parser.add_argument("--peer", help="a Python that has jrnmm")
+    _command(group, "density", commands.timing, "the fitted density beside a flow")
     _command(group, "workers", commands.timing, "two workers against one")
     _command(group, "scale", commands.timing, "time and memory at large sizes")
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sbi_sabc.benchmark import accuracy as scoring
-from sbi_sabc.benchmark import comparison, figures, scale, speed
+from sbi_sabc.benchmark import comparison, densities, figures, scale, speed
 from sbi_sabc.benchmark.methods import sabc_options
 from sbi_sabc.benchmark.problems import Problem, get_problem
 from sbi_sabc.diagnostics.plots import corner
@@ -140,6 +140,7 @@ def timing(benchmark: str, out: Path | None, **options: Any) -> None:
         "sweep": speed.sweep,
         "npe": speed.against_npe,
         "kernels": speed.kernels,
+        "density": densities.densities,
         "workers": speed.workers,
         "scale": scale.scale,
     }

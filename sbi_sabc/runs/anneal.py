@@ -53,7 +53,8 @@ def anneal(state: State, problem: Problem, rng: Randomness) -> State:
     if not budget or state.sweeps > _PATIENCE * (state.spent / size + 2):
         return replace(state, agenda=state.agenda[1:])
     if state.sweeps >= state.limits[-1].max_sweeps:
-        return replace(state, agenda=plan.shortened(state.agenda[1:], state.spent / stage.rows))
+        share = min(1, max(state.spent, 4 * size * state.trials) / stage.rows)
+        return replace(state, agenda=plan.shortened(state.agenda[1:], share))
     meter = _Meter(state, problem)
     annealing, record = sweep(state.annealing, meter.target, problem.settings.rules, rng, budget)
     return replace(

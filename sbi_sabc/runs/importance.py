@@ -58,6 +58,8 @@ def draw(state: State, problem: Problem, rng: Randomness) -> State:
     assert state.pool
     pool, prior, statistics = state.pool, problem.prior, state.statistics[-1]
     keeps_data = any(stage.name == "relearn" for stage in state.agenda)
+    if pool.rows:  # a restart may have been skipped for lack of time
+        keeps_data = bool(pool.rows.data.numel())
     width = len(statistics.units) + len(state.space.discrete) + keeps_data * problem.data_o.numel()
     n = min(plan.allowance(state, state.agenda[0]), plan.step_size(state, width))
     # Draws outside the support cost nothing, so they alone must not keep the stage going.
@@ -99,7 +101,7 @@ def relearn(state: State, problem: Problem, rng: Randomness) -> State:
     """
     assert state.pool
     old, pool, state = state.statistics[-1], state.pool, replace(state, agenda=state.agenda[1:])
-    if not pool.rows or old.weights is None:
+    if not pool.rows or not pool.rows.data.numel() or old.weights is None:
         return state
     rows = pool.fair_rows(2 * _TRAINING_ROWS)
     rows = rows[rows.origin >= max(1, len(pool.proposals) - 2)][-_TRAINING_ROWS:]
