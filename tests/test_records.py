@@ -56,11 +56,16 @@ def test_files_as_people_save_them(tmp_path_factory, encoding, marks, newline, h
         (ROWS[:50], "too short"),
         (ROWS + ROWS[-1:], "twice"),
         ([], "no rows"),
+        ([(f"{year[0]}.{year[1:]}", value) for year, value in ROWS], "thousands"),
     ],
 )
 def test_a_faulty_record_names_the_cause(rows, cause):
     with pytest.raises(ValueError, match=cause):
         load_record(write(rows))
+
+
+def test_the_value_may_come_first():
+    assert torch.equal(load_record(write(row[::-1] for row in ROWS)).values, torch.tensor(VALUES))
 
 
 def test_the_download_is_cached_with_its_credit(tmp_path, monkeypatch):

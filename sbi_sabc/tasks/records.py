@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import tempfile
+import unicodedata
 import urllib.request
 import warnings
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ _CREDIT = (
     "Licence: CC BY-NC 4.0 (credit the source; no commercial use)."
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[1-9]\d?[ .,']\d{3}([.,]\d+)?")
 _Rows = list[tuple[int, list[str]]]  # line number and fields
 
 
@@ -74,6 +76,7 @@ def _decode(data: bytes) -> str:
 
 def _split(text: str) -> _Rows:
     """The rows from the first to the last that starts with a number."""
+    text = unicodedata.normalize("NFKC", text)
     text = text.translate({0x2212: "-", 0x2013: "-", 0xFEFF: "", 0x200B: "", 0x1A: ""})
     lines = [(i + 1, line) for i, line in enumerate(text.splitlines())]
     lines = [(i, line) for i, line in lines if re.search(r"\w", line) and line.strip()[0] != "#"]
@@ -90,6 +93,8 @@ def _split(text: str) -> _Rows:
         rows.append((number, [cell.strip().strip("\"'").strip() for cell in cells]))
     while rows and all(cells and not cells[0] for _, cells in rows):  # an empty first column
         rows = [(number, cells[1:]) for number, cells in rows]
+    if sum(bool(row and _GROUPED.fullmatch(row[0])) for _, row in rows) > len(rows) / 4:
+        raise ValueError("the years have thousands separators. Save them without grouping.")
     data = [i for i, (_, row) in enumerate(rows) if len(row) > 1 and _NUMBER.fullmatch(row[0])]
     if not data:
         raise ValueError("no rows of a time in years and a value were found.")
@@ -109,8 +114,16 @@ def _column(rows: _Rows, index: int) -> np.ndarray:
     return np.array([float(c.replace(",", ".")) if _NUMBER.fullmatch(c) else np.nan for c in cells])
 
 
+def _is_even(rows: _Rows, index: int) -> bool:
+    """Whether a column mostly goes in equal steps, as times do."""
+    steps = np.diff(_column(rows, index))
+    return len(steps) > 0 and bool((abs(steps - steps[0]) < 0.3 * abs(steps[0])).mean() > 0.9)
+
+
 def _parse(text: str, start: float | None, stop: float | None) -> Record:
     rows = _split(text)
+    if all(len(row) == 2 for _, row in rows) and _is_even(rows, 1) and not _is_even(rows, 0):
+        rows = [(number, row[::-1]) for number, row in rows]  # the value comes first
     times = _column(rows, 0)
     if np.isnan(times).any():
         line, row = rows[int(np.isnan(times).argmax())]
@@ -120,7 +133,7 @@ def _parse(text: str, start: float | None, stop: float | None) -> Record:
     by_month = width > 2 and set(_column(rows, 1)) == set(range(1, 13))
     if by_month:
         times = times + (_column(rows, 1) - 0.5) / 12
-    dated = by_month and width > 3 and bool(np.nanmedian(abs(_column(rows, 2) - times)) < 0.1)
+    dated = by_month and width > 3 and bool((abs(_column(rows, 2) - times) < 0.1).mean() > 0.5)
     silso = dated or (width in (4, 5) and bool((times % 1 == 0.5).all()))
     values = _column(rows, 1 + by_month + dated)
     if silso:
@@ -138,7 +151,9 @@ def _checked(times: np.ndarray, values: np.ndarray, lines: list[int]) -> Record:
     remedy = "Fill it in, or choose a span without it with start and stop."
     if np.isnan(values).any():
         i = int(np.isnan(values).argmax())
-        raise ValueError(f"line {lines[i]}: the value at {times[i]:g} is missing. {remedy}")
+        raise ValueError(
+            f"line {lines[i]}: the value at {times[i]:g} is missing or no number. {remedy}"
+        )
     if len(times) < MIN_LENGTH:
         raise ValueError(
             f"the span is too short: {len(times)} values, where the Fourier statistics need "
