@@ -15,9 +15,10 @@ from sbi_sabc.inference import SABC
 from sbi_sabc.statistics.learners import SliceInfomax
 
 
-def _problem(task: str, observation: str | None, data: Path | None, **span: Any) -> Problem:
-    default = "silso" if task == "solar_dynamo" else "1"
-    return get_problem(task, observation or default, data, **span)
+def _problem(task: str, options: dict[str, Any]) -> Problem:
+    """Takes the options that name the observation out of `options`."""
+    observation = options.pop("observation") or ("silso" if task == "solar_dynamo" else "1")
+    return get_problem(task, observation, **{k: options.pop(k) for k in ("data", "start", "stop")})
 
 
 def _paper_statistics(task: str) -> Any:
@@ -55,20 +56,8 @@ def demo(out: Path | None) -> None:
     _report(get_problem("two_moons"), out or Path("demo"), seed=0)
 
 
-def run(
-    task: str,
-    observation: str | None,
-    data: Path | None,
-    start: float | None,
-    stop: float | None,
-    preset: str,
-    out: Path | None,
-    **chosen: Any,
-) -> None:
-    problem, out = (
-        _problem(task, observation, data, start=start, stop=stop),
-        out or Path("results", task),
-    )
+def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:
+    problem, out = _problem(task, chosen), out or Path("results", task)
     options: dict[str, Any] = {"checkpoint": out / "run.sabc"}
     if preset == "paper":
         options |= sabc_options("sabc_single") | {"statistics": _paper_statistics(task)}
@@ -79,17 +68,8 @@ def run(
     _report(problem, out, preset == "paper" and task == "solar_dynamo", **options)
 
 
-def compare(
-    task: str,
-    observation: str | None,
-    data: Path | None,
-    start: float | None,
-    stop: float | None,
-    preset: str,
-    num_simulations: int | None,
-    **options: Any,
-) -> None:
-    problem = _problem(task, observation, data, start=start, stop=stop)
+def compare(task: str, preset: str, num_simulations: int | None, **options: Any) -> None:
+    problem = _problem(task, options)
     if preset == "default":
         num_simulations = num_simulations or 10_000
     print(
