@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -109,7 +110,7 @@ class SummaryNetwork(nn.Module):
         centres = [(core * z).sum(0) / core.sum(0).clamp_min(1) for z in (before, after)]
         u, v = core * (before - centres[0]), core * (after - centres[1])
         slope = (u * v).sum(0) / (v.square().sum(0) + 1e-6)
-        for layer in (self.linear, self.nonlinear[0]):
+        for layer in (self.linear, cast(nn.Linear, self.nonlinear[0])):
             layer.bias += layer.weight @ (centres[0] - slope * centres[1])
             layer.weight *= slope
 
@@ -133,7 +134,7 @@ class SummaryNetwork(nn.Module):
         gram.diagonal().add_(width)
         slopes = torch.linalg.solve(gram, centred.T @ targets)
         chosen = (centred @ slopes).var(0) >= (0 if is_new else 0.5) * targets.var(0)
-        last, outputs = self.nonlinear[-1], chosen.nonzero()[:, 0]
+        last, outputs = cast(nn.Linear, self.nonlinear[-1]), chosen.nonzero()[:, 0]
         self.linear.weight[outputs], last.weight[outputs] = (
             slopes.T[outputs].float().tensor_split([width], 1)
         )
