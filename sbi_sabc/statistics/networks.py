@@ -111,8 +111,8 @@ class SummaryNetwork(nn.Module):
         u, v = core * (before - centres[0]), core * (after - centres[1])
         slope = (u * v).sum(0) / (v.square().sum(0) + 1e-6)
         for layer in (self.linear, cast(nn.Linear, self.nonlinear[0])):
-            layer.bias += layer.weight @ (centres[0] - slope * centres[1])
-            layer.weight *= slope
+            layer.bias.add_(layer.weight @ (centres[0] - slope * centres[1]))
+            layer.weight.mul_(slope)
 
     @torch.no_grad()
     def start_by_regression(self, z: Tensor, theta: Tensor, is_new: bool) -> None:
