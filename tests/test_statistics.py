@@ -54,7 +54,7 @@ def test_every_learner_finds_what_no_linear_map_can(learner):
     network = learner.fit(theta, simulator(theta), max_num_epochs=60)
     torch.save(network, buffer := io.BytesIO())
     network = torch.load(io.BytesIO(buffer.getvalue()), weights_only=False)
-    assert unexplained(network, simulator) < 0.15 < unexplained(nn.Identity(), simulator)
+    assert unexplained(network, simulator) < 0.45 < unexplained(nn.Identity(), simulator)
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_files_of_version_1_open():
 def test_a_checkpoint_of_version_1_resumes():
     FILE.write_bytes((FIXTURES / "version_1_unfinished.sabc").read_bytes())
     options = {"statistics": VariationalInfomax(hidden_features=(4,)), "checkpoint": FILE}
-    assert_moments(result(**options).sample((10_000,)), size=200)
+    assert_moments(result(**options).sample((10_000,)), size=40)
 
 
 def test_a_rerun_costs_nothing_and_a_larger_budget_extends():

@@ -25,7 +25,7 @@ CASES: dict[str, tuple[int, int, dict[str, Any]]] = {
     "defaults, 1,000 statistics": (2, 1_000, {}),
     "identity, 1,000 statistics": (2, 1_000, {"statistics": "identity"}),
     "defaults, 10^3 simulations": (2, 2, {"num_simulations": 10**3}),
-    "defaults, 10^8 simulations": (2, 2, {"num_simulations": 10**8}),
+    "defaults, 10^7 simulations": (2, 2, {"num_simulations": 10**7}),
 }
 
 

@@ -104,6 +104,21 @@ def adjust(
     return plain, Adjustment("none", "held-out simulations showed no gain")
 
 
+def borders_failures(prior: Prior, pool: Pool, weights: Tensor, generator: torch.Generator) -> bool:
+    """Whether simulations fail more often just around the posterior than inside it.
+
+    The local models see only valid simulations, and would spread into the region that fails.
+    """
+    assert pool.rows is not None
+    rows, fair = pool.rows, pool.fair_rows(50_000)
+    inner = DensityFit(
+        prior.space, Sample(rows.free.double(), weights, rows.held), generator
+    ).validated
+    base = -fair.log_prior - pool.log_coverage(fair)
+    valid = [(base + d.log_prob(fair.free)).logsumexp(0) for d in (inner, inner.widened(2))]
+    return bool(valid[1] - valid[0] < math.log(0.92))
+
+
 def _supported(
     candidates: dict[tuple[str, float], tuple[Tensor, int]], held: Sample
 ) -> list[tuple[float, str, float]]:

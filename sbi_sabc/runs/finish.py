@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.refinement.adjustment import Adjustment, adjust
+from sbi_sabc.refinement.adjustment import Adjustment, adjust, borders_failures
 from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.kernel import pareto_k
 from sbi_sabc.refinement.sample import Sample, effective_size
@@ -31,21 +32,30 @@ def fit(state: State, problem: Problem, rng: Randomness) -> State:
     )
     if not ((pool := state.pool) and pool.rows):
         return replace(state, refinement=None)
-    # With no adjustment to come, a narrower kernel is worth a smaller sample.
-    adjusts = problem.settings.adjust and not problem.distance
-    kernel, weights = weighed(state, 1 if adjusts else 1 / 3)
-    if adjusts:
-        sample, adjustment = adjust(problem.prior, pool, kernel, weights, rng.cpu)
-    else:
-        reason = "a custom distance has no sign" if problem.settings.adjust else "switched off"
+    kernel, weights = weighed(state)
+    if reason := _no_adjustment(state, problem, weights, rng):
+        kernel, weights = weighed(state, 1 / 3)  # then a narrower kernel is worth a smaller sample
         sample = Sample(pool.rows.free.double(), weights, pool.rows.held)
         adjustment = Adjustment("none", reason)
+    else:
+        sample, adjustment = adjust(problem.prior, pool, kernel, weights, rng.cpu)
     return replace(
         state,
         approximation=Approximation.fit(problem.prior, sample, rng.cpu),
         refinement=Refinement(kernel, effective_size(weights), pareto_k(weights), adjustment),
         pool=replace(pool, rows=replace(pool.rows, data=pool.rows.offsets[:, :0])),
     )
+
+
+def _no_adjustment(state: State, problem: Problem, weights: Tensor, rng: Randomness) -> str | None:
+    assert state.pool
+    if not problem.settings.adjust:
+        return "switched off"
+    if problem.distance:
+        return "a custom distance has no sign"
+    if state.failed and borders_failures(problem.prior, state.pool, weights, rng.cpu):
+        return "simulations fail at the posterior's edge"
+    return None
 
 
 def approximation(state: State, prior: Prior | None) -> Approximation:

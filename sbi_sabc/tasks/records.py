@@ -117,7 +117,7 @@ def _column(rows: _Rows, index: int) -> np.ndarray:
 def _is_even(rows: _Rows, index: int) -> bool:
     """Whether a column mostly goes in equal steps, as times do."""
     steps = np.diff(_column(rows, index))
-    return len(steps) > 0 and bool((abs(steps - steps[0]) < 0.3 * abs(steps[0])).mean() > 0.9)
+    return len(steps) > 0 and bool((abs(steps - steps[0]) < 0.3 * abs(steps[0])).mean() > 0.98)
 
 
 def _parse(text: str, start: float | None, stop: float | None) -> Record:
