@@ -1,10 +1,12 @@
 """What the commands do."""
 
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from sbi_sabc.benchmark import accuracy as scoring
 from sbi_sabc.benchmark import comparison, densities, figures, scale, speed
@@ -13,12 +15,18 @@ from sbi_sabc.benchmark.problems import Problem, get_problem
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.inference import SABC
 from sbi_sabc.statistics.learners import SliceInfomax
+from sbi_sabc.tasks import get_task
+from sbi_sabc.tasks.series import use_kernel
 
 
 def _problem(task: str, options: dict[str, Any]) -> Problem:
     """Takes the options that name the observation out of `options`."""
     observation = options.pop("observation") or ("silso" if task == "solar_dynamo" else "1")
-    return get_problem(task, observation, **{k: options.pop(k) for k in ("data", "start", "stop")})
+    source = {name: options.pop(name) for name in ("data", "start", "stop")}
+    problem = get_problem(task, observation, **source)
+    if problem.task.series and not use_kernel("auto"):
+        print("This simulator is many times faster with the extra `numba`.", file=sys.stderr)
+    return problem
 
 
 def _paper_statistics(task: str) -> Any:
@@ -53,7 +61,7 @@ def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> 
 
 
 def demo(out: Path | None) -> None:
-    _report(get_problem("two_moons"), out or Path("demo"), seed=0)
+    _report(Problem(get_task("two_moons"), torch.zeros(2)), out or Path("demo"), seed=0)
 
 
 def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:

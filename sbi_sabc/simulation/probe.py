@@ -14,7 +14,6 @@ from sbi_sabc.simulation.dispatch import WorkerLost
 from sbi_sabc.simulation.simulator import Simulator
 
 PROBE_ROWS = 8  # of parameters that `probe` needs
-MOST_SIMULATIONS = 100  # that it can spend
 
 
 @dataclass(frozen=True)
