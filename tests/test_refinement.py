@@ -11,6 +11,7 @@ from torch.distributions import Normal
 from sbi_sabc.benchmark import c2st
 from sbi_sabc.benchmark.problems import get_problem
 from sbi_sabc.refinement.approximation import Approximation
+from sbi_sabc.refinement.fitting import Fit
 from sbi_sabc.refinement.kernel import pareto_k
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.runs import plan
@@ -125,3 +126,13 @@ def test_thinning_keeps_the_total_weight(seed, count):
     thin = Sample(weights[:, None], weights, weights > 1).thinned(count, generator)
     assert len(thin.weights) < 1.3 * count
     assert float(thin.weights.sum() / weights.sum()) == pytest.approx(1, abs=4 / count**0.5)
+
+
+def test_a_mixture_separates_modes_that_lie_across_its_long_axis():
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(8_000, 13, generator=generator)
+    peaks = noise[:, :2].sign() + 0.1 * noise[:, 2:4]
+    ridge = noise[:, 4:5].exp() + 0.3 * noise[:, 5:]
+    mixture = Fit(Sample.of(torch.cat([peaks, ridge], 1), generator), 8).complete()
+    between = (mixture.sample(10_000, generator)[:, :2].abs() < 0.5).any(1)
+    assert between.float().mean() < 0.005

@@ -43,7 +43,7 @@ class Fit:
         self._best, best_score, misses = mixture, score(mixture), 0
         for _ in range(most.bit_length() + 1):
             count = len(sizes)
-            mixture = _split(mixture, sizes, most - count)
+            mixture = _split(mixture, sizes, most - count, train)
             if misses == 2 or len(mixture.weights) == count:
                 break
             mixture, sizes = _iterate(mixture, features, train.weights, iterations)
@@ -107,17 +107,23 @@ def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor
     return Mixture(mass[:, 0] / mass.sum(), means, covariances), sizes
 
 
-def _split(mixture: Mixture, sizes: Tensor, most: int) -> Mixture:
+def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixture:
     """Split up to `most` of the components that have points enough for two.
 
     The halves move apart along the long axis, for curves and modes, and differ in width, for tails.
+    In many dimensions that axis misses modes, so a coordinate with two peaks goes first.
     """
     d = mixture.means.shape[1]
     order = sizes.argsort(descending=True)
     count = min(most, int((sizes > 6 * (d + 2)).sum()))
     split, kept = order[:count], order[count:]
+    if not count:
+        return mixture
     variances, axes = torch.linalg.eigh(mixture.covariances[split])
-    step = 0.7 * variances[:, -1:].sqrt() * axes[..., -1]
+    peakedness, column = _peakedness(mixture, sample)[split].min(1)
+    across = mixture.covariances[split, column]
+    across = across / across.gather(1, column[:, None]).sqrt()
+    step = 0.7 * across.where(peakedness[:, None] < 1.6, variances[:, -1:].sqrt() * axes[..., -1])
     inner = mixture.covariances[split] - step[:, :, None] * step[:, None]
     half, means = mixture.weights[split] / 2, mixture.means[split]
     return Mixture(
@@ -125,3 +131,15 @@ def _split(mixture: Mixture, sizes: Tensor, most: int) -> Mixture:
         torch.cat([mixture.means[kept], means - step, means + step]),
         torch.cat([mixture.covariances[kept], 0.7 * inner, 1.3 * inner]),
     )
+
+
+def _peakedness(mixture: Mixture, sample: Sample) -> Tensor:
+    """Kurtosis − skewness² (K, d) in each component: 3 if normal, 1.8 if flat, 1 for two points."""
+    shares = mixture.log_components(sample.points).softmax(0) * sample.weights
+    powers = sample.points.expand(4, -1, -1).cumprod(0)
+    mean, second, third, fourth = shares @ powers / shares.sum(1, keepdim=True)
+    variance = second - mean**2
+    skewness = (third - 3 * mean * variance - mean**3) / variance**1.5
+    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2
+    # In a very narrow component these differences are rounding errors.
+    return (kurtosis - skewness**2).where(variance > 1e-6 * second, 3)
