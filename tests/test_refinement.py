@@ -133,6 +133,18 @@ def test_a_mixture_separates_modes_that_lie_across_its_long_axis():
     noise = torch.randn(8_000, 13, generator=generator)
     peaks = noise[:, :2].sign() + 0.1 * noise[:, 2:4]
     ridge = noise[:, 4:5].exp() + 0.3 * noise[:, 5:]
-    mixture = Fit(Sample.of(torch.cat([peaks, ridge], 1), generator), 8).complete()
+    mixture = Fit(Sample.of(torch.cat([peaks, ridge], 1), generator), 4).complete()
     between = (mixture.sample(10_000, generator)[:, :2].abs() < 0.5).any(1)
     assert between.float().mean() < 0.005
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_copies_of_one_particle_do_not_merge_the_modes(seed):
+    generator = torch.Generator().manual_seed(seed)
+    large, small = torch.randn(9_000, 1, generator=generator).tensor_split([8_600])
+    points = torch.cat([0.25 * large - 5, 0.7 * small + 5, torch.full((1_000, 1), 5.3)])
+    prior = Prior(Normal(torch.zeros(1), 10.0))
+    density = Approximation.fit(prior, Sample.of(points, generator), generator)
+    drawn = density.sample(10_000, prior, generator)
+    assert (drawn.abs() < 2).float().mean() < 0.005
+    assert (drawn > 0).float().mean() == pytest.approx(0.14, abs=0.02)

@@ -90,8 +90,13 @@ def _iterate(
 
 def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor]:
     """The mixture for weighted responsibilities (K, n), and each component's effective size."""
-    moments = shares @ features.T
-    sizes = (moments[:, 0] / torch.linalg.vector_norm(shares, dim=1).clamp_min(1e-150)).square()
+    moments, sizes = _moments(features, shares)
+    # One heavy point must not cost a mode its component: the shape then comes from capped weights.
+    if (few := sizes < d + 2).any():
+        top = shares[few].topk(min(2 * d + 4, shares.shape[1])).values
+        capped = shares[few].minimum(top[:, -1:].maximum(top[:, :1] / 1_000))
+        shapes, sizes[few] = _moments(features, capped)
+        moments[few] = shapes * moments[few, :1] / shapes[:, :1].clamp_min(1e-300)
     alive = sizes >= sizes.max().clamp_max(d + 2)  # fewer points cannot fill d dimensions
     moments, sizes = moments[alive], sizes[alive]
     mass = moments[:, :1]
@@ -105,6 +110,11 @@ def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor
     diagonal += 1e-11 * (1 + means.square() + diagonal)
     covariances *= (1 + 1 / sizes)[:, None, None]
     return Mixture(mass[:, 0] / mass.sum(), means, covariances), sizes
+
+
+def _moments(features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    moments, norms = shares @ features.T, torch.linalg.vector_norm(shares, dim=1)
+    return moments, (moments[:, 0] / norms.clamp_min(1e-150)).square()
 
 
 def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixture:
