@@ -7,8 +7,8 @@ import json
 import os
 import random
 import signal
-import time
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import torch
@@ -17,6 +17,8 @@ from helpers import X_O, sabc
 from sbi_sabc import VariationalInfomax
 from sbi_sabc.runs import checkpoint, storage
 
+OFFER = checkpoint.Checkpoint.offer
+
 
 def run(path):
     inference = sabc(num_simulations=4_000, statistics=VariationalInfomax(), checkpoint=path)
@@ -24,12 +26,28 @@ def run(path):
     return inference.build_posterior().result(X_O).sample((1_000,), seed=0)
 
 
-def was_killed(path, seconds):
+def watch(listener):
+    """Tell `listener` of each state just before it is saved."""
+
+    def offer(self, state, force=False):
+        listener(state)
+        OFFER(self, state, force)
+
+    checkpoint.Checkpoint.offer = offer
+
+
+def was_killed(path, step, seconds):
+    """The kill comes `seconds` into the step, so that short stages get theirs on any machine."""
+
+    def arm(state):
+        if state.steps >= step and not signal.getitimer(signal.ITIMER_REAL)[0]:
+            signal.setitimer(signal.ITIMER_REAL, seconds)
+
     if not (child := os.fork()):
+        signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+        watch(arm)
         run(path)
         os._exit(0)
-    time.sleep(seconds)
-    os.kill(child, signal.SIGKILL)
     status = os.waitpid(child, 0)[1]
     assert status in (0, signal.SIGKILL)
     return status != 0
@@ -38,15 +56,14 @@ def was_killed(path, seconds):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     checkpoint._MIN_SECONDS = checkpoint._PATIENCE = 0  # kills also strike in the midst of saving
-    run(None)
-    began = time.perf_counter()
-    expected, moments = run(None), random.Random(0)
-    length = time.perf_counter() - began
+    expected, moments, steps = run(None), random.Random(0), defaultdict(list)
+    watch(lambda state: state.agenda and steps[state.agenda[0].name].append(state.steps))
+    run(Path("watched.sabc"))
     report = {"runs": 0, "kills": 0, "identical": 0, "stages": []}
-    while report["kills"] < 20:
+    while report["runs"] < 10 and (report["kills"] < 20 or "anneal" not in report["stages"]):
         path = Path(f"run-{report['runs']}.sabc")
-        for _ in range(8):
-            killed = was_killed(path, moments.uniform(0, 0.4 * length))
+        for step in sorted(moments.choice(options) for options in steps.values()):
+            killed = was_killed(path, step, moments.uniform(1e-4, 0.01))
             if killed and path.exists() and (agenda := storage.load(path).agenda):
                 report["kills"] += 1
                 report["stages"].append(agenda[0].name)
