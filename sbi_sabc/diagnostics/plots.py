@@ -82,7 +82,7 @@ def corner(samples: Mapping[str, Tensor], names: Sequence[str], truth: Any = Non
             if i == j:
                 kind = "stepfilled" if label == "reference" else "step"
                 style = {"color": colours[label], "alpha": 0.5 if label == "reference" else 1}
-                ax.hist(a[:, i], 60, (low[i], high[i]), density=True, histtype=kind, **style)
+                ax.hist(a[:, i], 60, range=(low[i], high[i]), density=True, histtype=kind, **style)
             else:
                 ax.plot(*a[:2_000, [j, i]].T, ".", color=colours[label], ms=2, mew=0, alpha=0.5)
         if point is not None and i == j:
