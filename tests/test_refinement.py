@@ -114,6 +114,14 @@ def test_pareto_k_recovers_a_known_tail(shape):
     assert pareto_k(weights) == pytest.approx(shape, abs=0.35 * shape + 0.05)
 
 
+def test_too_many_statistics_to_adjust_for_are_a_warning():
+    def repeated(theta):
+        return theta.repeat(1, 50) + torch.randn(len(theta), 100)
+
+    with pytest.warns(UserWarning, match="likely far too wide"):
+        result(simulator=repeated, x=torch.zeros(100), statistics="identity", num_simulations=3_000)
+
+
 def test_few_simulations_warn_of_poor_weights():
     with pytest.warns(UserWarning, match="importance weights are poor"):
         result(x=X_O, num_simulations=300)

@@ -21,6 +21,7 @@ CASES: dict[str, tuple[int, int, dict[str, Any]]] = {
     "10^6 particles, 100 sweeps": (2, 2, _PAPER | {"num_particles": 10**6, "max_sweeps": 100}),
     "10^4 particles, 10,000 sweeps": (2, 2, _PAPER | {"num_particles": 10**4, "max_sweeps": 10**4}),
     "defaults, 10 parameters": (10, 10, {}),
+    "defaults, 30 parameters": (30, 30, {}),
     "defaults, 100 parameters": (100, 100, {}),
     "defaults, 1,000 statistics": (2, 1_000, {}),
     "identity, 1,000 statistics": (2, 1_000, {"statistics": "identity"}),

@@ -4,6 +4,7 @@ import pandas as pd
 from torch import Tensor
 
 from sbi_sabc.diagnostics.misfit import Misfit
+from sbi_sabc.refinement.adjustment import TOO_MANY
 from sbi_sabc.runs.state import State
 
 _MIN_EFFECTIVE_SIZE = 100
@@ -29,6 +30,11 @@ def concerns(state: State, misfit: Misfit) -> list[str]:
             found.append(
                 f"The importance weights are poor (effective sample size {size:.0f}, Pareto k "
                 f"{k:.2f}), so the posterior is rough. Raise num_simulations."
+            )
+        if refined.adjustment.reason == TOO_MANY:
+            found.append(
+                f"There are {TOO_MANY} to adjust for the tolerance, so the posterior is likely far "
+                "too wide. Use fewer statistics, as statistics='auto' does, or fewer parameters."
             )
     return found
 

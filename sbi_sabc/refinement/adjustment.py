@@ -17,6 +17,7 @@ from sbi_sabc.refinement.transport import Transport
 from sbi_sabc.simulation.prior import Prior
 
 _MAX_DIMENSIONS = 80  # of θ and s together
+TOO_MANY = "too many statistics and parameters"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def adjust(
     plain = Sample(rows.free.double(), weights, rows.held)
     used = kernel.relevant & (rows.offsets != rows.offsets[0]).any(0)
     if f + int(used.sum()) > _MAX_DIMENSIONS:
-        return plain, Adjustment("none", "too many statistics and parameters")
+        return plain, Adjustment("none", TOO_MANY)
     size = affordable_rows(f + int(used.sum()), 25_000)
     index = plain.at(torch.arange(len(rows), device="cpu")).thinned(size, generator)
     near = rows[index.points]
