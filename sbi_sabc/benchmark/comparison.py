@@ -47,7 +47,7 @@ class Comparison:
         text = self.table.to_string(index=False, float_format="{:.4g}".format, na_rep="")
         if self.agreement is None:
             return text
-        return f"{text}\n\nC2ST between the methods:\n{self.agreement.round(3)}"
+        return f"{text}\n\nC2ST between the methods:\n{self.agreement.round(3).to_string()}"
 
 
 def compare(
