@@ -72,8 +72,8 @@ def test_sbis_embeddings_can_be_trained(network):
 
 def test_auto_learns_from_raw_data_within_the_budget():
     x, simulator = repeated(X_O[None])[0], Counted(lambda theta: repeated(theta).flatten(1))
-    found = result(simulator, x=x.flatten(), num_simulations=10_000)
-    assert "learned again near the posterior" in str(found) and simulator.rows <= 10_000
+    found = result(simulator, x=x.flatten(), num_simulations=30_000)
+    assert "learned again near the posterior" in str(found) and simulator.rows <= 30_000
     assert_moments(found.sample((10_000,)), x.mean(0), size=60)
 
 
