@@ -10,7 +10,9 @@ from helpers import X_O, sabc
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import nth_seed
+from sbi_sabc.simulation.simulator import Simulator
 
 SMALL = {"num_simulations": 1_000, "simulation_batch_size": 16, "refine": False}
 
@@ -63,6 +65,15 @@ def test_every_back_end_gives_the_same_samples(client):
     assert torch.equal(alone, sample(mixed_noise(), refine=True, num_workers=2))
     assert torch.equal(alone, sample(mixed_noise(), refine=True, client=client))
     assert alone.std(0).tolist() == pytest.approx([0.1, 0.1], abs=0.035)
+
+
+def test_a_dask_workers_heartbeat_takes_none_of_the_simulators_numbers(client):
+    def noise(seconds, **options):
+        simulator = Simulator(lambda theta: time.sleep(seconds) or [random.random()], **options)
+        simulator.begin_run()
+        return simulator(torch.zeros(2, 1), Convention(numpy=False, form="row"), 0, 0)
+
+    assert torch.equal(noise(1.5, client=client), noise(0))
 
 
 def test_no_two_batches_share_noise(tmp_path):

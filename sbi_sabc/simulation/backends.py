@@ -2,7 +2,9 @@
 
 import concurrent.futures
 import contextlib
+import importlib
 import os
+import random
 import traceback
 import uuid
 import weakref
@@ -174,6 +176,9 @@ class DaskCluster:
 
 
 def _unpack(job: bytes, caller: Caller) -> Any:
+    # While a job runs, the worker's main thread measures its messages by a random sample of their
+    # items. From the global generator, that would take numbers out of the simulator's stream.
+    vars(importlib.import_module("dask.sizeof"))["random"] = random.Random()
     return _work(cloudpickle.loads(job), caller)
 
 
