@@ -12,6 +12,7 @@ from sbi_sabc.tasks import Task, get_task, load_record
 
 _SBIBM = {name: name for name in ("two_moons", "gaussian_mixture", "slcp", "gaussian_linear")}
 _SBIBM |= {"gaussian_linear_uniform": "gaussian_linear_uniform", "sir_sbibm": "sir"}
+_SBIBM |= {"lotka_volterra": "lotka_volterra"}
 
 
 @dataclass(frozen=True)

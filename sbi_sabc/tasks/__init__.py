@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from sbi_sabc.tasks import gaussians, jansen_rit, sir, solar_dynamo, toys
+from sbi_sabc.tasks import gaussians, jansen_rit, lotka_volterra, sir, solar_dynamo, toys
 from sbi_sabc.tasks.records import Record, load_record
 from sbi_sabc.tasks.task import Task
 
@@ -17,6 +17,8 @@ _BUILDERS: dict[str, Callable[..., Task]] = {
     "gaussian_linear": gaussians.gaussian_linear,
     "gaussian_linear_uniform": gaussians.gaussian_linear_uniform,
     "slcp": gaussians.slcp,
+    "slcp_among_noise": gaussians.slcp_among_noise,
+    "lotka_volterra": lotka_volterra.lotka_volterra,
     "sir": sir.sir,
     "sir_sbibm": sir.sir_sbibm,
     "jansen_rit": jansen_rit.jansen_rit,

@@ -1,4 +1,6 @@
-"""Three tasks of sbibm (Lueckmann et al. 2021) with Gaussian likelihoods."""
+"""Tasks with Gaussian likelihoods, after sbibm (Lueckmann et al. 2021)."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -71,3 +73,27 @@ def slcp() -> Task:
     """Simple likelihood, complex posterior: four draws from a bivariate normal."""
     prior = box([-3.0] * 5, [3.0] * 5)
     return Task("slcp", prior, _simulate_slcp, numbered(5), _reference=_slcp_posterior)
+
+
+_NOISE_COLUMNS, _NOISE_CLUSTERS = 92, 20
+
+
+def slcp_among_noise() -> Task:
+    """SLCP's 8 columns, shuffled among 92 of correlated, clustered noise with infinite variance."""
+    generator = torch.Generator().manual_seed(0)
+    made: dict[str, Any] = {"generator": generator, "device": "cpu"}
+    centres = 10 * torch.randn(_NOISE_CLUSTERS, _NOISE_COLUMNS, **made).float()
+    mixing = torch.randn(_NOISE_COLUMNS, _NOISE_COLUMNS, **made).float().tril()
+    order = torch.randperm(8 + _NOISE_COLUMNS, **made)
+
+    def simulate(theta: Tensor) -> Tensor:
+        rows = theta.shape[:-1]
+        noise = theta.new_empty(*rows, _NOISE_COLUMNS).normal_() @ mixing.to(theta).T
+        noise *= theta.new_empty(*rows, 1).exponential_().rsqrt()  # Student's t, ν = 2
+        noise += centres.to(theta)[torch.randint(_NOISE_CLUSTERS, rows, device=theta.device)]
+        return torch.cat([_simulate_slcp(theta), noise], -1)[..., order.to(theta.device)]
+
+    def posterior(x: Tensor, count: int) -> Tensor:
+        return _slcp_posterior(x[order.argsort()[:8]], count)
+
+    return Task("slcp_among_noise", slcp().prior, simulate, numbered(5), _reference=posterior)

@@ -37,7 +37,9 @@ def on_grid(log_density: LogDensity, low: list, high: list, count: int, cells: i
     return chosen + (torch.rand_like(chosen) - 0.5) * width
 
 
-def by_tempering(log_likelihood: LogDensity, low: list, high: list, count: int) -> Tensor:
+def by_tempering(
+    log_likelihood: LogDensity, low: list, high: list, count: int, final_moves: int = 400
+) -> Tensor:
     """Draws under a box prior, by sequential Monte Carlo with long Metropolis runs."""
     start, stop = torch.tensor(low).double(), torch.tensor(high).double()
     size = max(count, 10_000)
@@ -50,7 +52,7 @@ def by_tempering(log_likelihood: LogDensity, low: list, high: list, count: int) 
         remaining -= step
         chosen = torch.multinomial((step * log_l).softmax(0), size, replacement=True)
         theta, log_l = theta[chosen], log_l[chosen]
-        for _ in range(20 if remaining else 400):
+        for _ in range(20 if remaining else final_moves):
             jump = theta[torch.randperm(size)] - theta[torch.randperm(size)]
             proposed = theta + jump * torch.rand(size, 1)
             log_new = log_likelihood(proposed)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Independent, LogNormal
 
 from sbi_sabc.tasks.references import on_grid
-from sbi_sabc.tasks.task import Task
+from sbi_sabc.tasks.task import Task, runge_kutta_step
 
 _TESTED = 1000
 _LOG_MEDIANS = (math.log(0.4), math.log(0.125))
@@ -33,10 +33,7 @@ def infected_fraction(theta: Tensor, interval: float, count: int) -> Tensor:
     path = [y[1]]
     for _ in range(count - 1):
         for _ in range(substeps):
-            a = change(y)
-            b = change(y.add(a, alpha=0.5))
-            c = change(y.add(b, alpha=0.5))
-            y = y.add(a.add_(change(y + c)).add_(b.add_(c), alpha=2), alpha=1 / 6)
+            y = runge_kutta_step(change, y)
         path.append(y[1])
     return torch.stack(path, -1).clamp(-60, 0).exp().reshape(*theta.shape[:-1], count)
 

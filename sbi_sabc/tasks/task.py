@@ -65,3 +65,11 @@ def box(low: list[float], high: list[float]) -> BoxUniform:
 def numbered(count: int) -> tuple[str, ...]:
     """Names for parameters that have none."""
     return tuple(f"theta_{i + 1}" for i in range(count))
+
+
+def runge_kutta_step(change: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """One classical step; `change` gives the derivative times the step's length."""
+    a = change(y)
+    b = change(y.add(a, alpha=0.5))
+    c = change(y.add(b, alpha=0.5))
+    return y.add(a.add_(change(y + c)).add_(b.add_(c), alpha=2), alpha=1 / 6)
