@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from sbi_sabc.benchmark import compare
     from sbi_sabc.diagnostics.result import Result
     from sbi_sabc.inference import SABC
+    from sbi_sabc.notices import SABCWarning
     from sbi_sabc.posterior import SABCPosterior
     from sbi_sabc.simulation.pyro_model import PyroModel
     from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
@@ -17,6 +18,7 @@ __all__ = [
     "PyroModel",
     "Result",
     "SABCPosterior",
+    "SABCWarning",
     "SliceInfomax",
     "VariationalInfomax",
     "compare",
@@ -26,6 +28,7 @@ __all__ = [
 _HOMES = {
     "SABC": "inference",
     "SABCPosterior": "posterior",
+    "SABCWarning": "notices",
     "Result": "diagnostics.result",
     "PyroModel": "simulation.pyro_model",
     "compare": "benchmark",

@@ -1,10 +1,10 @@
 """Making sense of the arguments that scripts pass, those meant for neural methods included."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from sbi_sabc.notices import warn
 from sbi_sabc.runs.settings import one_of
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.statistics.distances import SAMPLE_DISTANCES
@@ -32,12 +32,16 @@ def ignore(function: str, given: dict[str, Any], noticed: set[str]) -> None:
     for name in given:
         if name not in _NEURAL[function].split():
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.")
+    for name in ("guidance_method", "guidance_params", "calibration_kernel"):
+        if given.get(name) is not None:
+            raise ValueError(
+                f"{name} would change the posterior, and SABC cannot honour it. Leave it out; for "
+                "another prior, pass prior= to build_posterior."
+            )
     new = [name for name, value in given.items() if value is not None and name not in noticed]
     noticed.update(new)
     if new:
-        warnings.warn(
-            f"SABC trains no density estimator, and ignores {', '.join(new)}.", stacklevel=3
-        )
+        warn(f"SABC trains no density estimator, and ignores {', '.join(new)}.")
 
 
 def choose_statistics(choice: Any, neural: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -74,3 +78,13 @@ def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
     if isinstance(names, str) or not len(names) == len(set(names)) == d:
         raise ValueError(f"parameter_names must be {d} different names, not {names!r}.")
     return [str(name) for name in names]
+
+
+def refuse_without_simulator(refine: bool, adjust: bool, distance: Any, checkpoint: Any) -> None:
+    asked = {"refine=False": not refine, "adjust=False": not adjust}
+    asked |= {"distance=": distance is not None, "checkpoint=": checkpoint is not None}
+    for option in (option for option, is_asked in asked.items() if is_asked):
+        raise ValueError(
+            f"{option} needs new simulations for each observation. Give simulator=, or leave "
+            f"{option} out to learn from appended simulations alone."
+        )

@@ -2,41 +2,56 @@
 
 import copy
 import os
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import torch
 from joblib import cpu_count
 from torch import Tensor, nn
 
 from sbi_sabc.annealing.sweep import Rules
-from sbi_sabc.arguments import choose_distance, choose_names, choose_statistics, ignore
+from sbi_sabc.arguments import (
+    choose_distance,
+    choose_names,
+    choose_statistics,
+    ignore,
+    refuse_without_simulator,
+)
+from sbi_sabc.estimator import Estimator, PlainEstimator
+from sbi_sabc.notices import warn
 from sbi_sabc.posterior import SABCPosterior
-from sbi_sabc.runs.appended import append
-from sbi_sabc.runs.cache import Runs
+from sbi_sabc.refinement.empirical import empirical_prior
+from sbi_sabc.runs.appended import Appended, append
+from sbi_sabc.runs.cache import Runs, Source
+from sbi_sabc.runs.emulations import Emulations
+from sbi_sabc.runs.learning import should_learn, structure_for_learner
 from sbi_sabc.runs.plan import fewest_particles
 from sbi_sabc.runs.problem import Setup
 from sbi_sabc.runs.settings import Limits, Settings, checked_device, one_of, positive, whole
-from sbi_sabc.runs.start import should_learn
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.simulator import Simulator
-from sbi_sabc.statistics.distances import finite_rows
+from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, VariationalInfomax, learn
 from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.training import Training
+from sbi_sabc.storage.files import write_whole
 
 
 class SABC:
     """Simulated Annealing ABC (Albert et al., arXiv:2505.23261) in the place of NPE_C or NPSE.
 
     Args:
-        prior: Whatever sbi takes, a frozen SciPy distribution, or a list of such parts.
+        prior: Whatever sbi takes, a SciPy distribution, or a list of such parts. It may also come
+            later, in `build_posterior`; with none, it is the density of the appended θ.
         density_estimator: Only its embedding net counts: it is trained to give the statistics.
-        simulator: Parameters to data; for batches or single rows, in torch or NumPy.
+        simulator: Parameters to data; for batches or single rows, in torch or NumPy. Without
+            one, the posterior rests on the appended simulations alone.
         num_simulations: The most rows that the simulator gets for one observation.
         num_particles: The population's size; by default it follows from the budget.
         temperatures: "multi" for one for each statistic, or "single" for one in all.
@@ -44,8 +59,8 @@ class SABC:
             estimator, or a learner such as `SliceInfomax()`.
         distance: A function (s, s_o) that gives (batch,) or (batch, k), or for sets of trials
             "mmd" or "sliced_wasserstein". By default |s − s_o| for each statistic.
-        refine: Follow the annealing with the importance stage. False is the paper's algorithm.
-        adjust: Correct for the remaining tolerance, where held-out simulations support it.
+        refine: Follow the annealing with rounds of draws. False is the paper's algorithm.
+        adjust: Use an emulator, where held-out simulations support it. False is plain ABC.
         max_sweeps: Stop annealing after so many sweeps.
         max_time: Stop after about so many seconds.
         speed: The annealing speed v.
@@ -69,10 +84,10 @@ class SABC:
 
     def __init__(
         self,
-        prior: Any,
+        prior: Any = None,
         density_estimator: Any = None,
         *,
-        simulator: Callable,
+        simulator: Callable | None = None,
         num_simulations: int = 100_000,
         num_particles: int | None = None,
         temperatures: str = "multi",
@@ -99,22 +114,21 @@ class SABC:
         show_progress_bars: bool = True,
         **neural: Any,
     ) -> None:
-        if not callable(simulator):
+        if simulator is not None and not callable(simulator):
             raise TypeError(f"simulator must be a function of the parameters, not {simulator!r}.")
         if client is not None and not hasattr(client, "nthreads"):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+        if simulator is None:
+            refuse_without_simulator(refine, adjust, distance, checkpoint)
         self._noticed: set[str] = set()
         statistics, neural = choose_statistics(
             statistics, {"density_estimator": density_estimator} | neural
         )
         ignore("SABC", neural, self._noticed)
-        uniform, self._device = Prior(prior), checked_device(device)
-        if num_particles is not None:
-            d, least = uniform.space.num_parameters, fewest_particles(len(uniform.space.discrete))
-            num_particles = whole(f"For {d} parameters, num_particles", num_particles, least)
+        self._device = checked_device(device)
         if isinstance(checkpoint, str) and checkpoint.endswith(("/", os.sep)):
             Path(checkpoint).expanduser().mkdir(parents=True, exist_ok=True)
-        settings = Settings(
+        self._settings = Settings(
             Limits.checked(num_simulations, max_sweeps, max_time),
             num_particles,
             Rules(temperatures, speed, move, resampling_strength, resampling_interval),
@@ -126,26 +140,55 @@ class SABC:
             None if seed is None else whole("seed", seed, 0),
             self._device,
             None if checkpoint is None else Path(checkpoint).expanduser().absolute(),
-            choose_names(parameter_names, uniform),
+            [],
             None if statistic_names is None else [str(name) for name in statistic_names],
         )
         size, timeout = simulation_batch_size, simulation_timeout
-        batched = Simulator(
-            simulator,
-            self._device,
+        options: dict[str, Any] = dict(
             num_workers=cpu_count() if num_workers == -1 else whole("num_workers", num_workers, 1),
             client=client,
             batch_size=None if size is None else whole("simulation_batch_size", size, 1),
             timeout=None if timeout is None else positive("simulation_timeout", timeout),
             reject_errors=one_of("on_error", on_error, ("raise", "reject")) == "reject",
         )
-        self._runs = Runs(Setup(uniform, batched, settings))
-        self._shows_progress, self._is_trained, self._drops_invalid = show_progress_bars, True, True
+        self._simulator = (
+            None if simulator is None else Simulator(simulator, self._device, **options)
+        )
+        self._names, self._shows_progress = parameter_names, show_progress_bars
+        self._prior = None if prior is None else Prior(prior)
+        self._appended: Appended | None = None
+        self._network: SummaryNetwork | None = None
+        self._source: Source | None = None  # of the posteriors, until something changes
+        self._is_trained, self._drops_invalid = simulator is not None, True
         self._neural_net: nn.Module | None = None  # sbi's tools look for this name
         names = (
             "epochs_trained best_validation_loss validation_loss training_loss epoch_durations_sec"
         )
         self.summary: dict[str, list] = {name: [] for name in names.split()}
+        if self._prior is not None:
+            self._settings = self._setup(self._prior).settings
+
+    def _setup(self, prior: Prior | None = None) -> Setup:
+        """With this prior; by default the constructor's, or that of the appended θ."""
+        settings, appended = self._settings, self._appended
+        if (prior := prior or self._prior) is None:
+            if appended is None or not appended.from_prior.any():
+                raise ValueError(
+                    "SABC cannot run without a prior. Give one to SABC or to build_posterior, or "
+                    "append simulations drawn from it."
+                )
+            prior = Prior(empirical_prior(appended.theta[appended.from_prior]))
+        elif prior is not self._prior and appended is not None:
+            appended = appended.under(prior)
+        if (count := settings.num_particles) is not None:
+            d, least = prior.space.num_parameters, fewest_particles(len(prior.space.discrete))
+            count = whole(f"For {d} parameters, num_particles", count, least)
+        names = choose_names(self._names, prior)
+        settings = replace(settings, parameter_names=names, num_particles=count)
+        return Setup(prior, self._simulator, settings, appended, self._network)
+
+    def _new_source(self, setup: Setup) -> Source:
+        return Runs(setup) if self._simulator else Emulations(setup, self._shows_progress)
 
     def append_simulations(
         self,
@@ -157,23 +200,24 @@ class SABC:
     ) -> "SABC":
         """Add simulations, which cost no budget.
 
-        Prior draws define the energies, start the population and train the statistics. Draws from
-        a `proposal` only train the statistics. Rows with NaN or infinity count as failures.
+        All of them train the emulator and the statistics. Those drawn from the prior, and not from
+        a `proposal`, also define the energies. Rows with NaN or infinity count as failures.
         """
         ignore("append_simulations", neural, self._noticed)
-        setup = self._runs.setup
-        appended = append(setup.appended, setup.prior, theta, x, proposal)
-        if appended.from_prior[-1]:
-            self._runs = Runs(replace(setup, appended=appended))
-        else:  # no run would change, so they are kept
-            self._runs.setup = replace(setup, appended=appended)
+        names = self._settings.parameter_names or self._names
+        self._appended = append(self._appended, self._prior, names, theta, x, proposal)
+        if isinstance(self._source, Runs) and not self._appended.from_prior[-1]:
+            self._source.setup = replace(
+                self._source.setup, appended=self._appended
+            )  # paid runs stay
+        else:
+            self._source = None
         self._is_trained, self._drops_invalid = False, exclude_invalid_x is not False
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
         """The appended θ and x, and a mask (n, 1) of the rows that came from the prior."""
-        appended = self._runs.setup.appended
-        if appended is None:
+        if (appended := self._appended) is None:
             raise ValueError("No simulations were appended. Call append_simulations first.")
         rows = appended.rounds >= starting_round
         if self._drops_invalid:
@@ -189,52 +233,87 @@ class SABC:
         show_train_summary: bool = False,
         **training: Any,
     ) -> nn.Module:
-        """Learn the statistics from the appended simulations, if they are to be learned.
+        """Learn from the appended simulations: the statistics, and without a simulator the emulator.
 
         `training` takes training_batch_size, learning_rate, validation_fraction,
-        stop_after_epochs, max_num_epochs and clip_max_norm, which also hold for the learning within
-        runs. A second call goes on from the first, unless `retrain_from_scratch`.
+        stop_after_epochs, max_num_epochs and clip_max_norm. They govern the learning of statistics,
+        also within runs. With a simulator, a second call goes on from the first, unless
+        `retrain_from_scratch`.
 
         Returns:
-            The module that takes data to statistics; `nn.Identity` if none was learned or given.
+            A module that takes data to statistics, and is an `nn.Identity` if none were learned or
+            given. It also has an estimator's `sample`, `log_prob`, `loss` and `embedding_net`.
         """
         own = {f.name: training.pop(f.name) for f in fields(Training) if f.name in training}
         ignore("train", training, self._noticed)
-        old = self._runs.setup
-        settings = replace(old.settings, training=replace(old.settings.training, **own))
-        network = old.network if resume_training or not retrain_from_scratch else None
-        if old.appended is not None:
-            rows = finite_rows(old.appended.x)
-            if discard_prior_samples and not old.appended.from_prior.all():
-                rows &= ~old.appended.from_prior
-            theta, x = old.appended.theta[rows], old.appended.x[rows]
-            if len(x) >= MIN_ROWS and (network or should_learn(settings, theta, x, trials=False)):
-                network = self._learn(settings, theta, x if x.ndim > 1 else x[:, None], network)
-                if show_train_summary:
-                    print({name: self.summary[name][-1] for name in list(self.summary)[:2]})
-        if network is not old.network or settings.training != old.settings.training:
-            self._runs = Runs(replace(old, settings=settings, network=network))
-        given = settings.statistics if isinstance(settings.statistics, nn.Module) else nn.Identity()
-        self._is_trained, self._neural_net = True, copy.deepcopy(network or given)
+        old = self._settings.training, self._network
+        self._settings = replace(self._settings, training=replace(old[0], **own))
+        if self._simulator:
+            start = self._network if resume_training or not retrain_from_scratch else None
+            self._network = self._learned(start, discard_prior_samples)
+        if self._source is None or old != (self._settings.training, self._network):
+            self._source = self._new_source(self._setup())
+        emulations, network = self._source, self._network
+        if not isinstance(emulations, Emulations):
+            plain = replace(
+                self._settings,
+                refine=True,
+                adjust=True,
+                distance=None,
+                parameter_names=emulations.setup.settings.parameter_names,
+            )
+            emulations = Emulations(
+                replace(emulations.setup, simulator=None, settings=plain), False
+            )
+        else:
+            trained = emulations.trained()
+            network = trained.network
+            self._record(trained.history)
+        if show_train_summary:
+            print({name: values[-1] for name, values in list(self.summary.items())[:2] if values})
+        given = self._settings.statistics
+        module = copy.deepcopy(network or (given if isinstance(given, nn.Module) else None))
+        self._is_trained = True
+        self._neural_net = (
+            PlainEstimator(nn.Identity(), emulations)
+            if module is None
+            else Estimator(module, emulations)
+        )
         return self._neural_net
 
-    def _learn(
-        self, settings: Settings, theta: Tensor, x: Tensor, start: SummaryNetwork | None
-    ) -> SummaryNetwork:
-        learner = (
-            settings.statistics
-            if isinstance(settings.statistics, Learner)
-            else VariationalInfomax()
+    def _learned(self, start: SummaryNetwork | None, discard_prior: bool) -> SummaryNetwork | None:
+        """The statistics that runs with a simulator begin with, if there are any to learn."""
+        settings, appended = self._settings, self._appended
+        if appended is None:
+            return start
+        rows = finite_rows(appended.x)
+        if discard_prior and not appended.from_prior.all():
+            rows &= ~appended.from_prior
+        theta, x = appended.theta[rows], appended.x[rows]
+        x = x if x.ndim > 1 else x[:, None]
+        if len(x) < MIN_ROWS or not (start or should_learn(settings, theta, x, in_sets=False)):
+            return start
+        choice = settings.statistics
+        network, history = learn(
+            choice if isinstance(choice, Learner) else VariationalInfomax(),
+            theta,
+            x,
+            settings.training,
+            draw_seed() if settings.seed is None else settings.seed,
+            settings.device,
+            self._shows_progress,
+            structure=structure_for_learner(settings, theta, x, in_sets=False),
+            start=start,
         )
-        seed = draw_seed() if settings.seed is None else settings.seed
-        arguments = settings.training, seed, settings.device, self._shows_progress
-        network, history = learn(learner, theta, x, *arguments, start=start)
+        self._record(history)
+        return network
+
+    def _record(self, history: dict[str, list[float]]) -> None:
         self.summary["epochs_trained"].append(len(history["seconds"]))
         self.summary["best_validation_loss"].append(min(history["validation_loss"]))
         self.summary["validation_loss"] += history["validation_loss"]
         self.summary["training_loss"] += history["training_loss"]
         self.summary["epoch_durations_sec"] += history["seconds"]
-        return network
 
     def build_posterior(
         self, density_estimator: Any = None, prior: Any = None, **neural: Any
@@ -244,22 +323,62 @@ class SABC:
         Args:
             density_estimator: What `train` returned. Another module, or a trained sbi estimator's
                 embedding, serves as fixed statistics.
-            prior: A prior to use instead. The appended rows then only train the statistics.
+            prior: A prior to use instead. Appended rows that it could not have drawn then count
+                as a later round.
         """
         given = neural.pop("vector_field_estimator", density_estimator)
         ignore("build_posterior", neural, self._noticed)
+        if isinstance(given, Estimator) and not self._simulator:  # it holds all that it needs
+            source: Source = given._emulations
+            if prior is None or prior is source.setup.prior.source:
+                return SABCPosterior(source, self._shows_progress)
+            given = None
         is_own = given is None or given is self._neural_net or isinstance(given, nn.Identity)
-        if is_own and not self._is_trained:
-            self.train()
-        setup = self._runs.setup
+        is_other = prior is not None and not (self._prior and prior is self._prior.source)
+        if is_own and not is_other:
+            if not self._is_trained:
+                self.train()
+            self._source = self._source or self._new_source(self._setup())
+            return SABCPosterior(self._source, self._shows_progress)
+        setup = self._setup(Prior(prior) if is_other else None)
         if not is_own:
             settings = replace(setup.settings, statistics=fixed_statistics(given))
             setup = replace(setup, settings=settings, network=None)
-        if prior is not None and prior is not setup.prior.source:
-            setup = replace(setup, prior=Prior(prior), appended=None)
-            choose_names(setup.settings.parameter_names, setup.prior)
-        runs = self._runs if setup is self._runs.setup else Runs(setup)
-        return SABCPosterior(runs, self._shows_progress)
+        return SABCPosterior(self._new_source(setup), self._shows_progress)
+
+    def save(self, filename: str | os.PathLike) -> None:
+        """Write this object, with its simulations and what it has learned, as a pickle."""
+        write_whole(Path(filename), cloudpickle.dumps(self))
+
+    @classmethod
+    def load(cls, filename: str | os.PathLike) -> "SABC":
+        """Read what `save` wrote. Unpickling can run code, so load only files that you trust."""
+        try:
+            inference = cloudpickle.loads(Path(filename).read_bytes())
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ValueError(
+                f"{filename} is damaged, or SABC.save did not write it. For a result or a checkpoint, use Result.load."
+            ) from error
+        if not isinstance(inference, cls):
+            raise ValueError(f"{filename} holds a {type(inference).__name__}, not an SABC object.")
+        return inference
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Lambdas and closures need cloudpickle. A simulator that defeats it is left behind."""
+        try:
+            return {"content": cloudpickle.dumps(vars(self))}
+        except Exception as error:
+            warn(
+                f"The simulator cannot be pickled ({error}). The copy keeps the appended simulations, and works from those."
+            )
+            return {
+                "content": cloudpickle.dumps(
+                    vars(self) | {"_simulator": None, "_source": None, "_is_trained": False}
+                )
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state["content"]))
 
     def sample(self, sample_shape: Any = (), x: Any = None, **options: Any) -> Tensor:
         """Short for `build_posterior().sample(sample_shape, x)`. Later calls reuse the run."""

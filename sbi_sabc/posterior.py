@@ -1,6 +1,7 @@
 """sbi's posterior interface."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,22 +12,24 @@ from torch.distributions import Distribution
 
 from sbi_sabc.arguments import ignore
 from sbi_sabc.diagnostics.result import Result, checked_shape
+from sbi_sabc.notices import warn
 from sbi_sabc.runs import observation
-from sbi_sabc.runs.cache import Runs
+from sbi_sabc.runs.cache import Runs, Source
+from sbi_sabc.runs.emulations import Emulations
 from sbi_sabc.runs.settings import Limits, checked_device, one_of
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 
 
 class SABCPosterior(NeuralPosterior):
     """The posterior for any observation; `SABC.build_posterior` makes one.
 
-    The first use of an observation runs the simulator. Later uses cost no simulation.
+    With a simulator, the first use of an observation runs it. Later uses cost no simulation.
     """
 
-    def __init__(self, runs: Runs, show_progress_bars: bool) -> None:
+    def __init__(self, runs: Source, show_progress_bars: bool) -> None:
         self._runs, self._shows_progress = runs, show_progress_bars
-        self._exact_x: Tensor | None = None  # sbi's copy of the default x is float32
+        self._exact_x: observation.Given | None = None  # sbi's copy of the default x is float32
         self._map: Any = None
         self._noticed: set[str] = set()
         super().__init__(potential_fn=_Potential(self), device=runs.setup.settings.device)
@@ -38,20 +41,25 @@ class SABCPosterior(NeuralPosterior):
 
     def set_default_x(self, x: Any) -> "SABCPosterior":
         """Set the observation to use when none is given. This simulates nothing."""
-        x = observation.checked(x)
-        if (event := self._runs.event_shape()) is not None:
-            observation.shaped(x, event)
-        self._exact_x, self._x = x, torch.atleast_2d(x).to(self._device, torch.float32, copy=True)
+        self._exact_x = observation.checked(x)
+        values = observation.flattened(self._runs.arranged(self._exact_x))
+        self._x = torch.atleast_2d(values).to(self._device, torch.float32, copy=True)
         self._map = None
         return self
 
-    def _observation(self, x: Any) -> Tensor:
+    def _observation(self, x: Any) -> observation.Given:
         if x is None and self._exact_x is None:
             raise ValueError("There is no observation. Pass x=, or call set_default_x(x) first.")
-        if x is None or x is self._x:
+        if x is None or self._is_default(x):
             assert self._exact_x is not None
             return self._exact_x
         return observation.checked(x)
+
+    def _is_default(self, x: Any) -> bool:
+        """sbi's tools hand the default x back as a float32 copy, which must not start a run."""
+        if self._x is None or not isinstance(x, Tensor) or x.dtype != torch.float32:
+            return False
+        return observation.digest(x.detach().cpu()) == observation.digest(self._x.cpu())
 
     def result(self, x: Any = None) -> Result:
         """The run for `x`: its particles, histories, diagnostics and report."""
@@ -70,7 +78,7 @@ class SABCPosterior(NeuralPosterior):
             self._runs.complete(x, seed, limits, show and self._shows_progress), setup.prior
         )
         for message in result.warnings:
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         return result
 
     def extend(
@@ -82,6 +90,11 @@ class SABCPosterior(NeuralPosterior):
         max_time: float | None = None,
     ) -> Result:
         """Continue the run for `x` up to these limits, which count from its very start."""
+        if isinstance(self._runs, Emulations):
+            raise ValueError(
+                "Extending a run needs a simulator. Give SABC a simulator=, or append simulations "
+                "drawn from this posterior and train again."
+            )
         limits, spent = (
             Limits.checked(num_simulations, max_sweeps, max_time),
             self._result(x).num_simulations,
@@ -105,15 +118,43 @@ class SABCPosterior(NeuralPosterior):
     def sample_batched(
         self, sample_shape: Any, x: Any, show_progress_bars: bool = True, **neural: Any
     ) -> Tensor:
-        """Draws (*sample_shape, B, d) for B observations, each with a run of its own."""
-        draws = [
-            self.sample(sample_shape, row, show_progress_bars, **neural) for row in self._rows(x)
-        ]
-        return torch.stack(draws, -2)
+        """Draws (*sample_shape, B, d) for B observations.
+
+        Without a simulator they are one batch. With one, each has a run of its own, and they share
+        their draws from the prior.
+        """
+        ignore("sample", neural, self._noticed)
+        runs, rows, shape = self._runs, self._rows(x), checked_shape(sample_shape)
+        if isinstance(runs, Emulations) and (batch := runs.batched(rows)) is not None:
+            draws = runs.sample(batch, shape.numel())
+            return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
+        with self._expecting(rows):
+            return torch.stack([self.sample(shape, row, show_progress_bars) for row in rows], -2)
+
+    @contextmanager
+    def _expecting(self, rows: Tensor) -> Iterator[None]:
+        expect = self._runs.expect if isinstance(self._runs, Runs) else lambda batch: None
+        expect(list(rows))
+        try:
+            yield
+        finally:
+            expect([])
 
     def _rows(self, x: Any) -> Tensor:
-        x, event = observation.checked(x), self._runs.event_shape()
-        return x[None] if (x.ndim < 2 if event is None else list(x.shape) == event) else x
+        given, known = observation.checked(x), self._runs.convention()
+        if isinstance(given, dict) and known is None:
+            raise ValueError(
+                "Labelled observations can be batched once the simulator's labels are known. "
+                "Sample for one of them first."
+            )
+        rows = observation.in_order(
+            given, known and known.layout, self._runs.setup.settings.statistic_names
+        )
+        return (
+            rows[None]
+            if (rows.ndim < 2 if known is None else list(rows.shape) == known.shape)
+            else rows
+        )
 
     def log_prob(
         self,
@@ -126,6 +167,11 @@ class SABCPosterior(NeuralPosterior):
         """The log density (n,) of what `sample` draws from. It is always normalised."""
         ignore("log_prob", neural, self._noticed)
         theta = torch.atleast_2d(theta if isinstance(theta, Tensor) else as_tensor(theta))
+        runs, given = self._runs, self._observation(x)
+        if isinstance(runs, Emulations) and runs.was_batched(given) and not track_gradients:
+            flat = theta.reshape(-1, 1, theta.shape[-1])
+            log_prob = runs.log_prob(observation.flattened(given)[None], flat)
+            return log_prob.view(theta.shape[:-1]).to(self._device)
         result = self._result(x)
         with torch.set_grad_enabled(track_gradients):
             return result.log_prob(theta).to(self._device)
@@ -138,9 +184,11 @@ class SABCPosterior(NeuralPosterior):
             raise ValueError(
                 f"theta must have the shape (S, {len(rows)}, d), not {tuple(theta.shape)}."
             )
-        return torch.stack(
-            [self.log_prob(theta[:, i], row, **options) for i, row in enumerate(rows)], 1
-        )
+        if isinstance(runs := self._runs, Emulations) and (batch := runs.batched(rows)) is not None:
+            return runs.log_prob(batch, theta.detach()).to(self._device)
+        with self._expecting(rows):
+            each = [self.log_prob(theta[:, i], row, **options) for i, row in enumerate(rows)]
+        return torch.stack(each, 1)
 
     def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
         """The same as `log_prob`."""
@@ -197,4 +245,13 @@ class _Potential(BasePotential):
 
     def __call__(self, theta: Tensor, track_gradients: bool | None = True) -> Tensor:
         track = torch.is_grad_enabled() if track_gradients is None else track_gradients
-        return self._posterior.log_prob(theta, self.return_x_o(), track_gradients=track)
+        x = self.return_x_o()
+        if x is None or self.x_is_iid or len(x) == 1:
+            return self._posterior.log_prob(theta, x, track_gradients=track)
+        # Each θ has an observation of its own, and many may be the same.
+        theta, total = theta.reshape(len(x), -1), torch.zeros(len(x), device=theta.device)
+        distinct, which = x.unique(dim=0, return_inverse=True)
+        for i, row in enumerate(distinct):
+            own = self._posterior.log_prob(theta[which == i], row, track_gradients=track)
+            total = total.masked_scatter(which == i, own.to(total))
+        return total

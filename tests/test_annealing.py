@@ -72,7 +72,7 @@ def _stationary(move, sweeps=60):
     population = Population(theta, target.log_prior(theta.T), distances, look_up(energy, distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
-        population, _, _ = update(Annealing(population, energy, beta), target, move, rng, 10**9)
+        population, _, _ = update(Annealing(population, energy, beta), target, MOVES[move], rng, 10**9)
     assert (population.theta != theta).float().mean() > 0.99
     return min(
         stats.kstest(z, "norm").pvalue for z in population.theta / torch.tensor([[0.5], [1]])

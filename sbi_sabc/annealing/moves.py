@@ -4,6 +4,7 @@ A move returns the proposal (f, n), and the log Hastings correction (n,) or, if 
 """
 
 import random
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,6 +30,9 @@ class Randomness:
     def cpu(self) -> torch.Generator:
         """A generator for tensors on the CPU, wherever the population is."""
         return torch.Generator().manual_seed(self.host.getrandbits(32))
+
+
+Move = Callable[[Array, Array, Randomness], Proposal]
 
 
 def _partners(others: Array, n: int, count: int, rng: Randomness) -> list[Array]:
@@ -68,4 +72,8 @@ def gaussian(own: Array, others: Array, rng: Randomness) -> Proposal:
     return view(own.addmm(factor.to(own.dtype), noise)), None
 
 
-MOVES = {"differential_evolution": differential_evolution, "stretch": stretch, "gaussian": gaussian}
+MOVES: dict[str, Move] = {
+    "differential_evolution": differential_evolution,
+    "stretch": stretch,
+    "gaussian": gaussian,
+}

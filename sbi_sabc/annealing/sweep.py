@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.annealing.energy import Energy
-from sbi_sabc.annealing.moves import MOVES, Randomness
+from sbi_sabc.annealing.moves import MOVES, Move, Randomness
 from sbi_sabc.annealing.schedule import SCHEDULES
 from sbi_sabc.simulation.arrays import Array, library, take, tensor, view, where_true
 
@@ -85,10 +85,15 @@ def start(
 
 
 def sweep(
-    state: Annealing, target: Target, rules: Rules, rng: Randomness, budget: int
+    state: Annealing,
+    target: Target,
+    rules: Rules,
+    rng: Randomness,
+    budget: int,
+    move: Move | None = None,
 ) -> tuple[Annealing, Record]:
     """Update both halves, resample if it is due, and cool; with at most `budget` simulations."""
-    population, accepted, costs = update(state, target, rules.move, rng, budget)
+    population, accepted, costs = update(state, target, move or MOVES[rules.move], rng, budget)
     size, pending = len(population.log_prior), state.accepted + accepted
     if pending >= rules.resampling_interval * size:
         population, pending = resample(population, size, rules.resampling_strength, rng), 0
@@ -97,7 +102,7 @@ def sweep(
 
 
 def update(
-    state: Annealing, target: Target, move: str, rng: Randomness, budget: int
+    state: Annealing, target: Target, move: Move, rng: Randomness, budget: int
 ) -> tuple[Population, int, list[Array]]:
     """One Metropolis step for every particle, at fixed temperatures.
 
@@ -111,7 +116,7 @@ def update(
     allowance = beta @ energies - library(uniform).log(uniform) - log_prior
     first, second, accepted, costs = slice(0, size // 2), slice(size // 2, size), 0, []
     for own, others in ((first, second), (second, first)):
-        proposal, correction = MOVES[move](theta[:, own], theta[:, others], rng)
+        proposal, correction = move(theta[:, own], theta[:, others], rng)
         its_log_prior = view(target.log_prior(tensor(proposal.T)))
         ceiling = allowance[own] + its_log_prior
         if correction is not None:

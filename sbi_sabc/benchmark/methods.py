@@ -82,7 +82,7 @@ class Batched:
         uniform = Prior(prior)
         with seeded():
             theta = uniform.space.to_theta(uniform.draws[:PROBE_ROWS])
-            self.convention = probe(self._simulator, theta, seed).convention
+            self.convention = probe(self._simulator, theta, seed).probe.convention
 
     def __call__(self, theta: Tensor) -> Tensor:
         with seeded():

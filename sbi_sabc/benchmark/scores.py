@@ -13,9 +13,9 @@ from sbi_sabc.benchmark.methods import Batched
 from sbi_sabc.benchmark.metrics import c2st, h_min, mmd
 from sbi_sabc.benchmark.store import remembered
 from sbi_sabc.runs.observation import digest, shaped
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.prior import Prior
-from sbi_sabc.statistics.distances import finite_rows
+from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics.networks import Standardise
 
 _PREDICTIONS = 200  # simulations for each posterior predictive distance, outside all budgets

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from sbi_sabc.diagnostics.misfit import Misfit
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.refinement.misfit import Misfit
+from sbi_sabc.simulation.containers import as_tensor
 
 _MAX_LABELS = 10
 _MAX_PARAMETERS = 12

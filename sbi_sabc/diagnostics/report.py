@@ -1,77 +1,98 @@
 """What a result says about itself, in words."""
 
+from typing import NamedTuple
+
 import pandas as pd
 from torch import Tensor
 
-from sbi_sabc.diagnostics.misfit import Misfit
-from sbi_sabc.refinement.adjustment import TOO_MANY
-from sbi_sabc.runs.state import State
-
-_MIN_EFFECTIVE_SIZE = 100
-_MAX_PARETO_K = 0.7
-_TAIL_MATTERS_BELOW = 300  # a larger effective size shows that no few draws dominate
+from sbi_sabc import thresholds
+from sbi_sabc.diagnostics.verdict import Verdict
+from sbi_sabc.refinement.misfit import Misfit
+from sbi_sabc.runs.state import Finished
 
 
-def concerns(state: State, misfit: Misfit) -> list[str]:
-    found, refined = [], state.refinement
-    if state.failed:
-        found.append(
-            f"{state.failed:,} of {state.spent:,} simulations failed or gave NaN or infinity, and "
-            "were rejected. The posterior takes it that the observation did not fail."
-        )
-    if misfit.names:
-        found.append(
-            f"Misfit: {misfit}. The posterior is only the model's best compromise; see "
-            "result.misfit.table."
-        )
-    if refined:
-        size, k = refined.effective_size, refined.pareto_k
-        if size < _MIN_EFFECTIVE_SIZE or (k > _MAX_PARETO_K and size < _TAIL_MATTERS_BELOW):
-            found.append(
-                f"The importance weights are poor (effective sample size {size:.0f}, Pareto k "
-                f"{k:.2f}), so the posterior is rough. Raise num_simulations."
-            )
-        if refined.adjustment.reason == TOO_MANY:
-            found.append(
-                f"There are {TOO_MANY} to adjust for the tolerance, so the posterior is likely far "
-                "too wide. Use fewer statistics, as statistics='auto' does, or fewer parameters."
-            )
-    return found
+class _Line(NamedTuple):
+    name: str
+    text: str
+    is_fine: bool | None = None
 
 
-def describe(state: State, misfit: Misfit, draws: Tensor | None) -> str:
-    assert state.annealing
-    population, refined, settings = (
-        state.annealing.population,
-        state.refinement,
-        state.identity.settings,
-    )
-    energies, k = population.energies.mean(1), len(state.statistic_names)
-    worst = int(energies.argmax())
-    statistics = f"{k}, {'given' if state.statistics[0].weights is None else 'learned'}"
-    if len(state.statistics) > 1:
-        statistics += ", and learned again near the posterior"
-    if state.relevant is not None and refined and not state.relevant.all():
-        statistics += f"; {int((~state.relevant).sum())} are independent noise and carry no weight"
-    lines = {
-        "simulations": f"{state.spent:,} of {state.limits[-1].num_simulations:,} in "
-        f"{state.seconds:.1f} s, {state.failed:,} failed"
-        + (f"; {state.trials} for each parameter set" if state.trials > 1 else ""),
-        "statistics": statistics,
-        "annealing": f"{len(population.log_prior):,} particles, {state.sweeps:,} sweeps, "
-        f"{settings['temperatures']} temperatures",
-        "energy": f"mean {energies.mean():.2g}, highest {energies[worst]:.2g} "
-        f"({state.statistic_names[worst]})",
-        "weights": "none: the paper's algorithm, which may be overconfident",
-    }
-    if refined:
-        size, tail = refined.effective_size, refined.pareto_k
-        lines["weights"] = f"effective sample size {size:,.0f}, Pareto k {tail:.2f}"
-        lines["adjustment"] = str(refined.adjustment)
-    lines["misfit"] = str(misfit)
-    text = ["SABC result", *(f"  {name:<12} {line}" for name, line in lines.items())]
+def describe(state: Finished, misfit: Misfit, draws: Tensor | None) -> str:
+    """The verdict, the parameters, the cost and the diagnostics."""
+    verdict = Verdict(state, misfit)
+    text = [f"SABC result: {verdict.sentence}"]
     if draws is not None:
-        table = pd.DataFrame(draws.double().numpy(), columns=state.parameter_names)
+        table = pd.DataFrame(draws.double().numpy(), columns=state.ledger.parameter_names)
         table = table.describe([0.025, 0.5, 0.975]).T[["mean", "std", "2.5%", "50%", "97.5%"]]
         text += ["", table.to_string(float_format="{:.4g}".format, max_rows=20)]
-    return "\n".join(text + [f"Warning: {concern}" for concern in concerns(state, misfit)])
+    for title, lines in (("Cost and method", _method(state)), ("Diagnostics", _checks(verdict))):
+        marks = {None: "", True: " [fine]", False: " [NOT FINE]"}
+        text += ["", title, *(f"  {name:<12} {line}{marks[fine]}" for name, line, fine in lines)]
+    return "\n".join(text + [f"Warning: {concern}" for concern in verdict.side_concerns])
+
+
+def _method(state: Finished) -> list[_Line]:
+    ledger, search, chain, observation = (
+        state.ledger,
+        state.search,
+        state.chain,
+        state.ledger.observation,
+    )
+    cost = f"{ledger.spent:,} of {ledger.limits[-1].num_simulations:,} in {ledger.seconds:.1f} s"
+    cost += f"; {observation.cost} for each parameter set" * (observation.cost > 1)
+    lines = [_Line("simulations", cost if ledger.spent else f"none; {len(state.table):,} appended")]
+    if observation.by_trial:
+        lines.append(_Line("trials", f"{observation.trials:,}, learned from one at a time"))
+    if observation.left_out:
+        lines.append(_Line("missing", f"{observation.left_out:,} values of x were left out"))
+    if ledger.spent and not observation.by_trial:
+        statistics = f"{len(chain.names)}, given"
+        if search.statistics.weights:
+            statistics = f"{len(chain.names)}, learned from {search.statistics.structure}"
+            statistics += ", and learned again near the posterior" * (
+                search.statistics.weights is not chain.statistics.weights
+                and search.statistics.rounds > 0
+            )
+        if state.answer.weighing and not search.relevant.all():
+            statistics += (
+                f"; {int((~search.relevant).sum())} are independent noise and carry no weight"
+            )
+        energies = chain.annealing.population.energies
+        means, worst = energies.mean(1), int(energies.mean(1).argmax())
+        annealing = (
+            f"{energies.shape[1]:,} particles, {chain.sweeps:,} sweeps, "
+            f"{ledger.identity.settings['temperatures']} temperatures; mean energy "
+            f"{means.mean():.2g}, highest {means[worst]:.2g} ({chain.names[worst]})"
+        )
+        lines += [_Line("statistics", statistics), _Line("annealing", annealing)]
+    answer = state.answer
+    made = answer.adjustment if answer.emulation else f"ABC; adjustment: {answer.adjustment}"
+    return [*lines, _Line("posterior", made)]
+
+
+def _checks(verdict: Verdict) -> list[_Line]:
+    ledger, answer, misfit = verdict.state.ledger, verdict.state.answer, verdict.misfit
+    lines = [_Line("model fit", str(misfit), None if misfit.table.empty else not misfit.names)]
+    if emulation := answer.emulation:
+        agreement = f"separately trained emulators differ by {emulation.disagreement:.2g} nats (limit {verdict.most_disagreement:.2g})"
+        widening = f"were too sure on new simulations, so the posterior is up to {emulation.power**-0.5:.2g} times wider"
+        confidence = "the emulators " + (
+            widening if emulation.power < 1 else "were not too sure on new simulations"
+        )
+        lines += [
+            _Line("agreement", agreement, not verdict.disagrees),
+            _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
+        ]
+    elif weighing := answer.weighing:
+        lines.append(
+            _Line(
+                "weights",
+                f"effective sample size {weighing.effective_size:,.0f}",
+                not verdict.has_poor_weights,
+            )
+        )
+        if weighing.excess_variance == weighing.excess_variance:  # format 1 did not measure it
+            share = f"it adds at least {max(0, weighing.excess_variance):.0%} of the variance"
+            lines.append(_Line("tolerance", share, not verdict.is_blurred))
+    failures = f"{ledger.failed:,} simulations failed"
+    return [*lines, _Line("failures", failures, not ledger.failed)]

@@ -1,26 +1,29 @@
 """A finished run, as users see it."""
 
+import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from sbi_sabc.diagnostics import report
-from sbi_sabc.diagnostics.misfit import Misfit, find_misfit
+from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.refinement.approximation import Approximation
-from sbi_sabc.refinement.evidence import Evidence, evidence
-from sbi_sabc.runs import memory, storage
-from sbi_sabc.runs.finish import approximation
+from sbi_sabc.refinement.evidence import Draws, Evidence, evidence
+from sbi_sabc.refinement.misfit import Misfit, find_misfit
+from sbi_sabc.runs import memory
+from sbi_sabc.runs.conclude import approximation
 from sbi_sabc.runs.settings import whole
-from sbi_sabc.runs.state import State
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.runs.state import Finished
+from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +43,33 @@ class History:
     temperatures: Tensor
 
 
+@dataclass(frozen=True)
+class Proposal:
+    """Stands for wherever a run drew its θ, and draws from the run's posterior.
+
+    Attributes:
+        origin: For each row, 0 for the first prior draws or else the round's number; −1 for the
+            annealing, −2 for appended rows of a proposal, −3 for trial calls, −4 for the check.
+        failed: For each row, whether it failed.
+    """
+
+    result: "Result"
+    origin: Tensor
+    failed: Tensor
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.result.sample(sample_shape)
+
+    def log_prob(self, theta: Any) -> Tensor:
+        return self.result.log_prob(theta)
+
+
+class Simulations(NamedTuple):
+    theta: Tensor
+    x: Tensor
+    proposal: Proposal
+
+
 class Result:
     """A finished run. Get one from `posterior.result()` or `Result.load`; print it for a report.
 
@@ -53,21 +83,20 @@ class Result:
         num_failed: Those among them that gave NaN or infinity.
         num_sweeps: Sweeps of the annealing.
         seconds: The time that the run took.
-        effective_sample_size: Of the importance weights; None with `refine=False`.
+        effective_sample_size: Of ABC's weights; None with `refine=False`, and NaN if it had none.
         pareto_k: Their tail index, which should be below 0.7; None with `refine=False`.
-        adjustment: What was done about the remaining tolerance; None with `refine=False`.
+        adjustment: The emulator behind the posterior, or "none" and why; None with `refine=False`.
         parameter_names: (d,).
         statistic_names: (k,), for the columns of distances, energies and temperatures.
     """
 
-    def __init__(self, state: State, prior: Prior | None) -> None:
-        assert state.annealing and state.log
+    def __init__(self, state: Finished, prior: Prior | None) -> None:
         self._state, self._prior = state, prior
-        population, log, refined = state.annealing.population, state.log.rows, state.refinement
-        units = state.statistics[0].units
-        self.particles = state.space.to_theta(population.theta.T).clone().contiguous()
+        ledger, chain, weighing = state.ledger, state.chain, state.answer.weighing
+        population, log, units = chain.annealing.population, chain.log.rows, chain.statistics.units
+        self.particles = ledger.space.to_theta(population.theta.T).clone().contiguous()
         self.distances = population.distances.T.clone()
-        if state.statistics[0].rescales:
+        if chain.statistics.rescales:
             self.distances = self.distances * units.to(self.distances.device)
         self.energies = population.energies.T.clamp(0, 1)
         energies, distances, beta = log[:, 2:].tensor_split(3, 1)
@@ -75,17 +104,18 @@ class Result:
             log[:, 0].long(), log[:, 1].clone(), energies.clone(), distances * units, 1 / beta
         )
         self.temperatures = self.history.temperatures[-1]
-        self.num_simulations, self.num_failed = state.spent, state.failed
-        self.num_sweeps, self.seconds = state.sweeps, state.seconds
-        self.effective_sample_size = refined.effective_size if refined else None
-        self.pareto_k = refined.pareto_k if refined else None
-        self.adjustment = str(refined.adjustment) if refined else None
-        self.parameter_names = list(state.parameter_names)
-        self.statistic_names = list(state.statistic_names)
+        self.num_simulations, self.num_failed = ledger.spent, ledger.failed
+        self.num_sweeps, self.seconds = chain.sweeps, ledger.seconds
+        absent = math.nan if state.answer.emulation else None
+        self.effective_sample_size = weighing.effective_size if weighing else absent
+        self.pareto_k = weighing.pareto_k if weighing else absent
+        self.adjustment = state.answer.adjustment if ledger.identity.settings["refine"] else None
+        self.parameter_names = list(ledger.parameter_names)
+        self.statistic_names = list(chain.names)
 
     @property
     def _approximation(self) -> Approximation:
-        return approximation(self._state, self._prior)
+        return approximation(self._state, self._state.answer, self._prior)
 
     @cached_property
     def misfit(self) -> Misfit:
@@ -93,18 +123,44 @@ class Result:
         return find_misfit(self._state.predictive)
 
     @property
+    def verdict(self) -> str:
+        """One sentence on whether the posterior can be trusted. The report opens with it."""
+        return Verdict(self._state, self.misfit).sentence
+
+    @property
     def warnings(self) -> list[str]:
         """The reasons to distrust this result, which the run raised as warnings."""
-        return report.concerns(self._state, self.misfit)
+        return Verdict(self._state, self.misfit).warnings
 
     def __repr__(self) -> str:
-        known = self._prior is not None or self._approximation.mass == 1
+        known = self._prior is not None or not self._approximation.needs_prior
         return report.describe(
             self._state, self.misfit, self.sample((4_000,), seed=0) if known else None
         )
 
+    def simulations(self) -> Simulations:
+        """The run's simulations, failed ones included: `append_simulations(*result.simulations())`.
+
+        Their θ mostly lie near the posterior. The third entry, the proposal, says so to NPE and
+        SABC alike. Of a table that was thinned, these are a fair sample.
+        """
+        ledger, table = self._state.ledger, self._state.table
+        rows, observation = table.fair(len(table)), ledger.observation
+        is_raw = ledger.identity.settings["statistics"] != "fixed"
+        is_raw &= observation.by_trial or not (observation.left_out or observation.padded)
+        x = rows.raw if rows.raw.numel() or not is_raw else rows.data
+        if not x.numel():
+            raise ValueError(
+                "This run holds no raw simulations: they were too large to keep beside their "
+                "statistics, were dropped to save memory, or it comes from an older file."
+            )
+        proposal = Proposal(self, rows.origin.clone(), rows.failed.clone())
+        return Simulations(
+            ledger.space.to_theta(rows.free).float().clone(), x.float().clone(), proposal
+        )
+
     def _support(self) -> Prior | None:
-        if self._prior is None and self._approximation.mass < 1:
+        if self._prior is None and self._approximation.needs_prior:
             raise ValueError(
                 "This run's prior has holes inside its bounds, which a file cannot hold. Load it "
                 "with Result.load(path, prior=prior)."
@@ -145,22 +201,23 @@ class Result:
         The default is the smallest tolerance that the draws support. To compare models, give all
         the same statistics and the same tolerance: a number, or one for each statistic.
         """
-        state = self._state
-        plain = (
-            state.statistics[0].weights is None and state.identity.settings["distance"] == "default"
-        )
-        if not (plain and state.refinement):
+        state, weighing = self._state, self._state.answer.weighing
+        is_plain = state.ledger.identity.settings["distance"] == "default"
+        if weighing is None or state.search.statistics.weights or not is_plain:
             raise ValueError(
-                "The evidence needs refine=True, the default distance, and statistics that all "
-                "models share: 'identity' or a fixed function, not learned ones."
+                "The evidence needs a simulator, refine=True, the default distance, and statistics "
+                "that all models share: 'identity' or a fixed function, not learned ones."
             )
-        if not (state.pool and state.pool.rows):
+        if not len(state.table):
             raise ValueError(
                 "This run's draws were dropped to save memory. Ask for the evidence right after "
                 "each observation's run."
             )
+        known = weighing.log_weights.isfinite()
+        offsets, units = state.table.offsets[: len(known)][known], state.search.statistics.units
+        draws = Draws(offsets, units, weighing.log_weights[known], weighing.tried)
         tolerance = None if tolerance is None else as_tensor(tolerance).cpu().double()
-        return evidence(state.pool, state.statistics[0].units, state.refinement.kernel, tolerance)
+        return evidence(draws, weighing.kernel, tolerance)
 
     def to_pandas(self, num_samples: int = 10_000, *, seed: int | None = None) -> pd.DataFrame:
         """Posterior draws, with a column for each parameter."""
@@ -168,15 +225,17 @@ class Result:
         return pd.DataFrame(draws.numpy(), columns=self.parameter_names)
 
     def to_arviz(self, num_samples: int = 10_000, *, seed: int | None = None) -> Any:
-        """Posterior draws as one chain, with the observation."""
+        """Posterior draws as one chain, with the observation. "chain" and "draw" gain a "_"."""
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'sbi_sabc[arviz]'.") from error
         draws = self.to_pandas(num_samples, seed=seed)
+        # ArviZ has axes of these names, behind which a parameter would vanish.
+        safe = {name: name + "_" * (name in ("chain", "draw")) for name in draws}
         groups: dict[str, Any] = {
-            "posterior": {name: draws[name].to_numpy()[None] for name in draws},
-            "observed_data": {"x": self._state.x_o[0].numpy()},
+            "posterior": {safe[name]: draws[name].to_numpy()[None] for name in draws},
+            "observed_data": {"x": self._state.ledger.observation.x[0].numpy()},
         }
         return arviz.from_dict(**groups) if arviz.__version__[0] == "0" else arviz.from_dict(groups)
 
@@ -204,18 +263,18 @@ class Result:
         """Write one file, which also serves as a checkpoint. It replaces only an intact result."""
         path = Path(path)
         if path.exists() and path.stat().st_size:
-            storage.load(path)
-        approximation(self._state, self._prior)
-        storage.save(self._state, path)
+            files.load(path)
+        approximation(self._state, self._state.answer, self._prior)
+        files.save(self._state, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
         """Read a saved result or a finished checkpoint. Only a prior with holes is needed."""
-        state = storage.load(Path(path))
-        if state.approximation is None:
+        state = files.load(Path(path))
+        if not isinstance(state, Finished) or state.answer.approximation is None:
             raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
         support = None if prior is None else Prior(prior)
-        if support and support.space != state.space:
+        if support and support.space != state.ledger.space:
             raise ValueError(f"The run in {path} had another prior.")
         return cls(state, support)
 

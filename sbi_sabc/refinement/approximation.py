@@ -1,38 +1,69 @@
 """The fitted density as one normalised distribution of θ inside the prior's support."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from sbi_sabc.refinement.density import Density, DensityFit, centred
+from sbi_sabc.emulation.emulator import Factor, succeeded
+from sbi_sabc.refinement.density import Density, centred, fit_density
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.simulation.prior import Prior, needs_double
+from sbi_sabc.thresholds import EDGE_MASS, EDGE_ODDS
 
 _CHUNK = 2**22  # numbers drawn at a time
 
 
 @dataclass(frozen=True)
-class Approximation:
-    """`density`, cut where the prior has holes inside its bounds; `mass` is what remains.
+class Edge:
+    """Where simulations fail: the `success` model's log likelihood is below `level` there."""
 
-    The methods take the prior to find those holes. It may be None if `mass` is one.
+    success: Factor
+    level: float
+
+    @classmethod
+    def around(cls, success: Factor, sample: Sample) -> "Edge":
+        typical = sample.at(success.given(succeeded(1))(sample.points).mean(0)[:, None])
+        median, rare = typical.quantiles(typical.points.new_tensor([0.5, EDGE_MASS]))[0]
+        return cls(success, min(float(median) + math.log(EDGE_ODDS), float(rare)))
+
+    def admits(self, free: Tensor) -> Tensor:
+        return self.success.given(succeeded(1))(free).mean(0) >= self.level
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """`density`, cut at the prior's holes and at the `edges`; `mass` is what remains.
+
+    The methods take the prior to find its holes. It may be None unless `needs_prior`.
     """
 
     density: Density
     mass: float
     double: bool  # whether float32 is too coarse for the draws
+    needs_prior: bool
+    edges: list[Edge]
 
     @classmethod
-    def fit(cls, prior: Prior, sample: Sample, generator: torch.Generator) -> "Approximation":
+    def fit(
+        cls,
+        prior: Prior,
+        sample: Sample,
+        generator: torch.Generator,
+        success: Sequence[Factor] = (),
+    ) -> "Approximation":
         space = prior.space
         if space.discrete.any():
             sample = sample.at(centred(space, sample.points, generator))
-        density = DensityFit(space, sample, generator).complete()
-        whole = cls(density, 1.0, needs_double(space.to_theta(density.sample(1_000, generator))))
-        mass = len(whole._draw(10_000, prior, generator)) / 10_000
-        if mass < 1:
+        density = fit_density(space, sample, generator)
+        double = needs_double(space.to_theta(density.sample(1_000, generator)))
+        whole, mass = cls(density, 1.0, double, False, []), 1.0
+        has_holes = len(whole._draw(10_000, prior, generator)) < 10_000
+        edges = [Edge.around(factor, sample) for factor in success]
+        whole = replace(whole, needs_prior=has_holes, edges=edges)
+        if has_holes or edges:
             mass = len(whole._draw(100_000, prior, generator)) / 100_000
         if mass < 1e-3:
             raise RuntimeError(
@@ -47,7 +78,13 @@ class Approximation:
 
     def _draw(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
         free = self.density.space.clamp(self.density.sample(n, generator), self.dtype)
-        return free if prior is None else free[prior.log_prob(free).isfinite()]
+        return free[self._admits(free, prior)]
+
+    def _admits(self, free: Tensor, prior: Prior | None) -> Tensor:
+        inside = free[:, 0].isfinite() if prior is None else prior.log_prob(free).isfinite()
+        for edge in self.edges:
+            inside &= edge.admits(free)
+        return inside
 
     def sample_free(self, n: int, prior: Prior | None, generator: torch.Generator) -> Tensor:
         most = _CHUNK // len(self.density.space.discrete)
@@ -71,9 +108,9 @@ class Approximation:
         space, theta = self.density.space, theta.double()
         total = theta.new_full((len(theta),), -math.inf)
         inside = space.contains(theta.detach()) & theta.isfinite().all(1)
-        if prior is not None and inside.any():
+        if inside.any():
             free = space.clamp(space.to_free(theta.detach()[inside]))
-            inside = inside.masked_scatter(inside, prior.log_prob(free).isfinite())
+            inside = inside.masked_scatter(inside, self._admits(free, prior))
         if inside.any():
             free = space.to_free(theta[inside])
             log_prob = self.density.log_mass(free) - space.log_jacobian(free)

@@ -44,34 +44,25 @@ class Density:
         parts = zip(z[:, ~discrete].split(512), ends.split(512, 1), strict=True)
         return torch.cat([_log_cells(mixture, *part) for part in parts]) + log_slope
 
-    def widened(self, factor: float) -> "Density":
-        return Density(self.space, self.warp, self.mixture.widened(factor))
-
     def _warped(self, free: Tensor) -> tuple[Tensor, Tensor]:
         y, first = self.space.unbound(free)
         z, second = self.warp(y)
         return z, first + second
 
 
-class DensityFit:
-    """A density for a weighted sample of free coordinates. See `Fit` for its two versions."""
+def fit_density(space: Space, sample: Sample, generator: torch.Generator) -> Density:
+    """A density for a weighted sample of free coordinates."""
+    sample = sample.thinned(affordable_rows(sample.points.shape[1], 30_000), generator)
+    sample = sample.at(space.unbound(sample.points)[0])
 
-    def __init__(self, space: Space, sample: Sample, generator: torch.Generator) -> None:
-        sample = sample.thinned(affordable_rows(sample.points.shape[1], 30_000), generator)
-        sample = sample.at(space.unbound(sample.points)[0])
+    def score(warp: Warp) -> float:
+        z, log_slope = warp(sample.points)
+        return float(sample.mean(Fit(sample.at(z), 1).validated.log_prob(z) + log_slope))
 
-        def score(warp: Warp) -> float:
-            z, log_slope = warp(sample.points)
-            return float(sample.mean(Fit(sample.at(z), 1).validated.log_prob(z) + log_slope))
-
-        # A warp straightens the margins, but bends a straight ridge.
-        warps = Warp.identity(sample.points[0]), fit_warp(sample, space.discrete)
-        self._warp = warps[score(warps[1]) > score(warps[0]) + 0.01]
-        self._space, self._fit = space, Fit(sample.at(self._warp(sample.points)[0]), 64)
-        self.validated = Density(space, self._warp, self._fit.validated)
-
-    def complete(self) -> Density:
-        return Density(self._space, self._warp, self._fit.complete())
+    # A warp straightens the margins, but bends a straight ridge.
+    warps = Warp.identity(sample.points[0]), fit_warp(sample, space.discrete)
+    warp = warps[score(warps[1]) > score(warps[0]) + 0.01]
+    return Density(space, warp, Fit(sample.at(warp(sample.points)[0]), 64).complete())
 
 
 def centred(space: Space, free: Tensor, generator: torch.Generator) -> Tensor:

@@ -15,14 +15,11 @@ def affordable_rows(dimensions: int, wanted: int) -> int:
 class Fit:
     """The mixture that best predicts the held-out points, among 1, 2, 4, ... components.
 
-    With `given`, what counts is the density of the other columns given the first `given`.
-
     Attributes:
         validated: That mixture, which has not seen the held-out points.
-        components: Its number of components.
     """
 
-    def __init__(self, sample: Sample, most: int, iterations: int = 20, given: int = 0) -> None:
+    def __init__(self, sample: Sample, most: int, iterations: int = 20) -> None:
         self._centre = sample.mean(sample.points)
         scale = sample.mean((sample.points - self._centre).square()).sqrt()
         self._scale = scale.maximum(1e-14 * self._centre.abs()).clamp_min(1e-100)
@@ -33,8 +30,6 @@ class Fit:
 
         def score(mixture: Mixture) -> float:
             log_prob = mixture.log_prob(held.points)
-            if given:
-                log_prob -= mixture.marginal(slice(given)).log_prob(held.points[:, :given])
             # One point of a mode that the training points lack must not favour the broadest fit.
             return float(held.mean(log_prob.clamp_min(_floor(log_prob, mixture))))
 
@@ -51,7 +46,7 @@ class Fit:
             misses = 0 if gain > 0.004 else misses + 1
             if gain > 0:
                 self._best, best_score = mixture, best_score + gain
-        self.validated, self.components = self._in_units(self._best), len(self._best.weights)
+        self.validated = self._in_units(self._best)
 
     def complete(self, iterations: int = 10) -> Mixture:
         """The chosen mixture, fitted further to all points."""

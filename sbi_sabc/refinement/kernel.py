@@ -31,9 +31,9 @@ class Kernel:
 
 def weigh(pool: Pool, relevant: Tensor, target: float) -> tuple[Kernel, Tensor]:
     """The narrowest kernel that leaves the effective sample size `target`, and the weights."""
-    assert pool.rows is not None
-    fair = pool.fair_rows(30_000)
-    latest = fair.offsets[fair.origin == len(pool.proposals)]
+    fair = pool.rows.fair(30_000)
+    fair = fair if len(fair) else pool.rows
+    latest = fair.offsets[fair.origin == fair.origin[-1]]
     latest = latest if len(latest) >= 30 else fair.offsets
     low, high = (latest.kthvalue(1 + int(q * len(latest)), 0).values for q in (0.25, 0.75))
     scale = latest.abs().median(0).values
@@ -44,10 +44,9 @@ def weigh(pool: Pool, relevant: Tensor, target: float) -> tuple[Kernel, Tensor]:
     nearest = distances.amin(0)
     squares = Kernel(nearest, scale, relevant, 1).squares(pool.rows.offsets)
     squares -= squares.min()
-    log_weights = pool.log_weights()
 
     def weights(variance: float) -> Tensor:
-        total = torch.add(log_weights, squares, alpha=-0.5 / variance)
+        total = torch.add(pool.log_weights, squares, alpha=-0.5 / variance)
         return total.sub_(total.max()).clamp_min_(-100).exp_()
 
     variance = _narrowest(squares, lambda v: effective_size(weights(v)), target)
@@ -99,3 +98,26 @@ def pareto_k(weights: Tensor) -> float:
     shapes = (-rates[:, None] * excess).log1p().mean(1)
     rate = (count * ((-rates / shapes).log() - shapes - 1)).softmax(0) @ rates
     return (count * float((-rate * excess).log1p().mean()) + 5) / (count + 10)
+
+
+def excess_variance(pool: Pool, kernel: Kernel, weights: Tensor) -> float:
+    """The largest share of a parameter's variance that is seen to come from the tolerance.
+
+    It shows in what the offsets still explain, and in how a narrower kernel shrinks it.
+    """
+    rows = pool.sample(weights).at(torch.arange(len(weights), device="cpu"))
+    rows = rows.thinned(5_000, torch.Generator().manual_seed(0))
+    size, offsets = effective_size(rows.weights), pool.rows.offsets[rows.points]
+    theta = pool.rows.free[rows.points].double()
+    theta = theta - rows.mean(theta)
+    variance = rows.mean(theta.square()).clamp_min(1e-300)
+    s = (offsets / kernel.scale).double()[:, kernel.relevant].clamp(-100, 100)
+    s, root = s - rows.mean(s), (rows.weights / rows.weights.sum()).sqrt()[:, None]
+    fitted = root * s @ torch.linalg.lstsq(root * s, root * theta, driver="gelsd").solution
+    explained = fitted.square().sum(0) / variance - s.shape[1] / size
+    squares = kernel.squares(offsets)
+    inner = rows[squares <= rows.at(squares[:, None]).quantiles(squares.new_tensor([0.25]))[0]]
+    centred = pool.rows.free[inner.points].double()
+    shrunk = inner.mean((centred - inner.mean(centred)).square()) / variance
+    noise = 3 * (2 / effective_size(inner.weights)) ** 0.5
+    return float(explained.maximum(1 - shrunk - noise).max())

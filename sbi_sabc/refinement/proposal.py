@@ -6,24 +6,36 @@ from sbi_sabc.refinement.fitting import Fit, affordable_rows
 from sbi_sabc.refinement.mixture import Mixture, blend
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.thresholds import ABC_PROPOSAL, WIDE_SHARE
 
-PRIOR_SHARE = 0.05  # of every round's draws; it bounds the weights, and finds lost modes
 
-
-def fit_proposal(prior: Prior, sample: Sample, generator: torch.Generator) -> Mixture:
+def fit_proposal(prior: Prior, sample: Sample, most: int, generator: torch.Generator) -> Mixture:
     """A defensive mixture in unbounded coordinates, around a weighted sample of the posterior.
 
     The posterior itself is the best proposal for a simulator without noise. With noise it is
     √(prior × posterior) (Alsing et al. 2018), which favours tails and small modes.
     """
     space = prior.space
-    sample = sample.thinned(affordable_rows(sample.points.shape[1], 4_000), generator)
-    fitted = Fit(sample.at(space.unbound(sample.points)[0]), 16, iterations=10).complete(3)
+    fitted = rough_fit(sample.at(space.unbound(sample.points)[0]), generator, most)
     draws = space.unbound(prior.draws)[0]
     low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
     spread = ((high - low) / 2).clamp_min(0.5 * space.discrete + 1e-100)
     tempered = _geometric_mean(fitted, middle, spread.square().diag())
-    return blend((0.45, fitted.widened(1.1)), (0.45, tempered), (0.1, fitted.widened(3)))
+    return blend(
+        *zip(ABC_PROPOSAL, (fitted.widened(1.1), tempered, fitted.widened(3)), strict=True)
+    )
+
+
+def rough_fit(sample: Sample, generator: torch.Generator, most: int = 16) -> Mixture:
+    """A quick mixture of up to `most` components."""
+    sample = sample.thinned(affordable_rows(sample.points.shape[1], 4_000), generator)
+    return Fit(sample, most, iterations=10).complete(3)
+
+
+def defensive(fitted: Mixture) -> Mixture:
+    """The mixture beside a wider copy. In many dimensions a little wider is far enough."""
+    factor = 1 + min(1.0, 2 / fitted.means.shape[1] ** 0.5)
+    return blend((1 - WIDE_SHARE, fitted), (WIDE_SHARE, fitted.widened(factor)))
 
 
 def _geometric_mean(mixture: Mixture, mean: torch.Tensor, covariance: torch.Tensor) -> Mixture:

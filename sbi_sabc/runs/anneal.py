@@ -6,67 +6,146 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.annealing.sweep import Annealing, Record, Target, start, sweep
+from sbi_sabc import thresholds
+from sbi_sabc.annealing import sweep
+from sbi_sabc.annealing.energy import Energy
+from sbi_sabc.annealing.moves import Move, Proposal, Randomness
+from sbi_sabc.emulation.tempering import Cloud
+from sbi_sabc.refinement.mixture import Mixture
 from sbi_sabc.runs import plan
 from sbi_sabc.runs.problem import Problem
-from sbi_sabc.runs.state import Log, State
+from sbi_sabc.runs.state import Aiming, Annealing, Chain, Concluding, Goal, Ledger, Log, Statistics
+from sbi_sabc.simulation.arrays import Array, tensor, view
+from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.simulation.space import Space
+from sbi_sabc.simulation.table import ANNEALING, Table
+from sbi_sabc.statistics.structure import Structure
 
 _PATIENCE = 50  # sweeps for each one that the budget pays in full; a stuck one spends nothing
 
 
 class _Meter:
-    """The distances of the annealing, with a count of the rows that they cost."""
+    """The distances of the annealing, with a count of the rows that they cost, and those rows."""
 
-    def __init__(self, state: State, problem: Problem) -> None:
-        self.spent, self._statistics, self._problem = state.spent, state.statistics[0], problem
-        self.target = Target(problem.prior.log_prob, self._distances)
-
-    def _reduce(self, x: Tensor) -> Tensor:
-        return self._problem.offsets(self._problem.data(x), self._statistics).abs_()
+    def __init__(self, ledger: Ledger, problem: Problem, statistics: Statistics) -> None:
+        self.spent, self._statistics, self._problem = ledger.spent, statistics, problem
+        self.target = sweep.Target(problem.prior.log_prob, self._distances)
+        self.kept: list[Table] = []
+        self.keeps: torch.Generator | None = None
 
     def _distances(self, free: Tensor) -> Tensor:
-        distances = self._problem.simulate(free, self.spent, self._reduce, axis=1)
-        self.spent += len(free) * self._problem.trials
-        return distances
+        problem, parts = self._problem, []
+        for part, x in problem.outputs(free, self.spent):
+            if self.keeps:
+                self.kept.append(problem.rows(part, x, ANNEALING, self.keeps))
+            data = self.kept[-1].data if self.keeps else problem.data(x)
+            parts.append(problem.offsets(data, self._statistics).abs_())
+        self.spent += len(free) * problem.observation.cost
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def first_population(
-    state: State, problem: Problem, free: Tensor, offsets: Tensor, rng: Randomness
-) -> State:
-    """From the prior draws `free` (M, f) and their offsets (M, k)."""
-    budget = plan.affordable(state, state.limits[-1])
-    size = plan.population_size(problem.settings, free.shape[1], budget)
-    rows = slice(max(size, 100_000))
-    theta, distances = free[rows].to(problem.device), offsets[rows].T.abs().contiguous()
-    target, rules = _Meter(state, problem).target, problem.settings.rules
-    annealing, record = start(theta, distances.to(problem.device), size, target, rules, rng)
-    log = Log(torch.empty(0, 2 + 3 * len(distances), dtype=torch.float64, device="cpu"))
-    return replace(state, annealing=annealing, log=_logged(log, state.spent, annealing, record))
-
-
-def anneal(state: State, problem: Problem, rng: Randomness) -> State:
-    """One sweep. If `max_sweeps` ends the stage early, the later ones shrink in proportion."""
-    assert state.annealing and state.log
-    stage, size = state.agenda[0], len(state.annealing.population.log_prior)
-    budget = plan.allowance(state, stage)
-    if not budget or state.sweeps > _PATIENCE * (state.spent / size + 2):
-        return replace(state, agenda=state.agenda[1:])
-    if state.sweeps >= state.limits[-1].max_sweeps:
-        share = min(1, max(state.spent, 4 * size * state.trials) / stage.rows)
-        return replace(state, agenda=plan.shortened(state.agenda[1:], share))
-    meter = _Meter(state, problem)
-    annealing, record = sweep(state.annealing, meter.target, problem.settings.rules, rng, budget)
-    return replace(
-        state,
-        annealing=annealing,
-        log=_logged(state.log, meter.spent, annealing, record),
-        spent=meter.spent,
-        failed=state.failed + record.failed * state.trials,
+    ledger: Ledger, problem: Problem, draws: Table, statistics: Statistics, rng: Randomness
+) -> Chain:
+    """From the valid prior draws."""
+    size = plan.population_size(problem.settings, draws.free.shape[1], plan.affordable(ledger))
+    draws = draws[: max(size, thresholds.MOST_PRIOR_DRAWS)]
+    theta, distances = draws.free, draws.offsets.T.abs().contiguous()
+    target, rules = _Meter(ledger, problem, statistics).target, problem.settings.rules
+    annealing, record = sweep.start(
+        theta.to(problem.device), distances.to(problem.device), size, target, rules, rng
     )
+    log = Log(torch.empty(0, 2 + 3 * len(distances), dtype=torch.float64, device="cpu"))
+    if problem.distance or statistics.weights:
+        names = [
+            f"{'distance' if problem.distance else 'learned'}[{i}]" for i in range(len(distances))
+        ]
+    else:
+        names = problem.data_names()
+    return Chain(annealing, _logged(log, ledger.spent, annealing, record), statistics, names)
 
 
-def _logged(log: Log, spent: int, annealing: Annealing, record: Record) -> Log:
+def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | Aiming | Concluding:
+    """One sweep. If `max_sweeps` ends the stage early, the rounds shrink in proportion."""
+    ledger, chain, table = state.ledger, state.chain, state.table
+    size, cost = len(chain.annealing.population.log_prior), ledger.observation.cost
+    budget = plan.allowance(ledger, state.goal)
+    if not budget or chain.sweeps > _PATIENCE * (ledger.spent / size + 2):
+        return _onward(state, state.later)
+    if chain.sweeps >= ledger.limits[-1].max_sweeps:
+        return _onward(state, plan.shortened(state.later, max(ledger.spent, 4 * size * cost)))
+    meter = _Meter(ledger, problem, chain.statistics)
+    # Keeping a row costs more than a cheap simulator does, so long annealings keep some sweeps.
+    room = min(thresholds.ANNEALING_ROWS, plan.capacity(problem.data_o.numel()) // 4)
+    expected = min(
+        (state.goal.rows - int(chain.log.buffer[0, 0])) / cost, ledger.limits[-1].max_sweeps * size
+    )
+    if chain.sweeps % max(1, round(expected / room + 0.49)) == 0 and size <= room:
+        meter.keeps = torch.Generator().manual_seed(ledger.seed + ledger.steps)
+    is_guided = problem.emulates and state.search.rounds and chain.sweeps % 2 == 0
+    move = _drawing_from(state.search.rounds[-1].proposal, ledger.space) if is_guided else None
+    annealing, record = sweep.sweep(
+        chain.annealing, meter.target, problem.settings.rules, rng, budget, move
+    )
+    if meter.kept:
+        table = table + problem.measured(Table.joined(meter.kept), state.search.statistics)
+    chain = Chain(
+        annealing, _logged(chain.log, meter.spent, annealing, record), chain.statistics, chain.names
+    )
+    ledger = ledger.charged((meter.spent - ledger.spent) // cost, record.failed)
+    return Annealing(ledger, table, chain, state.search, state.goal, state.later)
+
+
+def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
+    """The energy's tables and the log's spare rows are no longer needed."""
+    annealing, log = state.chain.annealing, state.chain.log
+    annealing = replace(annealing, energy=Energy(annealing.energy.distances))
+    chain = replace(state.chain, annealing=annealing, log=Log(log.rows.clone(), log.length))
+    parts = state.ledger, state.table, chain, state.search
+    return Aiming(*parts, goals) if goals else Concluding(*parts)
+
+
+def _drawing_from(guide: Mixture, space: Space) -> Move:
+    """Independent proposals. The Hastings correction keeps the target whatever the guide is."""
+
+    def move(own: Array, others: Array, rng: Randomness) -> Proposal:
+        old = tensor(own).T
+        new = space.drawn(guide.sample(len(old), rng.cpu))
+        y, log_slope = space.unbound(torch.cat([old.cpu(), new]))
+        before, after = (guide.log_prob(y) + log_slope).float().chunk(2)
+        return view(new.T.contiguous().to(old.device)), view((before - after).to(old.device))
+
+    return move
+
+
+def _logged(log: Log, spent: int, annealing: sweep.Annealing, record: sweep.Record) -> Log:
     counts = spent, record.accepted / len(annealing.population.log_prior)
     parts = counts, record.energies, record.distances, annealing.beta.numpy()
     return log.with_row(np.concatenate(parts))
+
+
+def chain_of(cloud: Cloud, prior: Prior, spent: int) -> Chain:
+    """An annealing against an emulator, in the paper's terms.
+
+    Its one distance is how far a particle's log ratio of target to start lies below the best.
+    """
+    free = prior.space.clamp(prior.space.bound(cloud.points[0]))
+    ratios = cloud.log_target[0] - cloud.log_start[0]
+    progress, acceptance, medians = torch.tensor(cloud.history, dtype=torch.float64, device="cpu").T
+    distances, means = (ratios.max() - ratios).float()[None], (ratios.max() - medians).clamp_min(0)
+    population = sweep.Population(
+        free.T.contiguous(),
+        prior.log_prob(free),
+        distances,
+        distances / (distances + means[0].float() + 1e-9),
+    )
+    columns = (
+        torch.full_like(means, spent),
+        acceptance,
+        means / (means + means[0] + 1e-9),
+        means,
+        progress,
+    )
+    annealing = sweep.Annealing(population, Energy.from_prior(distances), progress[-1:])
+    statistics = Statistics(Structure(), {}, progress.new_ones(1), 0)
+    return Chain(annealing, Log(torch.stack(columns, 1), len(means)), statistics, ["emulator"])

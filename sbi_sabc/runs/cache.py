@@ -1,29 +1,31 @@
-"""The runs of one setup, by the content of their observations."""
+"""Where a posterior gets its results: a run for each observation, or one emulator for all."""
 
-import warnings
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
 
 import cloudpickle
-from torch import Tensor
+import torch
 
-from sbi_sabc.runs.observation import digest, shaped
-from sbi_sabc.runs.problem import Setup
+from sbi_sabc.notices import warn
+from sbi_sabc.runs.appended import Appended
+from sbi_sabc.runs.observation import Given, digest, in_order, shaped
+from sbi_sabc.runs.problem import Problem, Setup
 from sbi_sabc.runs.run import Run
 from sbi_sabc.runs.settings import Limits
-from sbi_sabc.runs.state import State
+from sbi_sabc.runs.state import Finished
+from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
+from sbi_sabc.simulation.table import PRIOR
 
-_POOL_BYTES = 2**30  # beyond this, older runs keep their posteriors and drop their draws
+_TABLE_BYTES = 2**30  # beyond this, older runs keep their posteriors and drop their tables
 
 
-class Runs:
-    """An observation is simulated for once, however often it is sampled or scored."""
+class Source(ABC):
+    """An observation is worked out once, however often it is sampled or scored."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup = setup
-        self._runs: dict[str, Run] = {}
-        self._calls = 0
+        self.setup, self._calls = setup, 0
 
     def next_seed(self) -> int:
         """The seed for one call of `sample`: from the user's seed, or from torch's generator."""
@@ -31,34 +33,87 @@ class Runs:
         seed = self.setup.settings.seed
         return draw_seed() if seed is None else nth_seed(seed, self._calls)
 
-    def event_shape(self) -> list[int] | None:
-        """The shape of one simulation, once it is known."""
-        for run in self._runs.values():
-            if run.state:
-                return run.state.probe.convention.shape
-        return None if self.setup.appended is None else list(self.setup.appended.x.shape[1:])
+    def convention(self) -> Convention | None:
+        """The shape and labels of one simulation, once they are known."""
+        appended = self.setup.appended
+        if appended is None:
+            return None
+        return Convention(False, "batch", list(appended.x.shape[1:]), appended.layout)
 
-    def finished(self, x: Tensor) -> State | None:
-        run = self._runs.get(digest(x))
-        return run.state if run and run.state and not run.state.agenda else None
+    def arranged(self, x: Given) -> Given:
+        """x in the simulations' order; refused if it cannot be data like theirs."""
+        if (convention := self.convention()) is None:
+            return x
+        x = in_order(x, convention.layout, self.setup.settings.statistic_names)
+        shaped(x, convention.shape or ())
+        return x
 
-    def complete(self, x: Tensor, seed: int, limits: Limits, show_progress: bool) -> State:
+    @abstractmethod
+    def finished(self, x: Given) -> Finished | None:
+        """The result for `x`, if there is one already."""
+
+    @abstractmethod
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished: ...
+
+
+class Runs(Source):
+    """With a simulator."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._runs: dict[str, Run] = {}
+        self._batch: list[Given] = []
+
+    def convention(self) -> Convention | None:
+        states = (run.state for run in self._runs.values() if run.state)
+        return next((state.ledger.probe.convention for state in states), super().convention())
+
+    def finished(self, x: Given) -> Finished | None:
+        run = self._runs.get(digest(x)) or self._runs.get(digest(self.arranged(x)))
+        return run.state if run and isinstance(run.state, Finished) else None
+
+    def expect(self, batch: list[Given]) -> None:
+        """These observations come next, in one call. They share one notice and the prior draws."""
+        self._batch = [x for x in batch if not self.finished(x)]
+
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
         """Start, resume or extend the run for `x`."""
-        if (event := self.event_shape()) is not None:
-            shaped(x, event)
-        key = digest(x)
+        arranged = self.arranged(x)
+        key = digest(x) if digest(x) in self._runs else digest(arranged)
         run = self._runs[key] = self._runs.pop(key) if key in self._runs else Run(x, seed)
-        state = run.complete(self.setup, limits, show_progress)
+        first = self.finished(self._batch[0]) if self._batch else None
+        setup = self.setup if first is None else self._sharing(first)
+        state = run.complete(setup, limits, show_progress, 0 if first else max(1, len(self._batch)))
+        if isinstance(x, dict):
+            self._runs[digest(self.arranged(x))] = run
         self._trim()
         return state
 
+    def _sharing(self, first: Finished) -> Setup:
+        """The setup with the prior draws of a batch's first run, and the network they trained."""
+        setup, ledger, table = self.setup, first.ledger, first.table.fair(len(first.table))
+        rows, problem = (
+            table[table.origin == PRIOR],
+            Problem(setup, ledger.observation, ledger.probe.convention, 0),
+        )
+        x = rows.raw if problem.data.changes_data else rows.data
+        if setup.appended is not None or ledger.observation.trials > 1 or not x.numel():
+            return setup
+        rounds = torch.zeros(len(rows), dtype=torch.long, device="cpu")
+        shared = Appended(ledger.space.to_theta(rows.free), x, rounds, is_own=True)
+        statistics = first.chain.statistics
+        has_network = statistics.weights and not ledger.observation.left_out
+        return replace(
+            setup, appended=shared, network=problem.network(statistics) if has_network else None
+        )
+
     def _trim(self) -> None:
         total = 0
-        for run in reversed(self._runs.values()):
-            if (state := run.state) and state.pool and state.pool.rows and not state.agenda:
-                if total > _POOL_BYTES:
-                    run.state = replace(state, pool=state.pool.empty())
-                total += sum(field.nbytes for field in vars(state.pool.rows).values())
+        for run in dict.fromkeys(reversed(self._runs.values())):
+            if isinstance(state := run.state, Finished) and len(state.table):
+                if total > _TABLE_BYTES:
+                    run.state = replace(state, table=state.table.emptied())
+                total += 4 * state.table.width * len(state.table)
 
     def __getstate__(self) -> dict[str, Any]:
         """Lambdas and closures need cloudpickle."""
@@ -66,10 +121,9 @@ class Runs:
             setup = cloudpickle.dumps(self.setup)
         except Exception as error:
             setup = cloudpickle.dumps(replace(self.setup, simulator=None))
-            warnings.warn(
+            warn(
                 f"The simulator cannot be pickled ({error}). The copy keeps the finished runs, but "
-                "cannot start new ones.",
-                stacklevel=2,
+                "cannot start new ones."
             )
         return vars(self) | {"setup": setup}
 

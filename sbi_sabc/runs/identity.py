@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.runs.problem import Problem
-from sbi_sabc.runs.state import Identity, State
+from sbi_sabc.runs.state import Identity, Ledger
 from sbi_sabc.simulation.closures import fingerprint
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.seeding import seeded
@@ -15,7 +15,6 @@ from sbi_sabc.statistics.learners import Learner
 
 def identify(problem: Problem, probe: Probe, points: Tensor | None = None) -> Identity:
     """Functions are known by what they give: the prior at `points`, the rest at the probe's x."""
-    assert problem.setup.simulator
     settings, choice = problem.settings, problem.settings.statistics
     described = choice if isinstance(choice, str) else "fixed"
     if isinstance(choice, Learner):
@@ -27,21 +26,22 @@ def identify(problem: Problem, probe: Probe, points: Tensor | None = None) -> Id
     chosen |= vars(settings.rules) | {"statistics": described}
     chosen["distance"] = "custom" if problem.distance else "default"
     points = problem.prior.draws[:16] if points is None else points
-    shape = problem.x_o.shape[2:] if problem.trials > 1 else problem.x_o.shape[1:]
-    x = probe.x[:1].reshape(shape).expand_as(problem.x_o).to(problem.device).contiguous()
+    shape = problem.x_o.shape[1 + problem.in_sets :]
+    x = probe.x[:1].reshape(shape).expand_as(problem.x_o[:1]).to(problem.device).contiguous()
     with seeded(0):
         data = problem.data(x)
         gaps = data if isinstance(choice, Learner) else problem.differences(data, None)
     values = torch.cat([problem.data_o.flatten()[:1_000].double(), gaps.flatten()[:1_000].double()])
-    code = fingerprint(problem.setup.simulator.function)
+    simulator = problem.setup.simulator
+    code = fingerprint(simulator.function) if simulator else ""
     return Identity(chosen, code, points, problem.prior.log_prob(points), values.cpu())
 
 
-def difference(state: State, problem: Problem) -> str | None:
-    """What the stored `state` has otherwise than `problem`, given the same x_o and space."""
+def difference(ledger: Ledger, problem: Problem) -> str | None:
+    """What the stored run has otherwise than `problem`, given the same x_o and space."""
     assert problem.setup.simulator
-    old = state.identity
-    new = identify(problem, state.probe, old.points)
+    old = ledger.identity
+    new = identify(problem, ledger.probe, old.points)
     for name, value in old.settings.items():
         if new.settings[name] != value:
             return f"{name}={value!r}"
@@ -50,7 +50,7 @@ def difference(state: State, problem: Problem) -> str | None:
     if not _close(old.statistics, new.statistics, 0):
         return "other statistics or another distance"
     same = old.simulator == new.simulator
-    if not (same or state.probe.recognises(problem.setup.simulator, state.seed)):
+    if not (same or ledger.probe.recognises(problem.setup.simulator, ledger.seed)):
         return "another simulator"
     return None
 

@@ -1,25 +1,12 @@
-"""How a budget splits itself. Sizes count parameter sets; each costs one row for every trial."""
+"""How a budget splits itself. Sizes count parameter sets; in sets of trials each costs T rows."""
 
 import math
+import time
 
+from sbi_sabc import thresholds
 from sbi_sabc.runs.problem import Problem
 from sbi_sabc.runs.settings import Limits, Settings
-from sbi_sabc.runs.state import Stage, State
-
-_PRIOR_SHARE = 0.1
-_TIME_SHARE = 0.9  # of `max_time`; the rest is for the last fits
-_SPARE_ROWS = 5  # to recognise an edited simulator when a checkpoint is resumed
-_KEPT_NUMBERS = 50_000_000  # of data and statistics that the pool may hold
-
-# A name alone takes no simulation. With a number, the stage ends at that share of what is left.
-_ROUNDS = [(name, end) for end in (0.3, 0.4, 0.52, 0.66, 0.82, 1) for name in ("propose", "draw")]
-_PLAIN = [("anneal", 0.22), *_ROUNDS]
-_RELEARNING = [
-    *[("anneal", 0.09), ("restart", 0), ("draw", 0.14), ("propose", 0), ("draw", 0.22)],
-    *[("relearn", 0), ("propose", 0), ("draw", 0.32), ("propose", 0), ("draw", 0.44)],
-    *[("relearn", 0), ("restart", 0), ("draw", 0.58), ("propose", 0), ("draw", 0.78)],
-    *[("propose", 0), ("draw", 1)],
-]
+from sbi_sabc.runs.state import Goal, Ledger
 
 
 def fewest_particles(f: int) -> int:
@@ -36,11 +23,11 @@ def population_size(settings: Settings, f: int, budget: float) -> int:
 
 def capacity(width: int) -> int:
     """How many simulations of `width` numbers are kept."""
-    return max(2_000, min(400_000, _KEPT_NUMBERS // width))
+    return max(2_000, min(thresholds.TABLE_ROWS, thresholds.TABLE_NUMBERS // width))
 
 
 def target_size(budget: float) -> float:
-    """The effective sample size to aim at. A larger one needs a wider kernel."""
+    """The effective sample size that ABC aims at. A larger one needs a wider kernel."""
     return min(0.75 * budget**0.75, 50_000)
 
 
@@ -49,77 +36,97 @@ def prior_draws(settings: Settings, f: int, budget: float, width: int) -> int:
     size = population_size(settings, f, budget)
     if not settings.refine and (settings.statistics == "identity" or callable(settings.statistics)):
         return size
-    wanted = min(_PRIOR_SHARE * budget, 100_000, capacity(width))
+    wanted = min(thresholds.PRIOR_SHARE * budget, thresholds.MOST_PRIOR_DRAWS, capacity(width))
     return round(max(size, min(wanted, settings.limits.max_sweeps * size / 2)))
 
 
-def predictions(budget: float, width: int) -> int:
-    """Simulations from the posterior, for the misfit report."""
-    return int(min(max(budget / 100, 50), 1_000, budget / 10, max(50, 10**7 // width)))
+def checks(problem: Problem, budget: float) -> int:
+    """Simulations from the posterior, for the misfit check. Trials need a few sets' worth."""
+    wanted = min(
+        max(thresholds.CHECK_SHARE * budget, thresholds.FEWEST_CHECKS), thresholds.MOST_CHECKS
+    )
+    if problem.observation.by_trial:
+        wanted = max(wanted, 3 * problem.observation.trials)
+    fits = max(thresholds.FEWEST_CHECKS, 10**7 // problem.x_o[0].numel())
+    return int(min(wanted, budget / 10, fits))
 
 
-def affordable(state: State, limits: Limits) -> float:
-    """The parameter sets that the limits allow in all, at the pace so far."""
+def affordable(ledger: Ledger) -> float:
+    """The parameter sets that the latest limits allow in all, at the pace so far."""
+    limits = ledger.limits[-1]
     rows: float = limits.num_simulations
     if math.isfinite(limits.max_time):
-        rows = min(rows, limits.max_time * state.spent / max(state.seconds, 1e-9))
-    return rows / state.trials
+        rows = min(rows, limits.max_time * ledger.spent / max(ledger.seconds, 1e-9))
+    return rows / ledger.observation.cost
 
 
-def opening(problem: Problem, limits: Limits, spent: int, appended: int) -> list[Stage]:
-    """The stages up to the first population."""
-    f, trials = len(problem.prior.space.discrete), problem.trials
-    budget = limits.num_simulations / trials
-    missing = max(0, prior_draws(problem.settings, f, budget, problem.data_o.numel()) - appended)
+def opening(problem: Problem, limits: Limits, spent: int, appended: int) -> Goal:
+    """Where the draws from the prior end."""
+    f, cost = len(problem.prior.space.discrete), problem.observation.cost
+    budget = limits.num_simulations / cost
+    missing = max(0, prior_draws(problem.settings, f, budget, problem.data_o[0].numel()) - appended)
     size = population_size(problem.settings, f, budget)
-    needed = spent + (missing + size + predictions(budget, 1)) * trials + _SPARE_ROWS
+    needed = spent + (missing + size + checks(problem, budget)) * cost + thresholds.SPARE_ROWS
     if needed > limits.num_simulations:
-        each = f", each costing {trials} rows for the trials in x," if trials > 1 else ""
+        each = f", each costing {cost} rows for the trials in x," if cost > 1 else ""
         raise ValueError(
             f"{size} particles{each} need at least {needed} simulations for a single sweep. "
             "Raise num_simulations, or lower num_particles."
         )
+    return Goal(spent + missing * cost, thresholds.PRIOR_SHARE * limits.max_time)
+
+
+def ending(ledger: Ledger) -> Goal:
+    """Where the check, and so the run, ends."""
+    limits = ledger.limits[-1]
+    return Goal(limits.num_simulations - thresholds.SPARE_ROWS, limits.max_time)
+
+
+def remainder(ledger: Ledger, problem: Problem) -> tuple[Goal, list[Goal]]:
+    """Where the annealing and each round end, so that they spend what the latest limits leave."""
+    reserved = checks(problem, affordable(ledger)) * ledger.observation.cost
+    rows = ending(ledger).rows - reserved - ledger.spent
+    seconds = thresholds.TIME_SHARE * ledger.limits[-1].max_time - ledger.seconds
+
+    def goal(share: float) -> Goal:
+        return Goal(ledger.spent + int(share * rows), ledger.seconds + max(share, 1e-9) * seconds)
+
+    if not problem.settings.refine:
+        return goal(1), []
+    first = thresholds.ANNEALING_SHARE if problem.emulates else thresholds.ABC_ANNEALING_SHARE
+    first = 0 if ledger.observation.by_trial else first
+    return goal(first), [goal(first + (1 - first) * end) for end in thresholds.ROUND_ENDS]
+
+
+def shortened(goals: list[Goal], spent: int) -> list[Goal]:
+    """The rounds that suit an annealing which `max_sweeps` has ended after `spent` rows."""
+    most = spent / thresholds.ABC_ANNEALING_SHARE
+    if not goals or goals[-1].rows <= most:
+        return goals
+    ends = thresholds.ROUND_ENDS[-len(goals) :]
     return [
-        Stage("prior", spent + missing * trials, _PRIOR_SHARE * limits.max_time),
-        Stage("start"),
+        Goal(int(spent + end * (most - spent)), g.seconds)
+        for g, end in zip(goals, ends, strict=True)
     ]
 
 
-def remainder(state: State, problem: Problem) -> list[Stage]:
-    """The stages that spend what the latest limits leave."""
-    limits, refine = state.limits[-1], problem.settings.refine
-    total = limits.num_simulations - _SPARE_ROWS
-    reserved = predictions(affordable(state, limits), problem.x_o.numel()) * state.trials
-    rows, seconds = total - reserved - state.spent, _TIME_SHARE * limits.max_time - state.seconds
-    # Learning again discards the pool, which only a substantial extension makes up for.
-    large = state.refinement is None or affordable(state, limits) * state.trials >= 2 * state.spent
-    outline = _RELEARNING if state.statistics[0].weights is not None and large else _PLAIN
-    if state.refinement is None:  # the first pool holds the prior draws, and must stay
-        outline = [outline[0], ("propose", 0), *outline[2:]]
-    stages = [
-        Stage(name, state.spent + int(end * rows), state.seconds + max(end, 1e-9) * seconds)
-        for name, end in (outline if refine else [("anneal", 1)])
-    ]
-    return [*stages, Stage("fit"), Stage("predict", total, limits.max_time)]
+def allowance(ledger: Ledger, goal: Goal) -> int:
+    """How many parameter sets the next step towards `goal` may simulate."""
+    rows: float = goal.rows - ledger.spent
+    cost = ledger.observation.cost
+    if math.isfinite(goal.seconds):  # the pace may change, so a step at most doubles the rows
+        pace = ledger.spent / max(ledger.seconds, 1e-9)
+        rows = min(rows, ledger.spent + cost, (goal.seconds - ledger.seconds) * pace)
+    return max(0, int(rows // cost))
 
 
-def shortened(agenda: list[Stage], factor: float) -> list[Stage]:
-    """The stages with `factor` times the rows; the predictions keep theirs."""
-    scaled = [Stage(stage.name, int(stage.rows * factor), stage.seconds) for stage in agenda]
-    return [*scaled[:-1], agenda[-1]]
+def step_size(ledger: Ledger, width: int) -> int:
+    """Parameter sets between two chances to save. It is the same for any number of workers."""
+    budget = ledger.limits[-1].num_simulations / ledger.observation.cost
+    return round(min(max(budget / thresholds.STEPS, thresholds.SMALLEST_STEP), capacity(width) / 4))
 
 
-def allowance(state: State, stage: Stage) -> int:
-    """How many parameter sets the next step of `stage` may simulate."""
-    rows: float = stage.rows - state.spent
-    if math.isfinite(stage.seconds):  # the pace may change, so a step at most doubles the rows
-        pace = state.spent / max(state.seconds, 1e-9)
-        rows = min(rows, state.spent + state.trials, (stage.seconds - state.seconds) * pace)
-    return max(0, int(rows // state.trials))
-
-
-def step_size(state: State, width: int) -> int:
-    """Parameter sets between two chances to save. Row-by-row simulators tend to be slow."""
-    budget = state.limits[-1].num_simulations / state.trials
-    size = budget / 50 if state.probe.convention.form == "batch" else math.sqrt(budget)
-    return round(min(max(size, 100), capacity(width) / 2))
+def deadline(ledger: Ledger, factor: float = 1.0) -> float:
+    """When a training that starts now must end."""
+    seconds = factor * thresholds.TRAINING_TIME_SHARE * ledger.limits[-1].max_time
+    return time.perf_counter() + max(seconds, 0.2 * factor)

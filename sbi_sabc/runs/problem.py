@@ -1,9 +1,10 @@
-"""The user's functions, composed for one observation: θ → x → data → statistics → differences.
+"""The user's functions, composed for one observation: θ → x → data → statistics → offsets.
 
-The *data* are x itself, or its fixed statistics. A learned network takes them further.
+The *data* are x without its missing values, or its fixed statistics. A learned network takes them
+further.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -11,18 +12,23 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.runs.appended import Appended
+from sbi_sabc.runs.observation import Observation
 from sbi_sabc.runs.settings import Settings
 from sbi_sabc.runs.state import Statistics
 from sbi_sabc.simulation.calls import Convention, join
+from sbi_sabc.simulation.containers import column_names
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
+from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.distances import differences, sliced_wasserstein
 from sbi_sabc.statistics.embeddings import apply, for_trials
 from sbi_sabc.statistics.learners import Learner, VariationalInfomax, untrained
 from sbi_sabc.statistics.networks import SummaryNetwork
+from sbi_sabc.statistics.reading import Reader
+from sbi_sabc.thresholds import TABLE_NUMBERS
 
-RAW_NUMBERS = 2**24  # of simulator output that are held at a time
+RAW_NUMBERS = 2**22  # of simulator output that are held at a time
 
 
 @dataclass(frozen=True)
@@ -37,106 +43,143 @@ class Setup:
 
 
 class Problem:
-    """A setup and an observation `x_o`, (1, ...) or with several trials (1, T, ...)."""
+    """A setup and an observation.
+
+    Attributes:
+        x_o: (1, ...), in the shape of what one parameter set gives; by trial, (T, ...).
+        data_o: The same as data.
+        emulates: Whether the run may use a learned likelihood.
+    """
 
     def __init__(
         self,
         setup: Setup,
-        x_o: Tensor,
-        trials: int,
+        observation: Observation,
         convention: Convention,
         seed: int,
         show_progress: bool = False,
     ) -> None:
-        self.show_progress = show_progress
         self.setup, self.prior, self.settings = setup, setup.prior, setup.settings
-        self.trials, self._convention, self._seed = trials, convention, seed
-        self.device, self.x_o = self.settings.device, x_o.to(self.settings.device)
+        self.observation, self.convention, self._seed = observation, convention, seed
+        self.device, self.show_progress = self.settings.device, show_progress
+        x = observation.x.to(self.device)
+        self.x_o, self.in_sets = x[0] if observation.by_trial else x, observation.cost > 1
         choice, self.distance = self.settings.statistics, self.settings.distance
         self.learner = choice if isinstance(choice, Learner) else VariationalInfomax()
         self.fixed = choice if callable(choice) else None
-        self._checks_raw = isinstance(choice, nn.Module)
-        if trials > 1 and self.fixed is not None:
-            self.fixed = for_trials(self.fixed, self.x_o, average=self.distance is None)
-        elif trials > 1 and choice == "identity" and self.distance is None:
+        if self.in_sets and self.fixed is not None:
+            self.fixed = for_trials(
+                self.fixed, x.nan_to_num(x.nanmedian()), average=self.distance is None
+            )
+        elif self.in_sets and choice == "identity" and self.distance is None:
             self.distance = sliced_wasserstein  # trial i has nothing to do with observed trial i
+        self.emulates = self.settings.refine and self.settings.adjust and self.distance is None
+        keeps_shape = self.in_sets or self.distance is not None or self.learner.network is not None
+        template = x[:, 0].nan_to_num(0) if observation.by_trial else x
+        self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
         self.data_o = self.data(self.x_o)
-        if not self.data_o.isfinite().all():
-            raise ValueError("The statistics of the observation hold NaN or infinity.")
+        if self.fixed is not None and not self.data_o.isfinite().all():
+            raise ValueError(
+                "The statistics of the observation hold NaN or infinity. Mend the function, or "
+                "the observation."
+            )
         self._built: tuple[dict, SummaryNetwork, Tensor] | None = None
 
-    def simulate(self, free: Tensor, first_row: int, reduce: Callable, axis: int = 0) -> Tensor:
-        """`reduce` of the raw output for `free` (n, f), joined along `axis`."""
+    def outputs(self, free: Tensor, first_row: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Parts of `free` (n, f), each with its raw output."""
         assert self.setup.simulator
-        theta, parts = self.prior.space.to_theta(free), []
-        size = max(1, RAW_NUMBERS // self.x_o.numel())
-        for start in range(0, len(theta), size):
-            part = theta if size >= len(theta) else theta[start : start + size]
-            rows = part.repeat_interleave(self.trials, 0) if self.trials > 1 else part
-            row = first_row + start * self.trials
-            x = self.setup.simulator(rows, self._convention, self._seed, row)
-            reduced = reduce(x.reshape(len(part), *self.x_o.shape[1:]))
-            parts.append(reduced if size >= len(theta) else reduced.clone())
-        return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
+        size, cost = max(1, RAW_NUMBERS // self.x_o[0].numel()), self.observation.cost
+        for start in range(0, len(free), size):
+            part = free if size >= len(free) else free[start : start + size]
+            theta = self.prior.space.to_theta(part.to(self.device))
+            theta = theta.repeat_interleave(cost, 0) if cost > 1 else theta
+            x = self.setup.simulator(theta, self.convention, self._seed, first_row + start * cost)
+            yield part, x.reshape(len(part), *self.x_o.shape[1:])
 
-    def data(self, x: Tensor) -> Tensor:
-        return x if self.fixed is None else apply(self.fixed, x.to(self.device), self.x_o)
+    def simulate(
+        self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
+    ) -> Table:
+        """New rows of the table, without offsets."""
+        parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
+        return Table.joined(parts)
 
-    def network(self, weights: dict[str, Tensor]) -> SummaryNetwork:
-        """The learned network with these weights."""
-        return self._build(weights)[0]
+    def rows(self, free: Tensor, x: Tensor, origin: int, generator: torch.Generator) -> Table:
+        """Raw output is kept beside other data only if that of a whole budget is small."""
+        size = self.settings.limits.num_simulations / self.observation.cost * x[0].numel()
+        keeps_raw = self.data.changes_data and size <= TABLE_NUMBERS / 2
+        x = x.clone()  # a simulator may return the same buffer every time
+        return Table.of(
+            free.clone(),
+            self.data(x),
+            x if keeps_raw else x.new_empty(len(x), 0),
+            origin,
+            generator,
+        )
 
-    def _build(self, weights: dict[str, Tensor]) -> tuple[SummaryNetwork, Tensor]:
-        if self._built is None or self._built[0] is not weights:
-            d, like = self.prior.space.num_parameters, torch.cat([self.data_o] * 2)
+    def network(self, statistics: Statistics) -> SummaryNetwork:
+        """The learned network of these statistics."""
+        return self._build(statistics)[0]
+
+    def _build(self, statistics: Statistics) -> tuple[SummaryNetwork, Tensor]:
+        if self._built is None or self._built[0] is not statistics.weights:
+            d, data = self.prior.space.num_parameters, self.data_o[:1]
             with seeded(0):
-                network = untrained(self.learner, like, d, self.trials > 1)
-            network.load_state_dict(weights)
+                network = untrained(
+                    self.learner, torch.cat([data] * 2), d, self.in_sets, statistics.structure
+                )
+            network.load_state_dict(statistics.weights)
             network.to(self.device).eval()
-            self._built = weights, network, apply(network, self.data_o, self.data_o)
+            self._built = statistics.weights, network, apply(network, data, data)
         return self._built[1:]
 
-    def differences(self, data: Tensor, weights: dict[str, Tensor] | None) -> Tensor:
+    def differences(self, data: Tensor, statistics: Statistics | None) -> Tensor:
         """(k, n) on the run's device: s − s_o, or the user's distances."""
-        if weights is None:
-            return differences(data.to(self.device), self.data_o, self.distance)
-        network, s_o = self._build(weights)
-        parts = data.split(max(1, RAW_NUMBERS // self.data_o.numel()))
-        s = join([apply(network, part.to(self.device), self.data_o) for part in parts])
+        data_o = self.data_o[:1]
+        if statistics is None or not statistics.weights:
+            return differences(data.to(self.device), data_o, self.distance)
+        network, s_o = self._build(statistics)
+        parts = data.split(max(1, RAW_NUMBERS // data_o.numel()))
+        s = join([apply(network, part.to(self.device), data_o) for part in parts])
         return differences(s, s_o, self.distance)
 
     def offsets(self, data: Tensor, statistics: Statistics) -> Tensor:
-        """The differences in float32, in the statistics' units."""
-        gaps = self.differences(data, statistics.weights)
+        """The differences in float32, in the statistics' units. A run by trial has none."""
+        if self.observation.by_trial and not statistics.weights:
+            return data.new_empty(0, len(data)).float()
+        gaps = self.differences(data, statistics)
         if statistics.rescales:
             gaps = gaps / statistics.units.to(gaps.device, non_blocking=True)[:, None]
         return gaps.float()
 
-    def checked(self, x: Tensor) -> Tensor:
-        """(n, D): what the misfit report compares. No network may stand between it and x."""
-        data = x if self._checks_raw else self.data(x)
-        if self._has_trials(data):
-            data = torch.cat([data.mean(1).flatten(1), data.std(1).flatten(1)], 1)
-        return data.reshape(len(x), -1)
+    def measured(self, rows: Table, statistics: Statistics) -> Table:
+        """The rows with their offsets."""
+        return (
+            rows.with_offsets(self.offsets(rows.data, statistics).T.contiguous())
+            if len(rows)
+            else rows
+        )
 
-    def checked_names(self) -> list[str]:
-        data = self.x_o if self._checks_raw else self.data_o
-        if not self._has_trials(data):
-            return self.names(data, raw=self._checks_raw or self.fixed is None)
-        names = self.names(data[:, 0], raw=self._checks_raw or self.fixed is None)
-        return [f"{what} of {name}" for what in ("mean", "sd") for name in names]
-
-    def _has_trials(self, data: Tensor) -> bool:
-        return self.trials > 1 and data.ndim > 2 and data.shape[1] == self.trials
-
-    def names(self, data: Tensor, raw: bool) -> list[str]:
-        """A name for each number in `data` (1, ...)."""
-        given = self.settings.statistic_names
-        if given is not None and len(given) == data.numel():
+    def names(self, shape: torch.Size, raw: bool) -> list[str]:
+        """A name for each number in data of this shape: x itself if `raw`, else its statistics."""
+        given, layout = self.settings.statistic_names, self.convention.layout
+        if given is not None and len(given) == shape.numel():
             return given
-        if given is not None and not self._checks_raw:
+        if given is not None and not isinstance(self.settings.statistics, nn.Module):
             raise ValueError(
-                f"statistic_names has {len(given)} names for {data.numel()} statistics."
+                f"statistic_names has {len(given)} names for {shape.numel()} statistics."
             )
-        indices = product(*map(range, data.shape[1:] or (1,)))
-        return [("x" if raw else "s") + str(list(index)) for index in indices]
+        if raw and layout and sum(layout.values()) == shape.numel():
+            return column_names(layout)
+        return [("x" if raw else "s") + str(list(i)) for i in product(*map(range, shape or (1,)))]
+
+    def present_names(self) -> list[str]:
+        """The names of the values of x that were observed."""
+        names, observed = self.names(self.x_o.shape[1:], raw=True), self.data.observed
+        if observed is None:
+            return names
+        return [name for name, seen in zip(names, observed.flatten().tolist(), strict=True) if seen]
+
+    def data_names(self) -> list[str]:
+        if self.data.closes_gaps:
+            return self.present_names()
+        return self.names(self.data_o.shape[1:], raw=self.fixed is None)

@@ -1,44 +1,33 @@
-"""One run, from its first simulation to its last."""
+"""Starting, resuming and extending one run. Its stages are in `stages`."""
 
 import time
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.runs import anneal, finish, identity, importance, memory, observation, plan, start
-from sbi_sabc.runs.checkpoint import Checkpoint
+from sbi_sabc.runs import identity, observation, plan, stages
+from sbi_sabc.runs.opening import SIMULATOR_STREAM, begin
 from sbi_sabc.runs.problem import Problem, Setup
 from sbi_sabc.runs.progress import Progress
 from sbi_sabc.runs.settings import Limits
-from sbi_sabc.runs.state import State
-from sbi_sabc.simulation.probe import PROBE_ROWS, probe
+from sbi_sabc.runs.state import Annealing, Finished, Ledger, Started, State
 from sbi_sabc.simulation.seeding import nth_seed, seeded
+from sbi_sabc.storage.checkpoint import Checkpoint
 
-# Each takes one step: it simulates once or fits once, and drops itself from the agenda when done.
-_STAGES = {
-    "prior": start.draw_from_prior,
-    "start": start.begin,
-    "anneal": anneal.anneal,
-    "propose": importance.propose,
-    "restart": importance.propose,
-    "draw": importance.draw,
-    "relearn": importance.relearn,
-    "fit": finish.fit,
-    "predict": finish.predict,
-}
+_STEP_STREAM = 2**32  # added to the run's seed
+_SMALLEST_EXTENSION = 50  # parameter sets
 
 
 class Run:
     """The run for the observation `x`. Whatever interrupts it, `state` has its last whole step."""
 
-    def __init__(self, x: Tensor, seed: int) -> None:
+    def __init__(self, x: observation.Given, seed: int) -> None:
         self.x = x
         self.state: State | None = None
         self._seed = nth_seed(seed, int(observation.digest(x), 16))
 
-    def complete(self, setup: Setup, limits: Limits, show_progress: bool) -> State:
+    def complete(self, setup: Setup, limits: Limits, show_progress: bool, batch: int) -> Finished:
         """Start, resume or extend the run, and return it finished."""
         if setup.simulator is None:
             raise ValueError(
@@ -47,98 +36,63 @@ class Run:
             )
         path = setup.settings.checkpoint
         checkpoint = None if path is None else Checkpoint(path, observation.digest(self.x))
-        with seeded():
+        with seeded(), torch.inference_mode(False):
             stored = checkpoint.load() if checkpoint else None
-            if self.state is None and stored is None:
-                self.state = self._begin(setup, limits)
-            else:
+            if self.state or stored:
                 setup.simulator.begin_run()
             if checkpoint and stored:
                 _check(stored, setup, self.x, limits, checkpoint)
-                if self.state is None:
-                    self.state = stored
-            assert self.state
-            problem = _problem(self.state, setup, show_progress)
-            self.state = _on_device(self.state, problem.device)
-            self._advance(problem, checkpoint)
-            if _can_extend(self.state, limits):
-                wider = replace(self.state, limits=[*self.state.limits, limits])
-                self.state = replace(wider, agenda=plan.remainder(wider, problem))
-                self._advance(problem, checkpoint)
-        return self.state
+            state = self.state or stored or begin(setup, self.x, self._seed, limits, batch)
+            problem = _problem(state.ledger, setup, show_progress)
+            finished = self._advance(_on_device(state, problem.device), problem, checkpoint)
+            if _can_extend(finished, limits):
+                ledger = replace(finished.ledger, limits=[*finished.ledger.limits, limits])
+                parts = ledger, finished.table, finished.chain, finished.search
+                finished = self._advance(
+                    Annealing(*parts, *plan.remainder(ledger, problem)), problem, checkpoint
+                )
+        return finished
 
-    def _advance(self, problem: Problem, checkpoint: Checkpoint | None) -> None:
-        assert self.state
-        progress = Progress(self.state, problem.show_progress and bool(self.state.agenda))
-        origin = time.perf_counter() - self.state.seconds
+    def _advance(self, state: State, problem: Problem, checkpoint: Checkpoint | None) -> Finished:
+        self.state = state
+        progress = Progress(state, problem.show_progress and not isinstance(state, Finished))
+        origin = time.perf_counter() - state.ledger.seconds
         try:
-            while (state := self.state).agenda:
+            while not isinstance(state, Finished):
                 if checkpoint:
                     checkpoint.offer(state)
-                rng = Randomness.from_seed(
-                    nth_seed(state.seed + 2**32, state.steps), problem.device
+                seed = nth_seed(state.ledger.seed + _STEP_STREAM, state.ledger.steps)
+                state = stages.step(state, problem, Randomness.from_seed(seed, problem.device))
+                steps, seconds = state.ledger.steps + 1, time.perf_counter() - origin
+                self.state = state = replace(
+                    state, ledger=replace(state.ledger, steps=steps, seconds=seconds)
                 )
-                state = _STAGES[state.agenda[0].name](state, problem, rng)
-                self.state = replace(
-                    state, steps=state.steps + 1, seconds=time.perf_counter() - origin
-                )
-                progress.show(self.state)
+                progress.show(state)
         finally:
             progress.close()
             if checkpoint:
                 checkpoint.offer(self.state, force=True)
-
-    def _begin(self, setup: Setup, limits: Limits) -> State:
-        assert setup.simulator
-        prior, settings, appended = setup.prior, setup.settings, setup.appended
-        if appended is not None:
-            observation.shaped(self.x, appended.x.shape[1:])
-        k = self.x.numel() if settings.statistics == "identity" and not settings.distance else 1
-        memory.require_for_run(settings, len(prior.space.discrete), k, k)
-        setup.simulator.begin_run()
-        began, generator = time.perf_counter(), torch.Generator().manual_seed(self._seed)
-        theta = prior.space.to_theta(prior.sample(PROBE_ROWS, generator))
-        found = probe(setup.simulator, theta, self._seed)
-        x_o, trials = observation.shaped(self.x, found.convention.shape or ())
-        problem = Problem(setup, x_o, trials, found.convention, self._seed + 2**33)
-        problem.checked_names()
-        width = problem.data_o.numel()
-        k = width if problem.fixed and not problem.distance else k
-        memory.require_for_run(settings, len(prior.space.discrete), width, k)
-        draws = start.appended_draws(problem, generator)
-        fits = setup.network is not None and trials == 1
-        return State(
-            identity.identify(problem, found),
-            prior.space,
-            settings.parameter_names,
-            x_o,
-            trials,
-            self._seed,
-            found,
-            [limits],
-            plan.opening(problem, limits, found.simulations, len(draws.free) if draws else 0),
-            found.simulations,
-            seconds=time.perf_counter() - began,
-            draws=draws,
-            pretrained=start.weights_of(setup.network) if setup.network and fits else None,
-        )
+        return state
 
 
-def _problem(state: State, setup: Setup, show_progress: bool = False) -> Problem:
-    convention, seed = state.probe.convention, state.seed + 2**33
-    return Problem(setup, state.x_o, state.trials, convention, seed, show_progress)
+def _problem(ledger: Ledger, setup: Setup, show_progress: bool = False) -> Problem:
+    seed = ledger.seed + SIMULATOR_STREAM
+    return Problem(setup, ledger.observation, ledger.probe.convention, seed, show_progress)
 
 
-def _check(stored: State, setup: Setup, x: Tensor, limits: Limits, checkpoint: Checkpoint) -> None:
+def _check(
+    stored: State, setup: Setup, x: observation.Given, limits: Limits, checkpoint: Checkpoint
+) -> None:
     """Refuse a checkpoint that this request would overwrite with another problem's run."""
-    budget, remedy = stored.limits[0].num_simulations, "Choose another path"
-    if observation.digest(stored.x_o) != observation.digest(x):
+    ledger = stored.ledger
+    budget, remedy = ledger.limits[0].num_simulations, "Choose another path"
+    if not _is_observation(ledger, x, setup):
         other, remedy = "another observation", "Give a folder to keep a file for each observation"
-    elif stored.space != setup.prior.space:
+    elif ledger.space != setup.prior.space:
         other = "another prior"
-    elif stored.agenda and limits.num_simulations < budget:
+    elif not isinstance(stored, Finished) and limits.num_simulations < budget:
         other, remedy = f"num_simulations={budget}", "Ask for at least as many"
-    elif not (other := identity.difference(stored, _problem(stored, setup)) or ""):
+    elif not (other := identity.difference(ledger, _problem(ledger, setup)) or ""):
         return
     raise ValueError(
         f"The checkpoint {checkpoint.path} belongs to a run with {other}. {remedy}, or delete the "
@@ -146,15 +100,29 @@ def _check(stored: State, setup: Setup, x: Tensor, limits: Limits, checkpoint: C
     )
 
 
-def _can_extend(state: State, limits: Limits) -> bool:
+def _is_observation(ledger: Ledger, x: observation.Given, setup: Setup) -> bool:
+    convention, old = ledger.probe.convention, ledger.observation
+    try:
+        x = observation.in_order(x, convention.layout, setup.settings.statistic_names)
+        new = observation.Observation.of(x, convention.shape or (), old.by_trial)
+    except ValueError:
+        return False
+    return observation.digest(new.x) == observation.digest(old.x)
+
+
+def _can_extend(state: Finished, limits: Limits) -> bool:
     """Whether `limits` are wider than all before, and leave room for a worthwhile step."""
-    room = limits.num_simulations - state.spent >= 50 * state.trials
-    room &= state.seconds < limits.max_time
-    room &= state.sweeps < limits.max_sweeps
-    return room and all(limits.exceeds(old) for old in state.limits)
+    ledger = state.ledger
+    room = limits.num_simulations - ledger.spent >= _SMALLEST_EXTENSION * ledger.observation.cost
+    room &= ledger.seconds < limits.max_time
+    room &= state.chain.sweeps < limits.max_sweeps
+    return room and all(limits.exceeds(old) for old in ledger.limits)
 
 
 def _on_device(state: State, device: str) -> State:
-    if state.annealing is None or state.annealing.population.theta.device == torch.device(device):
+    if not isinstance(state, Started):
         return state
-    return replace(state, annealing=state.annealing.to(device))
+    annealing = state.chain.annealing
+    if annealing.population.theta.device == torch.device(device):
+        return state
+    return replace(state, chain=replace(state.chain, annealing=annealing.to(device)))

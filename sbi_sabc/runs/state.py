@@ -1,33 +1,28 @@
-"""Everything that a run knows. Saving it is enough to resume.
+"""What a run knows at each stage. Saving one of these states is enough to resume.
 
-It holds no generator: each step derives its own from `seed` and `steps`, and each simulator call
-from `seed` and `spent`. The fields of these classes are the stored format; see `storage`.
+None holds a generator: each step derives its own from the ledger's `seed` and `steps`, and each
+simulator call from `seed` and `spent`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.annealing.sweep import Annealing
-from sbi_sabc.refinement.adjustment import Adjustment
+from sbi_sabc.annealing import sweep
 from sbi_sabc.refinement.approximation import Approximation
+from sbi_sabc.refinement.candidates import Design
 from sbi_sabc.refinement.kernel import Kernel
-from sbi_sabc.refinement.pool import Pool
+from sbi_sabc.refinement.misfit import Predictive
+from sbi_sabc.refinement.pool import Round
+from sbi_sabc.runs.observation import Observation
 from sbi_sabc.runs.settings import Limits
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.space import Space
-
-
-@dataclass(frozen=True)
-class Stage:
-    """A stage that simulates goes on until the run has spent `rows`, or has taken `seconds`."""
-
-    name: str
-    rows: int = 0
-    seconds: float = 0.0
+from sbi_sabc.simulation.table import Table
+from sbi_sabc.statistics.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -42,20 +37,49 @@ class Identity:
 
 
 @dataclass(frozen=True)
-class Draws:
-    """The valid ones of `tried` simulations from the prior."""
+class Ledger:
+    """Which run this is, and what it has cost. Rows count single calls' rows, so single trials."""
 
-    free: Tensor
-    data: Tensor
-    tried: int
+    identity: Identity
+    space: Space
+    parameter_names: list[str]
+    observation: Observation
+    seed: int
+    probe: Probe
+    limits: list[Limits]  # those of the first request and of each extension
+    spent: int
+    failed: int
+    steps: int
+    seconds: float
+
+    def charged(self, sets: int, failed: int) -> "Ledger":
+        """After simulating so many parameter sets."""
+        cost = self.observation.cost
+        return replace(self, spent=self.spent + sets * cost, failed=self.failed + failed * cost)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A stage that simulates goes on until the run has spent `rows`, or has taken `seconds`."""
+
+    rows: int
+    seconds: float
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """The weights of the learned network, if any, and the units (k,) of the differences."""
+    """How data become offsets: the weights of a network (none for the data themselves), and the
+    units (k,) of the differences.
 
-    weights: dict[str, Tensor] | None
+    The network has seen half of the rows up to round `rounds`, and with `saw_first` all those
+    that were drawn from the prior or appended.
+    """
+
+    structure: Structure
+    weights: dict[str, Tensor]
     units: Tensor
+    rounds: int
+    saw_first: bool = True
 
     @cached_property
     def rescales(self) -> bool:
@@ -85,53 +109,118 @@ class Log:
 
 
 @dataclass(frozen=True)
-class Refinement:
-    """How the importance stage ended."""
+class Chain:
+    """The annealing so far, and the statistics, with their names, that it runs on."""
 
-    kernel: Kernel
-    effective_size: float
-    pareto_k: float
-    adjustment: Adjustment
+    annealing: sweep.Annealing
+    log: Log
+    statistics: Statistics
+    names: list[str]
+
+    @property
+    def sweeps(self) -> int:
+        return self.log.length - 1
 
 
 @dataclass(frozen=True)
-class Predictive:
-    """Simulations (n, D) from the posterior, and the observation (D,) in the same terms."""
+class Search:
+    """What the rounds have found so far."""
 
-    simulated: Tensor
-    observed: Tensor
-    names: list[str]
+    statistics: Statistics  # those of the table's offsets
+    relevant: Tensor  # (k,): the offsets that are more than noise
+    first_draws: int  # from the prior, failed ones included
+    rounds: list[Round]
+    leaders: list[Design]  # the emulators still in the running, the best first
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """Kernel ABC: the exact log weights of the table's first rows, from `tried` draws."""
+
+    kernel: Kernel
+    log_weights: Tensor
+    tried: float
+    effective_size: float
+    pareto_k: float
+    excess_variance: float
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """The emulator that won, and how it did on held-out simulations."""
+
+    description: str
+    information: float
+    power: float
+    disagreement: float
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The posterior, and how it was made. The paper's algorithm has none of the optional parts
+    until its density is first used."""
+
+    adjustment: str
+    approximation: Approximation | None = None
+    weighing: Weighing | None = None
+    emulation: Emulation | None = None
 
 
 @dataclass(frozen=True)
 class State:
-    """A run between two steps. It is finished when the `agenda` is empty."""
+    """What every stage has."""
 
-    identity: Identity
-    space: Space
-    parameter_names: list[str]
-    x_o: Tensor  # (1, ...), or (1, T, ...) with trials
-    trials: int
-    seed: int
-    probe: Probe
-    limits: list[Limits]  # those of the first request and of each extension
-    agenda: list[Stage]
-    spent: int
-    failed: int = 0
-    steps: int = 0
-    seconds: float = 0.0
-    draws: Draws | None = None
-    pretrained: dict[str, Tensor] | None = None
-    statistics: list[Statistics] = field(default_factory=list)  # the annealing's, and the latest
-    statistic_names: list[str] = field(default_factory=list)  # of the annealing's
-    relevant: Tensor | None = None
-    annealing: Annealing | None = None
-    log: Log | None = None
-    pool: Pool | None = None
-    refinement: Refinement | None = None
-    approximation: Approximation | None = None
-    predictive: Predictive | None = None
+    ledger: Ledger
+    table: Table
 
-    @property
-    def sweeps(self) -> int:
-        return self.log.length - 1 if self.log else 0
+
+@dataclass(frozen=True)
+class Surveying(State):
+    tried: int  # draws from the prior so far, appended ones included
+    goal: Goal
+
+
+@dataclass(frozen=True)
+class Preparing(State):
+    tried: int
+
+
+@dataclass(frozen=True)
+class Started(State):
+    """What every stage has once there is a population."""
+
+    chain: Chain
+    search: Search
+
+
+@dataclass(frozen=True)
+class Annealing(Started):
+    goal: Goal
+    later: list[Goal]  # one for each round
+
+
+@dataclass(frozen=True)
+class Aiming(Started):
+    goals: list[Goal]  # of this round and the later ones
+
+
+@dataclass(frozen=True)
+class Drawing(Started):
+    goals: list[Goal]
+    repeats: int  # of each θ
+
+
+@dataclass(frozen=True)
+class Concluding(Started):
+    pass
+
+
+@dataclass(frozen=True)
+class Checking(Started):
+    answer: Answer
+
+
+@dataclass(frozen=True)
+class Finished(Started):
+    answer: Answer
+    predictive: Predictive

@@ -30,9 +30,10 @@ def _keep(payload: bytes) -> None:
 
 
 def _work(job: Job, caller: Caller | None = None) -> Any:
-    """The output as an array, or the pickled exception: pools lose its notes, or choke on it."""
+    """The output as an array with its layout, or the pickled exception: pools lose its notes, or choke on it."""
     try:
-        return (caller or _loaded[0])(job).cpu().numpy()
+        x, layout = (caller or _loaded[0])(job)
+        return x.cpu().numpy(), layout
     except Exception as error:
         where = "In a worker:\n" + "".join(traceback.format_tb(error.__traceback__))
         state = vars(error) | {"__notes__": [*getattr(error, "__notes__", ()), where]}

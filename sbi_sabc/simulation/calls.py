@@ -3,14 +3,22 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.arrays import tensor, transposed, view
-from sbi_sabc.simulation.seeding import find_generators, nth_seed, seed_generators, seed_globals
+from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
+from sbi_sabc.simulation.seeding import (
+    find_generators,
+    nth_seed,
+    randomness,
+    seed_argument,
+    seed_generators,
+    seed_globals,
+)
 
 _LOCK = threading.RLock()  # the threads of one process share the global generators
 
@@ -19,12 +27,18 @@ _LOCK = threading.RLock()  # the threads of one process share the global generat
 class Convention:
     """How a simulator wants θ: as NumPy or torch, and as a "batch", a "row" or a "batch_of_one".
 
-    `shape` is that of one simulation's output, once known.
+    `shape` is that of one simulation's output, once known, and `layout` has its labels if any.
     """
 
     numpy: bool
     form: str
     shape: list[int] | None = None
+    layout: Layout | None = None
+
+
+class Output(NamedTuple):
+    x: Tensor
+    layout: Layout | None
 
 
 @dataclass(frozen=True)
@@ -53,35 +67,45 @@ class Job:
 
 
 class Caller:
-    """A simulator, and the generators that it holds."""
+    """A simulator, and the generators that it holds or asks for."""
 
     def __init__(self, function: Callable) -> None:
         self.function, self.generators = function, find_generators(function)
+        self._asks_for = seed_argument(function)
 
-    def __call__(self, job: Job) -> Tensor:
+    def __call__(self, job: Job) -> Output:
         with _LOCK:
             if len(job.theta) <= job.size:
                 return self._call(job)
             # A simulator may return the same buffer every time.
-            return join([self._call(part).clone() for part in job.split(job.size)])
+            parts = [self._call(part).x.clone() for part in job.split(job.size)]
+            return Output(join(parts), job.convention.layout)
 
-    def _call(self, job: Job) -> Tensor:
+    def _call(self, job: Job) -> Output:
         seed, convention = nth_seed(job.seed, job.first_row), job.convention
-        theta = torch.as_tensor(job.theta, device=job.device)
+        # A NumPy simulator's worker may have no GPU.
+        theta = torch.as_tensor(job.theta, device="cpu" if convention.numpy else job.device)
         argument: Any = (
             theta.clone() if theta.is_contiguous() else tensor(transposed(view(theta).T))
         )
         argument = argument[0] if convention.form == "row" else argument
         seed_globals(seed)
         seed_generators(self.generators, seed)
+        source = randomness(self._asks_for, seed, theta.device)
         try:
-            output = self.function(argument.cpu().numpy() if convention.numpy else argument)
+            output = self.function(argument.numpy() if convention.numpy else argument, **source)
         except Exception as error:
             if job.reject_errors:
-                return job.failed()
+                return Output(job.failed(), None)
             blame(error, theta)
             raise
-        return _shaped(as_tensor(output), len(theta), convention)
+        if output is None and len(theta) > 1 and convention.shape is not None:
+            return self(replace(job, size=1))  # one bad row must not take its batch along
+        data, layout = as_data(output), convention.layout
+        if isinstance(data, dict):
+            layout = layout or layout_of(data, len(theta))
+            data = arranged(data, layout)
+        return Output(_shaped(data, len(theta), convention), layout)
 
 
 def blame(error: Any, theta: Any) -> None:
@@ -93,26 +117,6 @@ def blame(error: Any, theta: Any) -> None:
 
 def join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
-
-
-def as_tensor(value: Any) -> Tensor:
-    """Numbers of any kind as a float32 or float64 tensor, with no loss."""
-    if not isinstance(value, Tensor):
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            return torch.stack([as_tensor(item) for item in value])
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(
-                f"Expected an array of real numbers, but got {type(value).__name__} of "
-                f"{array.dtype}. Give one tensor or array."
-            )
-        dtype = np.float32 if array.dtype == np.float32 else np.float64
-        return torch.from_numpy(np.array(array, dtype))
-    if value.dtype in (torch.float32, torch.float64):
-        return value.detach() if value.requires_grad else value
-    if value.is_complex():
-        raise TypeError("Expected real numbers. Split complex ones with torch.view_as_real.")
-    return value.detach().double()
 
 
 def _shaped(x: Tensor, rows: int, convention: Convention) -> Tensor:
@@ -127,5 +131,6 @@ def _shaped(x: Tensor, rows: int, convention: Convention) -> Tensor:
         return x.new_full((1, *shape), torch.nan)
     raise ValueError(
         f"The simulator gave the shape {tuple(x.shape)} for {rows} row(s) of parameters, where "
-        f"{(rows, *shape)} was expected. Every simulation must have the same shape."
+        f"{(rows, *shape)} was expected. Every simulation must have the same shape. If its "
+        "length varies, pad it with zeros at the end, up to a fixed length."
     )

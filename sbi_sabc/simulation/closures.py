@@ -3,21 +3,69 @@
 import functools
 import hashlib
 import inspect
+import sys
 from typing import Any
 
 import numpy as np
 import torch
 
+_LIBRARIES = frozenset(("torch", "numpy", "scipy", "pandas", "numba", "pyro", "jax", "sbi_sabc"))
 
-def reachable(root: Any, depth: int = 4) -> list[Any]:
-    """`root` and the objects up to `depth` references away, in a repeatable order."""
+
+def reachable(root: Any, depth: int = 4, into_modules: bool = False) -> list[Any]:
+    """`root` and the objects up to `depth` references away, in a repeatable order.
+
+    `into_modules` follows the names that a function uses into the user's modules and classes.
+    """
     seen: dict[int, Any] = {}
     level = [root]
     for _ in range(depth + 1):
         fresh = {id(item): item for item in level if id(item) not in seen}
         seen |= fresh
-        level = [part for item in fresh.values() for part in _parts(item)]
+        parts = _own_parts if into_modules else _parts
+        level = [part for item in fresh.values() for part in parts(item)]
     return list(seen.values())
+
+
+def _is_library(item: Any) -> bool:
+    name = item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", None)
+    root = str(name).partition(".")[0]
+    return root in _LIBRARIES or root in sys.stdlib_module_names
+
+
+def _own_parts(item: Any) -> list[Any]:
+    if inspect.isbuiltin(item):
+        return [item.__self__]
+    parts = _parts(item)
+    if not inspect.isfunction(item):
+        kind = item if inspect.isclass(item) else type(item)
+        is_own = not inspect.ismodule(item) and not _is_library(kind)
+        return parts + [
+            v
+            for base in kind.__mro__
+            if is_own and not _is_library(base)
+            for v in vars(base).values()
+        ]
+    if _is_library(item):
+        return [part for part in parts if not inspect.isfunction(part) or not _is_library(part)]
+    modules = [part for part in parts if inspect.ismodule(part) and not _is_library(part)]
+    for _ in range(3):  # package.module.name
+        named = [vars(module).get(name) for module in modules for name in names_in(item)]
+        parts += named
+        modules = [part for part in named if inspect.ismodule(part) and not _is_library(part)]
+    return parts
+
+
+def names_in(function: Any) -> list[str]:
+    """The globals and attributes that a function's code names."""
+    codes = [function.__code__, *filter(inspect.iscode, function.__code__.co_consts)]
+    return [name for code in codes for name in code.co_names]
+
+
+def own_functions(root: Any) -> list[Any]:
+    """The user's own functions behind a callable."""
+    held = reachable(root, into_modules=True)
+    return [item for item in held if inspect.isfunction(item) and not _is_library(item)]
 
 
 def fingerprint(function: Any) -> str:
@@ -45,8 +93,7 @@ def _parts(item: Any) -> list[Any]:
                 cells.append(cell.cell_contents)
             except ValueError:  # a variable that has no value yet
                 continue
-        codes = [item.__code__, *filter(inspect.iscode, item.__code__.co_consts)]
-        named = [item.__globals__.get(name) for code in codes for name in code.co_names]
+        named = [item.__globals__.get(name) for name in names_in(item)]
         return [*cells, *named, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
     if inspect.ismethod(item):
         return [item.__self__, item.__func__]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.backends import DaskCluster, LocalPool, rebuilt_error
-from sbi_sabc.simulation.calls import Job, blame, join
+from sbi_sabc.simulation.calls import Job, Output, blame, join
 
 _JOB_SECONDS = 0.5  # long against the cost of a message, short against uneven workers
 _PATIENCE_SECONDS = 300.0  # with no time limit, a job is hung after this and 100 usual times
@@ -21,14 +21,15 @@ class Dispatcher:
         self._row_seconds: float | None = None
         self._longest = 0.0
 
-    def __call__(self, job: Job) -> Tensor:
-        outputs: dict[int, Tensor] = {}
+    def __call__(self, job: Job) -> Output:
+        outputs: dict[int, Output] = {}
         suspects = self._run(self._pieces(job), outputs)
         # A second try, one call at a time, shows which parameters are to blame.
         for call in (call for piece in suspects for call in piece.split(piece.size)):
             if self._run([call], outputs):
-                outputs[call.first_row] = self._give_up(call)
-        return join([outputs[row] for row in sorted(outputs)])
+                outputs[call.first_row] = Output(self._give_up(call), None)
+        parts = [outputs[row] for row in sorted(outputs)]
+        return Output(join([part.x for part in parts]), parts[0].layout)
 
     def _pieces(self, job: Job) -> list[Job]:
         calls, workers = -(-len(job.theta) // job.size), self.backend.workers()
@@ -44,7 +45,7 @@ class Dispatcher:
             return float("inf")
         return max(_PATIENCE_SECONDS, 100 * max(self._longest, self._row_seconds * len(job.theta)))
 
-    def _run(self, jobs: list[Job], outputs: dict[int, Tensor]) -> list[Job]:
+    def _run(self, jobs: list[Job], outputs: dict[int, Output]) -> list[Job]:
         """Fill in `outputs`, and return the jobs whose worker died or hung."""
         waiting, lost = deque(jobs), []
         running: dict = {}
@@ -67,7 +68,8 @@ class Dispatcher:
                         del running[future]
                         if isinstance(outcome, bytes):
                             raise rebuilt_error(outcome)
-                        outputs[job.first_row] = torch.tensor(outcome, device="cpu")
+                        x = torch.tensor(outcome[0], device="cpu")
+                        outputs[job.first_row] = Output(x, outcome[1])
                         self._row_seconds = seconds / len(job.theta)
                         self._longest = max(self._longest, seconds)
                 if broken:

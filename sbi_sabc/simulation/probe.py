@@ -1,7 +1,10 @@
 """Finding out how a simulator wants to be called, with a few dozen simulations."""
 
+import math
+import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +12,14 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_sabc.simulation.calls import Convention, Job
+from sbi_sabc.notices import warn
+from sbi_sabc.simulation.calls import Convention, Job, Output
+from sbi_sabc.simulation.closures import names_in, own_functions
 from sbi_sabc.simulation.dispatch import WorkerLost
 from sbi_sabc.simulation.simulator import Simulator
 
 PROBE_ROWS = 8  # of parameters that `probe` needs
+_SEEDING = {"seed", "manual_seed", "default_rng", "RandomState", "PRNGKey"}
 
 
 @dataclass(frozen=True)
@@ -25,78 +31,121 @@ class Probe:
     x: Tensor
     repeatable: bool
     simulations: int
+    concern: str = ""  # about the simulator's noise
 
     def recognises(self, simulator: Simulator, seed: int) -> bool:
         """Repeat the call. A simulator with noise beyond our seeds is known by its shape alone."""
         try:
-            x = _Trials(simulator, seed).call(self.theta, self.convention)
+            x = _Trials(simulator, seed).call(self.theta, self.convention).x
         except Exception:
             return False
         return not self.repeatable or _same(x, self.x)
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and torch.allclose(a.double(), b.double(), 1e-4, 0, equal_nan=True)
+def _same(a: Tensor, b: Tensor, tolerance: float = 1e-4) -> bool:
+    return a.shape == b.shape and torch.allclose(
+        a.double(), b.double(), tolerance, 0, equal_nan=True
+    )
+
+
+@dataclass(frozen=True)
+class Probing:
+    """The probe; the independent simulations (`theta`, `x`) that it made; and the cost of one."""
+
+    probe: Probe
+    theta: Tensor
+    x: Tensor
+    row_seconds: float
 
 
 class _Trials:
     def __init__(self, simulator: Simulator, seed: int) -> None:
         self.simulator, self.seed, self.rows = simulator, seed, 0
+        self.made: dict[int, tuple[Tensor, Tensor]] = {}  # by stream
+        self.seconds: dict[int, float] = {}  # of the fastest call of each size
 
-    def call(self, theta: Tensor, convention: Convention, stream: int = 0) -> Tensor:
+    def call(self, theta: Tensor, convention: Convention, stream: int = 0) -> Output:
         self.rows += len(theta)
-        job = Job(theta, self.seed, stream, len(theta), convention, False, self.simulator.device)
-        return self.simulator.run(job).cpu().clone()
+        size = len(theta) if convention.form == "batch" else 1
+        job = Job(theta, self.seed, stream, size, convention, False, self.simulator.device)
+        began = time.perf_counter()
+        x, layout = self.simulator.run(job)
+        self.seconds[len(theta)] = min(
+            time.perf_counter() - began, self.seconds.get(len(theta), math.inf)
+        )
+        self.made[stream] = theta, x.cpu().clone()
+        return Output(self.made[stream][1], layout)
+
+    def row_seconds(self) -> float:
+        """What a further row adds to a call."""
+        (few, short), (many, long) = min(self.seconds.items()), max(self.seconds.items())
+        return short if few == 1 else max(0.0, (long - short) / max(1, many - few))
 
 
-def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probe:
-    """Try batches before single rows, and torch before NumPy."""
+def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
+    """Find the convention, and warn of a simulator whose noise is not what it seems."""
     trials = _Trials(simulator, seed)
+    convention, rows = _find_convention(trials, theta)
+    x = trials.made[0][1]
+    repeatable = _same(x, trials.call(rows, convention).x)
+    if not convention.numpy and repeatable and _is_written_for_numpy(simulator.function):
+        convention = _as_numpy_if_alike(trials, rows, x, convention)
+    concern = _noise_concern(trials, convention, repeatable)
+    made = [pair for pair in trials.made.values() if list(pair[1].shape[1:]) == convention.shape]
+    theta, outputs = (
+        torch.cat([part.to(made[0][i]) for part in parts])
+        for i, parts in enumerate(zip(*made, strict=True))
+    )
+    found = Probe(convention, rows, x, repeatable, trials.rows, concern)
+    return Probing(found, theta, outputs, trials.row_seconds())
+
+
+def _find_convention(trials: _Trials, theta: Tensor) -> tuple[Convention, Tensor]:
+    """Try batches before single rows, and torch before NumPy. Also gives the rows that worked."""
     # Batch sizes other than d, or a simulator of single rows could pass for batched.
     small, large = [n for n in (2, 3, 5) if n != theta.shape[1]][:2]
-    attempts = [(theta[:small], "batch")] if simulator.batch_size != 1 else []
+    attempts = [(theta[:small], "batch")] if trials.simulator.batch_size != 1 else []
     attempts += [(row[None], form) for row in theta for form in ("row", "batch_of_one")]
     errors: list[Exception] = []
     fallback = None
     for rows, form, numpy in [(*attempt, numpy) for attempt in attempts for numpy in (False, True)]:
-        convention = Convention(numpy, form)
+        trials.made.clear()
+        trials.seconds.clear()
         try:
             with warnings.catch_warnings():  # a wrong guess may warn before it fails
                 warnings.simplefilter("ignore")
-                x = trials.call(rows, convention)
-                convention = replace(convention, shape=list(x.shape[1:]))
-                if form == "batch" and _shares_noise(trials, theta, large, convention):
-                    rows, convention = rows[:1], replace(convention, form="batch_of_one")
-                    x = trials.call(rows, convention)
-                found = Probe(convention, rows, x, _same(x, trials.call(rows, convention)), 0)
+                x, layout = trials.call(rows, Convention(numpy, form))
+                convention = Convention(numpy, form, list(x.shape[1:]), layout)
+                is_shared = form == "batch" and _shares_noise(trials, theta, large, convention)
         except WorkerLost:
-            if not simulator.reject_errors:
+            if not trials.simulator.reject_errors:
                 raise
             continue
         except Exception as error:
             errors.append(error)
             continue
+        if is_shared:
+            warn(
+                "The simulator shares its noise between the rows of a batch, so it runs row by "
+                "row. For speed, draw noise for every row, as torch.randn_like(theta) does."
+            )
+            rows, convention = rows[:1], replace(convention, form="batch_of_one")
+            trials.made.clear()
+            trials.call(rows, convention)
         if form == "batch" or x.isfinite().any():  # a failure need not have the usual shape
-            break
-        fallback = found
-    else:
-        if fallback is None:
-            raise _most_telling(errors)
-        found = fallback
-    if found.convention.form != form and form == "batch":
-        warnings.warn(
-            "The simulator shares its noise between the rows of a batch, so it runs row by row. "
-            "For speed, draw noise for every row, as torch.randn_like(theta) does.",
-            stacklevel=2,
-        )
-    return replace(found, simulations=trials.rows)
+            return convention, rows
+        fallback = convention, rows
+    if fallback is None:
+        raise _most_telling(errors)
+    trials.call(*fallback[::-1])
+    return fallback
 
 
 def _shares_noise(trials: _Trials, theta: Tensor, size: int, convention: Convention) -> bool:
     """Whether copies of one θ differ more between batches than within them (an F test)."""
-    x = trials.call(theta[:size], convention, 1).reshape(size, -1)
+    x = trials.call(theta[:size], convention, 1).x.reshape(size, -1)
     copies = theta[int(x.isfinite().sum(1).argmax())].repeat(8 + (theta.shape[1] == 8), 1)
-    groups = [trials.call(copies, convention, 2 + i).reshape(len(copies), -1) for i in range(4)]
+    groups = [trials.call(copies, convention, 2 + i).x.reshape(len(copies), -1) for i in range(4)]
     values = np.stack([group.double().numpy() for group in groups])
     varied = np.isfinite(values).all((0, 1)) & (values != values[:1, :1]).any((0, 1))
     if not varied.any():
@@ -104,6 +153,68 @@ def _shares_noise(trials: _Trials, theta: Tensor, size: int, convention: Convent
     ranks = stats.rankdata(values[..., varied].reshape(-1, varied.sum()), axis=0)
     p = stats.f_oneway(*ranks.reshape(4, len(copies), -1)).pvalue
     return bool(p.min() * len(p) < 1e-5)
+
+
+def _is_written_for_numpy(function: Callable) -> bool:
+    """Whether its code uses NumPy and never torch. On tensors, such code can be far slower."""
+    used = {
+        str(getattr(value, "__module__", None) or getattr(value, "__name__", "")).partition(".")[0]
+        for own in own_functions(function)
+        for value in map(own.__globals__.get, names_in(own))
+    }
+    return "numpy" in used and "torch" not in used
+
+
+def _as_numpy_if_alike(
+    trials: _Trials, rows: Tensor, x: Tensor, convention: Convention
+) -> Convention:
+    """The choice rests on the code and its results, as a timing would make runs differ."""
+    other, made = replace(convention, numpy=True), dict(trials.made)
+    try:
+        return other if _same(x, trials.call(rows, other).x) else convention
+    except Exception:
+        return convention
+    finally:
+        trials.made = made
+
+
+def _noise_concern(trials: _Trials, convention: Convention, repeatable: bool) -> str:
+    """What is wrong if calls with different seeds give the same output."""
+    if convention.form == "batch":
+        outputs = [trials.made[stream][1] for stream in (2, 3, 4, 5)]
+    else:
+        row, first = trials.made[0]
+        outputs = [first, *(trials.call(row, convention, stream).x for stream in (1, 2))]
+    x = outputs[0]
+    # Counts, and a few values at a bound, can repeat by chance.
+    if not ((x.double() * 1e3).round(decimals=2) % 1 > 0).any():
+        return ""
+    if all(_same(x, other, 0) for other in outputs[1:]):
+        functions = own_functions(trials.simulator.function)
+        reseeds = {name for own in functions for name in names_in(own)} & _SEEDING
+        cause = (
+            f"It seems to reseed its generator ({', '.join(sorted(reseeds))}): remove that, or take a `seed` argument. "
+            * bool(reseeds)
+        )
+        return (
+            f"The simulator is deterministic: the same parameters gave the same output. {cause}"
+            "If the observation has noise and the simulator has none, the posterior is far too narrow."
+        )
+    if repeatable or (workers := min(trials.simulator.workers, 4)) == 1:
+        return ""
+    row = trials.made[2 if convention.form == "batch" else 0][0][:1]
+    each = trials.call(
+        row.repeat(4 * workers, 1),
+        replace(convention, form="batch_of_one" if convention.form == "batch" else convention.form),
+        100,
+    ).x
+    seen = torch.cat([each, *(output[:1] for output in outputs)]).flatten(1)
+    if len(seen.unique(dim=0)) == len(seen):
+        return ""
+    return (
+        "Workers repeat each other's noise, from a generator that cannot be reached to seed it, so "
+        "the posterior may be wrong. Let the simulator take an `rng` argument, and draw from that."
+    )
 
 
 def _most_telling(errors: list[Exception]) -> Exception:

@@ -1,7 +1,9 @@
 """Seeds for code that draws from global generators, as most simulators and priors do."""
 
+import functools
+import inspect
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 
 from sbi_sabc.simulation.closures import reachable
 
+_DEPTH = 8  # references from the simulator to a generator
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
@@ -50,11 +53,57 @@ def find_generators(function: Any) -> list[Any]:
 
     Every worker gets a copy of them, and unseeded copies would all repeat the same noise.
     """
-    return [
+    held = reachable(function, _DEPTH, into_modules=True)
+    found: list[Any] = [
         item
-        for item in reachable(function)
+        for item in held
         if isinstance(item, _GENERATORS) and not isinstance(item, random.SystemRandom)
     ]
+    is_global = (np.random.mtrand._rand, random.random.__self__, torch.default_generator)  # type: ignore[attr-defined]
+    found = [item for item in found if not any(item is other for other in is_global)]
+    uses_numba = any(type(item).__module__.startswith("numba.") for item in held)
+    return [*found, _NumbaGenerators()] if uses_numba else found
+
+
+class _NumbaGenerators:
+    """Compiled code draws from generators of its own, which only compiled code can seed."""
+
+    def seed(self, seed: int) -> None:
+        _compiled_seeder()(seed)
+
+
+@functools.cache
+def _compiled_seeder() -> Callable[[int], None]:
+    import numba
+
+    def seeder(seed: int) -> None:
+        np.random.seed(seed)
+        random.seed(seed ^ 0x5BD1E995)
+
+    return numba.njit(seeder)
+
+
+def seed_argument(function: Callable) -> str | None:
+    """The keyword by which a simulator asks for randomness, unless it has a value already."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return None
+    for parameter in parameters:
+        is_open = parameter.default is None or parameter.default is parameter.empty
+        if parameter.name in ("rng", "seed", "generator") and is_open:
+            return parameter.name
+    return None
+
+
+def randomness(keyword: str | None, seed: int, device: torch.device) -> dict[str, Any]:
+    """That keyword with a NumPy generator, a number or a torch generator."""
+    if keyword is None:
+        return {}
+    own = nth_seed(seed, -1)
+    if keyword == "generator":
+        return {keyword: torch.Generator(device).manual_seed(own)}
+    return {keyword: np.random.default_rng(own) if keyword == "rng" else own}
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.backends import DaskCluster, LocalPool
-from sbi_sabc.simulation.calls import Caller, Convention, Job
+from sbi_sabc.simulation.calls import Caller, Convention, Job, Output
 from sbi_sabc.simulation.dispatch import Dispatcher
 
 _MAX_BATCH = 50_000
@@ -59,13 +59,17 @@ class Simulator:
         elif self._dispatcher and not self.batch_size:
             size = min(size, -(-len(theta) // self._dispatcher.backend.workers()))
         job = Job(theta, seed, first_row, size, convention, self.reject_errors, self.device)
-        return self.run(job).to(theta.device)
+        return self.run(job).x.to(theta.device)
 
-    def run(self, job: Job) -> Tensor:
+    def run(self, job: Job) -> Output:
         if self._dispatcher:
             return self._dispatcher(replace(job, theta=torch.as_tensor(job.theta).cpu().numpy()))
         assert self._caller
         return self._caller(job)
+
+    @property
+    def workers(self) -> int:
+        return self._dispatcher.backend.workers() if self._dispatcher else 1
 
     def __getstate__(self) -> dict:
         """A copy runs locally, and starts workers of its own."""

@@ -166,6 +166,18 @@ class Space:
         slopes = probit.square() / 2 - ((high - low) / math.tau**0.5).log()
         return y, slopes.sum(1) - logarithm.sum(1)
 
+    def drawn(self, y: Tensor) -> Tensor:
+        """Draws of unbounded coordinates as free ones; integers that fall outside stay there."""
+        free = self.bound(y)
+        return self.clamp(free).where(~self.discrete, free.to(self.dtype))
+
+    def log_stretch(self, y: Tensor) -> Tensor:
+        """log |d free / dy|"""
+        both, one, _, _ = self._stretched
+        low, high = self.bounds[:, both]
+        slopes = ((high - low) / math.tau**0.5).log() - y[:, both].square() / 2
+        return slopes.sum(1) + y[:, one].sum(1)
+
     def bound(self, y: Tensor) -> Tensor:
         """The inverse of `unbound`. Integers are not stretched, and may fall outside."""
         both, one, edge, side = self._stretched

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.arrays import tensor, transposed, view
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.containers import as_tensor
+from sbi_sabc.simulation.table import finite_rows
 
 
 def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
@@ -29,11 +30,6 @@ def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
             "perfect match and positive otherwise: take its absolute value or shift it."
         )
     return rho.reshape(len(s), -1).T.where(valid, torch.nan).contiguous()
-
-
-def finite_rows(x: Tensor) -> Tensor:
-    """(n,): the rows with neither NaN nor infinity."""
-    return (x.reshape(len(x), -1) * 0).sum(1) == 0
 
 
 def float32_units(differences: Tensor) -> Tensor:

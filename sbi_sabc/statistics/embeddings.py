@@ -1,16 +1,16 @@
 """The networks that a script brings: sbi's embeddings, trained or not, and the user's own."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.notices import warn
 from sbi_sabc.simulation.closures import reachable
-from sbi_sabc.statistics.distances import finite_rows
+from sbi_sabc.simulation.containers import as_tensor
+from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics.networks import SummaryNetwork
 
 _CHUNK = 2**18  # numbers for one pass through a network, whose activations may be far larger
@@ -31,7 +31,7 @@ def fixed_statistics(source: Any) -> Callable:
     for holder in ("posterior_estimator", "vector_field_estimator", "_neural_net"):
         source = getattr(source, holder, source)
     from_sbi = type(source).__module__.startswith("sbi.") and hasattr(source, "condition_shape")
-    if from_sbi:
+    if from_sbi or type(source).__module__ == "sbi_sabc.estimator":
         source = source.embedding_net  # this includes the z-scoring
     if not callable(source):
         raise TypeError(
@@ -41,12 +41,11 @@ def fixed_statistics(source: Any) -> Callable:
     if not isinstance(source, nn.Module):
         return source
     if not from_sbi and _may_be_untrained(source):
-        warnings.warn(
+        warn(
             "The module given as statistics shows no sign of training, and is used as it is: "
             "untrained, it gives random features. To train it, pass statistics="
             "VariationalInfomax(network=module). If it is trained, freeze it with "
-            "module.requires_grad_(False) to silence this.",
-            stacklevel=4,
+            "module.requires_grad_(False) to silence this."
         )
     return copy.deepcopy(source).eval()
 

@@ -10,14 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sbi_sabc.simulation.calls import as_tensor
+from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed, seeded
+from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics import objectives
-from sbi_sabc.statistics.distances import finite_rows
 from sbi_sabc.statistics.networks import Standardise, SummaryNetwork
+from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.statistics.training import Training, train
 
 MIN_ROWS = 20
+_COLUMNS = Structure()
 
 
 @dataclass(frozen=True)
@@ -120,9 +122,13 @@ class Infomax(Learner):
         return objectives.DistanceCorrelation()
 
 
-def untrained(learner: Learner, x: Tensor, d: int, trials: bool) -> SummaryNetwork:
+def untrained(
+    learner: Learner, x: Tensor, d: int, trials: bool, structure: Structure
+) -> SummaryNetwork:
     """The learner's network for data like `x` and d parameters."""
-    return SummaryNetwork(x, learner._size(d), learner.hidden_features, learner.network, trials)
+    return SummaryNetwork(
+        x, learner._size(d), learner.hidden_features, learner.network, trials, structure
+    )
 
 
 def learn(
@@ -135,13 +141,14 @@ def learn(
     show_progress: bool,
     *,
     trials: bool = False,
+    structure: Structure = _COLUMNS,
     start: SummaryNetwork | None = None,
     deadline: float = math.inf,
     effort: float = 1.0,
 ) -> tuple[SummaryNetwork, dict[str, list[float]]]:
     """A trained network and its losses. With `start`, training goes on from a copy of that."""
     valid = finite_rows(x).cpu() & finite_rows(theta).cpu()
-    theta, x = theta.cpu()[valid], x.cpu()[valid]
+    theta, x = (z.cpu() if valid.all() else z.cpu()[valid] for z in (theta, x))
     if len(x) < MIN_ROWS:
         raise ValueError(
             f"Learning statistics needs at least {MIN_ROWS} valid simulations, not {len(x)}. "
@@ -149,10 +156,12 @@ def learn(
         )
     theta = theta.reshape(len(x), -1)
     with seeded(seed), torch.inference_mode(False), torch.enable_grad():
-        network = copy.deepcopy(start or untrained(learner, x, theta.shape[1], trials)).to(device)
+        network = copy.deepcopy(
+            start or untrained(learner, x, theta.shape[1], trials, structure)
+        ).to(device)
         if start is not None:
             network.standardise_anew(x)
-        z = torch.cat([network.standardise(part.to(device)) for part in x.split(1024)])
+        z = torch.cat([network.standardised(part.to(device)) for part in x.split(1024)])
         theta = Standardise(theta)(theta).to(device)
         network.start_by_regression(z, theta, is_new=start is None)
         objective = learner._objective(theta.shape[1]).to(device)

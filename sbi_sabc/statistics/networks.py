@@ -8,6 +8,9 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.statistics.features import features_of
+from sbi_sabc.statistics.structure import Structure
+
 
 def mlp(sizes: Sequence[int]) -> nn.Sequential:
     """Linear layers of these sizes, with SiLU between them."""
@@ -57,13 +60,23 @@ class Standardise(nn.Module):
 class SummaryNetwork(nn.Module):
     """Data (n, ...) to statistics (n, K): standardise, embed, then a linear path beside an MLP.
 
-    With `trials`, the data are (n, T, ...), and the result is invariant to their order.
+    With `trials`, the data are (n, T, ...), and the result is invariant to their order. With a
+    `structure`, the features that suit it stand in for the data.
     """
 
+    structure = Structure()  # for networks that were pickled without one
+
     def __init__(
-        self, x: Tensor, size: int, hidden: Sequence[int], embedding: nn.Module | None, trials: bool
+        self,
+        x: Tensor,
+        size: int,
+        hidden: Sequence[int],
+        embedding: nn.Module | None,
+        trials: bool,
+        structure: Structure,
     ) -> None:
         super().__init__()
+        self.structure, x = structure, features_of(structure, x[:: -(-len(x) // 5_000)])
         takes_sets = type(embedding).__name__ == "PermutationInvariantEmbedding"
         self.pools = trials and not takes_sets
         self.standardise = Standardise(x.flatten(0, 1) if trials or takes_sets else x)
@@ -76,6 +89,9 @@ class SummaryNetwork(nn.Module):
         width += 32 * self.pools
         self.linear = nn.Linear(width, size, device="cpu", dtype=torch.float32)
         self.nonlinear = mlp([width, *hidden, size])
+
+    def standardised(self, x: Tensor) -> Tensor:
+        return self.standardise(features_of(self.structure, x))
 
     def _embedded(self, z: Tensor) -> Tensor:
         if self.pools:
@@ -95,14 +111,14 @@ class SummaryNetwork(nn.Module):
         return self.linear(features) + self.nonlinear(features)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.summarise(self.standardise(x))
+        return self.summarise(self.standardised(x))
 
     @torch.no_grad()
     def standardise_anew(self, x: Tensor) -> None:
         """Standardise for `x`, and change the first layers to keep the output alike."""
         if self.pools or not isinstance(self.embedding, nn.Identity):
             return
-        x = x[:: -(-len(x) // 5_000)].to(self.linear.weight.device)
+        x = features_of(self.structure, x[:: -(-len(x) // 5_000)].to(self.linear.weight.device))
         before = self.standardise(x).flatten(1)
         self.standardise = Standardise(x).to(x.device)
         after = self.standardise(x).flatten(1)

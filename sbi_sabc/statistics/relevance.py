@@ -1,44 +1,60 @@
-"""Which statistics are more than independent noise."""
+"""Which columns are more than noise."""
 
 import torch
 from scipy import stats
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 _ROWS = 4_000
-_MOST_STATISTICS = 64  # many weak statistics can matter together though each fails the test
+_FEWEST_ROWS = 400  # with fewer, a column that matters would too often pass for noise
+_MOST_COLUMNS = 256  # beyond, many weak columns can matter together though each fails the test
+_FALSE_FIND = 2e-4  # the chance that any column of noise is taken to depend on θ
+_FALSE_LINK = 1e-4  # and that it is taken to depend on another column
 
 
 def relevant(theta: Tensor, s: Tensor) -> Tensor:
-    """(k,): False for the columns of s (n, k) that depend neither on θ nor on another column.
+    """(k,): False for the columns of s (n, k) with no link to θ, direct or through other columns.
 
-    Dropping such a column leaves the posterior as it is. With too few rows, none is dropped.
+    Dropping them leaves the posterior as it is. With too few rows, none is dropped.
     """
-    n, k = min(len(s), _ROWS), s.shape[1]
-    everything = torch.ones(k, dtype=torch.bool, device="cpu")
-    if n < 500 or not 1 < k <= _MOST_STATISTICS:
+    k, everything = s.shape[1], torch.ones(s.shape[1], dtype=torch.bool, device="cpu")
+    if len(s) < _FEWEST_ROWS or not 1 < k <= _MOST_COLUMNS:
         return everything
-    u, v = _ranks(theta[-n:]), _ranks(s[-n:])
-    targets = torch.cat([v, v.square()], 1)
-    targets = (targets - targets.mean(0)) / targets.std(0).clamp_min(1e-12) / (n - 1) ** 0.5
+    targets = _targets(s[-_ROWS:])
+    p = dependence(theta, s)
+    on_theta = p < _FALSE_FIND / k
+    links = (targets.T @ targets).abs().view(2, k, 2, k).amax((0, 2)) * len(targets) ** 0.5
+    # Only links to a column that depends on θ, and those among the others, can join them to it.
+    groups = connected_components((links > stats.norm.isf(_FALSE_LINK / 8 / k**2)).numpy())[1]
+    groups = torch.from_numpy(groups)
+    found = torch.isin(groups, groups[on_theta])
+    others = p[~found]
+    has_weak_signal = len(others) and stats.combine_pvalues(others.numpy()).pvalue < _FALSE_FIND
+    return found if found.any() and not has_weak_signal else everything
 
-    generator = torch.Generator().manual_seed(0)
-    waves = u.new_empty(u.shape[1] + 1, 24).normal_(generator=generator)
+
+def dependence(theta: Tensor, s: Tensor) -> Tensor:
+    """(k,): p-values for each column's location and spread being independent of θ."""
+    u, targets = ranks(theta[-_ROWS:]), _targets(s[-_ROWS:])
+    waves = u.new_empty(u.shape[1] + 1, 24).normal_(generator=torch.Generator().manual_seed(0))
     phases = u @ waves[1:] * 4 / u.shape[1] ** 0.5 + 10 * waves[0]
-    smooth = torch.cat([u, u.square()], 1)
-    p = torch.ones(2 * k, dtype=torch.float64, device="cpu")
+    smooth, p = torch.cat([u, u.square()], 1), []
     for features in (smooth, torch.cat([smooth, phases.cos()], 1)):
         basis = torch.linalg.qr(features - features.mean(0)).Q
         explained = (basis.T @ targets).square().sum(0).numpy()
-        p = p.minimum(torch.from_numpy(stats.chi2.sf(n * explained, basis.shape[1])))
-    on_theta = (p < 5e-5).view(2, k).any(0)
-
-    links = (targets.T @ targets).abs().view(2, k, 2, k).amax((0, 2)).fill_diagonal_(0)
-    linked = links.amax(1) * n**0.5 > stats.norm.isf(2e-5 / k)
-    found = on_theta | linked
-    return found if found.any() else everything
+        p.append(torch.from_numpy(stats.chi2.sf(len(u) * explained, basis.shape[1])))
+    return (4 * torch.cat(p).view(4, -1).amin(0)).clamp(1e-300, 1)
 
 
-def _ranks(x: Tensor) -> Tensor:
+def _targets(s: Tensor) -> Tensor:
+    """The ranks and their squares, as centred columns of length one."""
+    v = ranks(s)
+    targets = torch.cat([v, v.square()], 1)
+    targets = targets - targets.mean(0)
+    return targets / targets.norm(dim=0).clamp_min(1e-9)
+
+
+def ranks(x: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled to (−1, 1)."""
     columns = x.T.contiguous()
     ordered = columns.sort(1).values

@@ -6,7 +6,6 @@ import re
 import tempfile
 import unicodedata
 import urllib.request
-import warnings
 from dataclasses import dataclass
 from http.client import HTTPException
 from pathlib import Path
@@ -16,6 +15,7 @@ import platformdirs
 import torch
 from torch import Tensor
 
+from sbi_sabc.notices import warn
 from sbi_sabc.tasks.solar_dynamo import MIN_LENGTH
 
 _SILSO_URL = "https://www.sidc.be/SILSO/DATA/"
@@ -195,5 +195,5 @@ def _download(monthly: bool) -> Path:
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(data)
         os.replace(file.name, path)
-    warnings.warn(_CREDIT, stacklevel=3)
+    warn(_CREDIT)
     return path

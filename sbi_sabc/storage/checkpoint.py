@@ -1,11 +1,11 @@
 """Saving a run at intervals."""
 
 import time
-import warnings
 from pathlib import Path
 
-from sbi_sabc.runs import storage
+from sbi_sabc.notices import warn
 from sbi_sabc.runs.state import State
+from sbi_sabc.storage import files
 
 _MIN_SECONDS = 0.5
 _PATIENCE = 20  # times the last save took, so that saving costs at most 5% of a run
@@ -20,7 +20,7 @@ class Checkpoint:
         self._due, self._warned = 0.0, False
 
     def load(self) -> State | None:
-        self._saved = storage.load(self.path) if self.path.exists() else None
+        self._saved = files.load(self.path) if self.path.exists() else None
         return self._saved
 
     def offer(self, state: State, force: bool = False) -> None:
@@ -29,14 +29,14 @@ class Checkpoint:
         if state is self._saved or not (force or began >= self._due):
             return
         try:
-            storage.save(state, self.path)
+            files.save(state, self.path)
             self._saved = state
         except OSError as error:
             message = f"The checkpoint {self.path} cannot be written ({error})."
             if self._saved is None:
                 raise OSError(f"{message} Free some space, or choose another path.") from error
             if not self._warned:
-                warnings.warn(f"{message} The last good one stays; the run goes on.", stacklevel=2)
+                warn(f"{message} The last good one stays; the run goes on.")
             self._warned = True
         now = time.perf_counter()
         self._due = now + max(_MIN_SECONDS, _PATIENCE * (now - began))

@@ -1,0 +1,95 @@
+"""Whether a posterior can be trusted."""
+
+from dataclasses import dataclass
+
+from sbi_sabc import thresholds
+from sbi_sabc.refinement.misfit import Misfit
+from sbi_sabc.runs.state import Finished
+
+
+@dataclass(frozen=True)
+class Verdict:
+    state: Finished
+    misfit: Misfit
+
+    @property
+    def most_disagreement(self) -> float:
+        return thresholds.most_disagreement(len(self.state.ledger.space.discrete))
+
+    @property
+    def disagrees(self) -> bool:
+        emulation = self.state.answer.emulation
+        return emulation is not None and not emulation.disagreement <= self.most_disagreement
+
+    @property
+    def has_poor_weights(self) -> bool:
+        if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
+            return False
+        is_heavy = weighing.pareto_k > thresholds.MOST_PARETO_K
+        least = thresholds.HEAVY_TAIL_MATTERS_BELOW if is_heavy else thresholds.FEWEST_EFFECTIVE
+        return weighing.effective_size < least
+
+    @property
+    def is_blurred(self) -> bool:
+        if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
+            return False
+        return weighing.excess_variance > thresholds.MOST_EXCESS_VARIANCE
+
+    @property
+    def doubts(self) -> list[str]:
+        """The reasons to think that the budget was too small."""
+        ledger, answer = self.state.ledger, self.state.answer
+        emulation, trials = answer.emulation, ledger.observation.trials
+        needed = thresholds.ROWS_PER_TRIAL * trials
+        is_thin = (
+            ledger.observation.by_trial and (ledger.spent or len(self.state.table)) < 0.49 * needed
+        )
+        reasons = {
+            "separately trained emulators disagree": self.disagrees,
+            "the emulator was far too sure": emulation
+            and emulation.power < thresholds.LOWEST_POWER,
+            "the importance weights are poor": self.has_poor_weights,
+            "ABC's tolerance still blurs it": self.is_blurred,
+            f"{trials:,} trials need about {needed:,} simulations": is_thin,
+            "no round was finished": ledger.identity.settings["refine"]
+            and not (emulation or answer.weighing),
+        }
+        return [reason for reason, holds in reasons.items() if holds]
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.misfit.names and not self.doubts
+
+    @property
+    def sentence(self) -> str:
+        has_simulator = bool(self.state.ledger.spent)
+        if self.misfit.names and has_simulator:
+            return f"The model does not fit: {self.misfit}, so the posterior is only its best compromise (see result.misfit.table)."
+        if self.misfit.names:
+            return f"The model does not fit, or the observation is outside the appended simulations' reach: {self.misfit}."
+        if self.doubts:
+            remedy = (
+                "raise num_simulations"
+                if has_simulator
+                else "append more simulations, best drawn from this posterior"
+            )
+            return f"The posterior is probably too wide or unsettled ({'; '.join(self.doubts)}), so {remedy}."
+        if not self.state.ledger.identity.settings["refine"]:
+            return "This is the paper's algorithm, whose width is not checked and may be too wide or too narrow."
+        return "The posterior looks sound."
+
+    @property
+    def side_concerns(self) -> list[str]:
+        """What the user should know about the simulator, whatever the verdict."""
+        ledger = self.state.ledger
+        failures = (
+            f"{ledger.failed:,} of {ledger.spent or len(self.state.table):,} simulations failed or gave NaN or infinity, and "
+            "were rejected. The posterior takes it that the observation did not fail."
+        )
+        return [failures] * bool(ledger.failed) + [ledger.probe.concern] * bool(
+            ledger.probe.concern
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        return [self.sentence] * (not self.is_sound) + self.side_concerns

@@ -1,0 +1,1 @@
+"""Models of x given θ, their training, and the annealing against them."""

@@ -1,0 +1,182 @@
+"""A learned likelihood: the density of one view of the data, and the chance of not failing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.emulation.law import Family
+from sbi_sabc.emulation.regression import Effort, Examples, Regression, fit
+from sbi_sabc.emulation.scales import Columns, Inputs, some
+from sbi_sabc.emulation.views import Piece, View
+from sbi_sabc.simulation.space import Space
+from sbi_sabc.simulation.table import Table
+
+_SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
+_SCALE_VALUES = 20_000
+
+# Free coordinates (n, f) to each member's log likelihood (M, n), in float64 on the CPU. For a
+# batch of observations it also takes the numbers (B,) of those that equal shares of n belong to.
+Likelihood = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The density of one piece."""
+
+    inputs: Inputs
+    columns: Columns
+    regression: Regression
+
+    def given(self, piece: Piece) -> Likelihood:
+        """For observations (B, T, D)."""
+        values, present = piece
+        if len(values) == 1:  # equal trials are worked out once
+            distinct, counts = values[present].unique(dim=0, return_counts=True)
+            values, present = distinct[None], counts[None]
+        values = self.columns(values)
+        weights = present.to(values)
+
+        def likelihood(free: Tensor, which: Tensor | None = None) -> Tensor:
+            if not values.shape[1]:
+                return free.new_zeros(self.regression.network.members, len(free)).double()
+            rows = slice(None)
+            if which is not None and len(values) > 1:
+                rows = which.repeat_interleave(len(free) // len(which)).to(values.device)  # type: ignore[assignment]
+            return (
+                self.regression.total(self.inputs(free), values[rows], weights[rows]).cpu().double()
+            )
+
+        return likelihood
+
+    def pairs(self, member: int, free: Tensor, piece: Piece) -> Tensor:
+        """(J, n): one member's log likelihood of each of J simulations at each θ."""
+        values, inputs = self.columns(piece.values), self.inputs(free)
+        each = self.regression.member(member).each(inputs, values.flatten(0, 1)[None])
+        each = each[0].view(*piece.present.shape, -1).cpu()
+        return (each * piece.present[..., None]).sum(1).double()
+
+    def own(self, member: int, free: Tensor, piece: Piece) -> Tensor:
+        """(n,): one member's log likelihood of each simulation at its own θ."""
+        values = self.columns(piece.values)
+        weights = piece.present.to(values)
+        return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """`factors` model the pieces of the `view`. `success` has one factor if simulations fail."""
+
+    view: View
+    family: Family
+    factors: list[Factor]
+    success: list[Factor]
+
+    @property
+    def members(self) -> int:
+        return self.factors[0].regression.network.members
+
+    def likelihood(self, data: Tensor, offsets: Tensor) -> Likelihood:
+        """For B observations of T trials each: data (B, T, ...) and offsets (B, T, k)."""
+        count, trials = data.shape[:2]
+        pieces = self.view(data.flatten(0, 1), offsets.flatten(0, 1))
+        terms = [
+            factor.given(
+                Piece(values.reshape(count, -1, values.shape[2]), present.reshape(count, -1))
+            )
+            for factor, (values, present) in zip(self.factors, pieces, strict=True)
+        ]
+        terms += [factor.given(succeeded(trials)) for factor in self.success]
+        return lambda *at: torch.stack([term(*at) for term in terms]).sum(0)
+
+    def __str__(self) -> str:
+        return f"an emulator of {self.view}, with {self.family.name} noise"
+
+
+def succeeded(trials: int) -> Piece:
+    """So many simulations that did not fail."""
+    ones = torch.ones(1, trials, 1, device="cpu")
+    return Piece(ones, ones[..., 0] > 0)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Rows to learn from, with the observed `data` (T, ...) and `offsets`, which may be none.
+
+    The rows of the latest origin are the focus: they set the scales, and rows far from them
+    count less. That goes by θ alone, so it leaves the law of x given θ as it is.
+    """
+
+    rows: Table
+    space: Space
+    data: Tensor
+    offsets: Tensor
+    device: str
+
+    @cached_property
+    def valid(self) -> Table:
+        return self.rows[~self.rows.failed] if self.rows.failed.any() else self.rows
+
+    @cached_property
+    def focus(self) -> Tensor:
+        """A mask of the valid rows."""
+        latest = self.valid.origin == self.valid.origin[-1]
+        return latest if latest.sum() >= thresholds.FEWEST_IN_FOCUS else latest | True
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        free = self.valid.free[self.focus].to(self.device)
+        return Inputs.fit(free, self.space.bounds, self.space.discrete)
+
+    def examples(self, view: View) -> list[tuple[Columns, Examples]]:
+        rows = self.valid
+        pieces = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
+        return [self._examples(rows, self.focus, *pair) for pair in pieces]
+
+    def _examples(
+        self, rows: Table, focus: Tensor, piece: Piece, observed: Piece
+    ) -> tuple[Columns, Examples]:
+        values, present = piece
+        count = max(200, _SCALE_VALUES // values.shape[1])
+        chosen = some(focus.nonzero()[:, 0], count)
+        everywhere, near = values[present], values[chosen][present[chosen]]
+        parts = everywhere, near if len(near) > 1 else everywhere, observed.values[observed.present]
+        columns = Columns.fit(*(part.to(self.device) for part in parts))
+        inputs = self.inputs(rows.free)
+        is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
+        far = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
+        weights = far.clamp(1e-3, thresholds.FAR_WEIGHT).float().where(~is_near, 1)
+        standard = torch.cat(
+            [columns(part) for part in values.split(max(1, 2**20 // values[0].numel()))]
+        )
+        return columns, Examples(
+            inputs, standard, present.to(self.device), weights, rows.folds.to(self.device)
+        )
+
+    def success(self, effort: Effort, generator: torch.Generator) -> list[Factor]:
+        """A model of whether a simulation fails, if any did."""
+        if not self.rows.failed.any():
+            return []
+        outcomes = Piece.single((~self.rows.failed)[:, None].double())
+        columns, examples = self._examples(
+            self.rows, self.rows.failed | True, outcomes, succeeded(1)
+        )
+        return [Factor(self.inputs, columns, fit(examples, _SHARP, effort, generator))]
+
+    def learn(
+        self, view: View, families: list[Family], effort: Effort, generator: torch.Generator
+    ) -> list[Emulator]:
+        """An emulator of valid simulations for each family."""
+        prepared = self.examples(view)
+        return [
+            Emulator(
+                view,
+                family,
+                [Factor(self.inputs, c, fit(e, family, effort, generator)) for c, e in prepared],
+                [],
+            )
+            for family in families
+        ]

@@ -1,0 +1,47 @@
+"""Several small MLPs as one batched computation. Rows lie along the last axis."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, silu
+
+_INNER_LAYERS = 2
+
+
+@dataclass(frozen=True)
+class Network:
+    """M members with three hidden layers of H units. The last column of a matrix is its bias."""
+
+    first: Tensor  # (M, H, f + 1)
+    inner: Tensor  # (2 M, H, H + 1)
+    last: Tensor  # (M, P, H + f + 1): it also sees the inputs, which gives a linear path
+
+    @classmethod
+    def new(
+        cls, members: int, inputs: Tensor, width: int, outputs: int, generator: torch.Generator
+    ) -> "Network":
+        """For conditions like `inputs` (n, f). All outputs start at zero."""
+        f = inputs.shape[1]
+        first = inputs.new_empty(members, width, f + 1).normal_(0, f**-0.5, generator=generator)
+        inner = inputs.new_empty(_INNER_LAYERS * members, width, width + 1)
+        inner.normal_(0, 1.3 * width**-0.5, generator=generator)
+        return cls(first, inner, inputs.new_zeros(members, outputs, width + f + 1))
+
+    @property
+    def members(self) -> int:
+        return len(self.first)
+
+    @torch.no_grad()
+    def shrink(self, factor: float) -> None:
+        """Weight decay, towards the linear path."""
+        for weights in (self.first, self.inner, self.last[..., : self.first.shape[1]]):
+            weights.mul_(factor)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own."""
+        inputs = pad(inputs, (0, 0, 0, 1), value=1.0).expand(self.members, -1, -1)
+        hidden = silu(torch.bmm(self.first, inputs))
+        for layer in self.inner.split(self.members):
+            hidden = silu(torch.bmm(layer, torch.cat([hidden, inputs[:, -1:]], 1)))
+        return torch.bmm(self.last, torch.cat([hidden, inputs], 1))

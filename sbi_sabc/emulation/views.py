@@ -1,0 +1,84 @@
+"""The ways in which an emulator can look at a simulation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.statistics.features import coarse
+from sbi_sabc.statistics.structure import Structure
+
+
+class Piece(NamedTuple):
+    """Values (n, T, D) that are independent given θ, along T and of every other piece."""
+
+    values: Tensor
+    present: Tensor  # (n, T)
+
+    @classmethod
+    def single(cls, columns: Tensor) -> "Piece":
+        return cls(columns[:, None], torch.ones_like(columns[:, :1], dtype=torch.bool))
+
+
+@dataclass(frozen=True)
+class ColumnView:
+    """The columns that are `used`, all at once.
+
+    Where observed trials lack some values, each pattern of values is a piece of its own, and the
+    simulations are shared out among the patterns as the trials are.
+    """
+
+    structure: Structure
+    used: Tensor  # (D,)
+    patterns: Tensor  # (T, D): which columns each observed trial has; one row if all have all
+
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+        columns = coarse(self.structure, data)
+        if self.patterns.all():
+            return [Piece.single(columns[:, self.used])]
+        patterns = self.patterns & self.used
+        own = patterns[torch.arange(len(data), device="cpu") % len(patterns)]
+        return [
+            Piece(columns[:, None, kind].nan_to_num(0), (own == kind).all(1, keepdim=True))
+            for kind in patterns.unique(dim=0)
+            if kind.any()
+        ]
+
+    def __str__(self) -> str:
+        if self.used.all():
+            return "the data"
+        return f"{int(self.used.sum())} of {len(self.used)} columns (the others are noise)"
+
+
+@dataclass(frozen=True)
+class ItemView:
+    """The items of a sample or a list one by one, and the list's length if that tells of θ."""
+
+    structure: Structure
+    counts: bool
+
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+        items = self.structure.items(data)
+        present = self.structure.present(items)
+        length = Piece.single(present.sum(1, keepdim=True).to(items))
+        return [Piece(items, present), length][: 1 + self.counts]
+
+    def __str__(self) -> str:
+        return f"single items of {self.structure}"
+
+
+@dataclass(frozen=True)
+class StatisticView:
+    """The learned statistics."""
+
+    structure: Structure
+
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+        return [Piece.single(offsets)]
+
+    def __str__(self) -> str:
+        return f"statistics learned from {self.structure}"
+
+
+View = ColumnView | ItemView | StatisticView

@@ -1,0 +1,80 @@
+"""What `SABC.train` returns: the statistics, with the interface of sbi's estimators."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sbi_sabc.posterior import SABCPosterior
+from sbi_sabc.runs.emulations import Emulations
+
+
+class Estimator(nn.Module):
+    """Called on data, it gives their statistics. Its density rests on the appended rows alone.
+
+    Attributes:
+        embedding_net: The module that gives the statistics.
+    """
+
+    def __init__(self, embedding_net: nn.Module, emulations: Emulations) -> None:
+        super().__init__()
+        self.embedding_net, self._emulations = embedding_net, emulations
+        # sbi finds an estimator's device by its weights, and the statistics may have none.
+        self.register_buffer(
+            "_anchor", torch.zeros(0, device=emulations.setup.settings.device), persistent=False
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.embedding_net(x)
+
+    @property
+    def input_shape(self) -> torch.Size:
+        return torch.Size([self._emulations.setup.prior.space.num_parameters])
+
+    @property
+    def condition_shape(self) -> torch.Size:
+        convention = self._emulations.convention()
+        if convention is None:
+            raise ValueError("The shape of x is not known before simulations are appended.")
+        return torch.Size(convention.shape or [1])
+
+    def _posterior(self) -> SABCPosterior:
+        return SABCPosterior(self._emulations, False)
+
+    def sample(self, sample_shape: Any, condition: Tensor, **options: Any) -> Tensor:
+        """Draws (*sample_shape, B, d) for the observations `condition` (B, ...)."""
+        condition = condition.reshape(-1, *self.condition_shape)
+        return self._posterior().sample_batched(sample_shape, condition, **options)
+
+    def log_prob(self, input: Tensor, condition: Tensor) -> Tensor:
+        """(S, B) for θ (S, B, d) or (B, d), and B observations or one for all."""
+        condition = condition.reshape(-1, *self.condition_shape)
+        theta = input.reshape(-1, *input.shape[-2:]) if input.ndim > 1 else input[None, None]
+        track = torch.is_grad_enabled() and input.requires_grad
+        if len(condition) == 1:
+            log_prob = self._posterior().log_prob(
+                theta.flatten(0, 1), condition, track_gradients=track
+            )
+            return log_prob.view(theta.shape[:2])
+        return self._posterior().log_prob_batched(theta.expand(-1, len(condition), -1), condition)
+
+    def loss(self, input: Tensor, condition: Tensor) -> Tensor:
+        """(B,): minus the log density of each θ given its own x. It has no gradient to train by."""
+        return -self.log_prob(input[None], condition)[0]
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or name == "embedding_net":
+                raise
+        if hasattr(self.embedding_net, name):
+            return getattr(self.embedding_net, name)
+        raise AttributeError(
+            f"SABC's estimator has no {name!r}: it is no flow or score network. Use its sample, "
+            "log_prob, loss and embedding_net, or the posterior from build_posterior()."
+        )
+
+
+class PlainEstimator(Estimator, nn.Identity):
+    """An estimator whose statistics are the data themselves."""

@@ -1,0 +1,22 @@
+"""Warnings that point at the user's own line."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SABCWarning(UserWarning):
+    """The category of every warning of this package, by which they can be filtered."""
+
+
+def warn(message: str) -> None:
+    """Warn from the first frame that is neither ours nor sbi's."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back:
+        module = frame.f_globals.get("__name__", "")
+        if not (frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith("sbi.")):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SABCWarning, stacklevel=level)

@@ -1,0 +1,190 @@
+"""Which emulators to try on some data, and which of them wins."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.emulation.emulator import Emulator, Lesson, Likelihood
+from sbi_sabc.emulation.law import Family
+from sbi_sabc.emulation.regression import Effort
+from sbi_sabc.emulation.views import ColumnView, ItemView, StatisticView, View
+from sbi_sabc.refinement.choice import Exam, Score
+from sbi_sabc.statistics.features import coarse
+from sbi_sabc.statistics.relevance import dependence, relevant
+from sbi_sabc.statistics.structure import Structure
+
+_LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, True, math.inf)]
+_SMOOTH = Family("independent", 1, False, 1.0)
+_FLEXIBLE = Family("independent", 1, False, 0.1)
+_COUPLED = Family("correlated", 1, True, 0.25)
+
+
+def families(view: View, columns: int) -> list[Family]:
+    """From the simplest on."""
+    couples = columns <= thresholds.MOST_COUPLED_COLUMNS
+    found = _LINEAR[: 1 + (couples and columns > 1)]
+    found += [_SMOOTH] * (not isinstance(view, StatisticView))
+    if columns > thresholds.MOST_MIXED_COLUMNS:
+        return [*found, *[_COUPLED] * couples, _FLEXIBLE]
+    return [*found, _COUPLED, Family("mixed", 8 if 1 < columns <= 4 else 4, True, 0.1)]
+
+
+def data_views(lesson: Lesson, structure: Structure, patterns: Tensor) -> list[View]:
+    """The views that need no learned statistics. `patterns` marks what each trial has."""
+    rows, views = lesson.valid, list[View]()
+    if structure.kind in ("sample", "list") and patterns.all():
+        lengths = structure.present(structure.items(rows.data[-4_000:])).sum(1, keepdim=True)
+        counts = bool(dependence(rows.free, lengths.double()) < 0.01)
+        views.append(ItemView(structure, counts))
+        if structure.length > thresholds.MOST_MIXED_COLUMNS:
+            return views
+    # Half from the focus and half from everywhere: a column may matter at one scale only.
+    chosen = torch.cat(
+        [
+            torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long(),
+            torch.arange(max(0, len(rows) - 2_000), len(rows), device="cpu"),
+        ]
+    ).unique()
+    columns = coarse(structure, rows.data[chosen])
+    used = (columns != columns[0]).any(0)
+    if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:
+        return views
+    used[used.clone()] = relevant(rows.free[chosen], columns[:, used])
+    return [*views, ColumnView(structure, used, patterns)]
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a winner was, so that the next fit can begin with it."""
+
+    view: int  # its place in `VIEWS`
+    family: Family
+
+
+VIEWS = (ItemView, ColumnView, StatisticView)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An emulator, what it learned from, and how it did."""
+
+    emulator: Emulator
+    lesson: Lesson
+    score: Score
+
+    def likelihood(self) -> Likelihood:
+        """Of the lesson's observation."""
+        return self.emulator.likelihood(self.lesson.data[None], self.lesson.offsets[None])
+
+    @property
+    def design(self) -> Design:
+        return Design(VIEWS.index(type(self.emulator.view)), self.emulator.family)
+
+
+def effort(lesson: Lesson, is_final: bool, deadline: float) -> Effort:
+    """Steps and batches grow with the fourth root of the rows, or faster for the last fit."""
+    scale = max(len(lesson.valid), 1_000) / 1_000
+    batch = min(512, 2 ** round(math.log2(96 * scale ** (0.4 if is_final else 0.25))))
+    if is_final:
+        steps = thresholds.FINAL_STEPS * scale**0.35
+        return Effort(thresholds.FINAL_MEMBERS, round(steps), batch, deadline)
+    return Effort(thresholds.SCOUTS, round(thresholds.SCOUTING_STEPS * scale**0.2), batch, deadline)
+
+
+Options = list[tuple[View, Lesson]]
+Shortlist = Callable[[int, list[Family]], list[Family]]  # a view's families to those to be tried
+
+
+def everything(view: int, offered: list[Family]) -> list[Family]:
+    return offered
+
+
+def most_general(view: int, offered: list[Family]) -> list[Family]:
+    """For a first look. The linear families cost nothing."""
+    return [family for family in offered if family in _LINEAR] + offered[-1:]
+
+
+def among(designs: list[Design]) -> Shortlist:
+    return lambda view, offered: [family for family in offered if Design(view, family) in designs]
+
+
+def audition(
+    options: Options,
+    shortlist: Shortlist,
+    is_final: bool,
+    deadline: float,
+    generator: torch.Generator,
+) -> tuple[Entry, list[Design]]:
+    """The winner; and the designs that could still win with more rows, the winner's first."""
+    cost = effort(options[0][1], is_final, deadline)
+    exam, entries, hopeful = Exam.of(options[0][1], cost.members), [], []
+    for view, lesson, tried in _line_up(options, shortlist) or _line_up(options, most_general):
+        emulators = lesson.learn(view, tried, cost, generator)
+        losses = _losses(emulators, exam)
+        best = int(losses.argmin())
+        entries.append(Entry(emulators[best], lesson, exam.score(emulators[best])))
+        # A more general family may only lack rows, so it has more leeway than a simpler one.
+        leeway = thresholds.HOPELESS_NATS * torch.where(
+            torch.arange(len(tried), device="cpu") > best, 2, 1
+        )
+        hopeful.append(
+            [
+                f
+                for f, is_close in zip(tried, losses - losses[best] < leeway, strict=True)
+                if is_close
+            ]
+        )
+    winner = entries[0]
+    for entry in entries[1:]:  # a view with more structure comes first, and wins a tie
+        if (
+            entry.score.lead_over(winner.score) > 0
+            or entry.score.power > 1.3 * winner.score.power
+            and entry.score.value > winner.score.value
+        ):
+            winner = entry
+    designs = [
+        Design(entry.design.view, family)
+        for entry, close in zip(entries, hopeful, strict=True)
+        for family in close
+        if winner.score.value - entry.score.value < thresholds.HOPELESS_NATS
+    ]
+    emulator = replace(winner.emulator, success=options[0][1].success(cost, generator))
+    return replace(winner, emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
+
+
+def _line_up(options: Options, shortlist: Shortlist) -> list[tuple[View, Lesson, list[Family]]]:
+    found = []
+    for view, lesson in options:
+        columns = view(lesson.valid.data[:1], lesson.valid.offsets[:1])[0].values.shape[2]
+        if tried := shortlist(VIEWS.index(type(view)), families(view, columns)):
+            found.append((view, lesson, tried))
+    return found
+
+
+def final_entry(
+    options: Options, leaders: list[Design], soon: float, late: float, generator: torch.Generator
+) -> Entry:
+    """Quick fits choose among the `leaders`, or among all; the winner is then trained in full."""
+    if len(leaders) != 1 or not _line_up(options, among(leaders)):
+        leaders = audition(
+            options,
+            among(leaders) if _line_up(options, among(leaders)) else everything,
+            False,
+            soon,
+            generator,
+        )[1]
+    return audition(options, among(leaders[:1]), True, late, generator)[0]
+
+
+def _losses(emulators: list[Emulator], exam: Exam) -> Tensor:
+    """How far each falls short of the best log likelihood of a held-out row, in nats a trial."""
+    if len(emulators) == 1:
+        return torch.zeros(1, device="cpu")
+    fits = torch.stack([exam.fit(emulator) for emulator in emulators])
+    # A row's loss counts only so far, for one outlier must not decide.
+    gaps = (fits.amax(0) - fits).clamp_max(10 + fits.std(1).min().nan_to_num(0))
+    return gaps.sum(1) / max(1, fits.shape[1] * exam.trials)

@@ -1,0 +1,129 @@
+"""One score for every model, on simulations that it has not seen.
+
+With L_jk a model's log likelihood of the held-out x_j at the held-out θ_k, which all come from one
+proposal, the score is
+
+    mean_j [ L_jj − log mean_k exp L_jk ]
+
+It is a lower bound, in nats, on what x tells about θ there. Terms in x alone cancel, so models of
+the data, of statistics and with a kernel all stand on one scale.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.emulation.emulator import Emulator, Lesson
+from sbi_sabc.emulation.scales import some
+from sbi_sabc.emulation.views import Piece
+from sbi_sabc.refinement.kernel import Kernel
+from sbi_sabc.simulation.table import Table
+
+_POWERS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
+_WORST = -8.0  # nats for one row, so that a single outlier decides nothing
+_CONTRASTS = 128
+_MOST_SETS = 400  # for each member
+_TERMS = 2e7  # of the likelihood that scoring one member may cost
+
+
+@dataclass(frozen=True)
+class Score:
+    """The score of each held-out row, with the likelihood raised to the `power` that suits it."""
+
+    rows: Tensor
+    power: float
+
+    @property
+    def value(self) -> float:
+        return float(self.rows.mean()) if len(self.rows) else 0.0
+
+    def lead_over(self, other: "Score") -> float:
+        """The difference on the same rows, less its noise."""
+        gaps = self.rows - other.rows
+        if len(gaps) < 2:
+            return 0.0
+        return float(gaps.mean() - thresholds.CLEAR_LEAD * gaps.std() / len(gaps) ** 0.5)
+
+
+@dataclass(frozen=True)
+class Exam:
+    """For each member, rows of its fold from the latest proposal; `trials` in a row share a θ."""
+
+    folds: list[Table]
+    trials: int
+    contrasts: Tensor  # (K, f): other θ from that proposal
+
+    @classmethod
+    def of(cls, lesson: Lesson, members: int) -> "Exam":
+        rows = lesson.valid[lesson.focus]
+        _, group, sizes = rows.free.unique_consecutive(
+            dim=0, return_inverse=True, return_counts=True
+        )
+        trials = int(sizes.median())
+        if trials > 1:  # whole sets, cut to one size
+            place = torch.arange(len(rows), device="cpu") - (sizes.cumsum(0) - sizes)[group]
+            rows = rows[(sizes[group] >= trials) & (place < trials)]
+        width = trials * max(8, rows.data.shape[1:].numel())
+        count = int(min(max(_TERMS / _CONTRASTS / width, 60), _MOST_SETS)) * trials
+        folds = [rows[(rows.folds == m).nonzero()[:count, 0]] for m in range(members)]
+        return cls(folds, trials, some(rows.free[::trials], _CONTRASTS))
+
+    def _pieces(self, emulator: Emulator, rows: Table) -> list[Piece]:
+        count = len(rows) // self.trials
+        return [
+            Piece(values.reshape(count, -1, values.shape[2]), present.reshape(count, -1))
+            for values, present in emulator.view(rows.data, rows.offsets)
+        ]
+
+    def fit(self, emulator: Emulator) -> Tensor:
+        """The log likelihood of each row. It compares emulators of one view, with less noise."""
+        parts = [self.contrasts.new_empty(0, dtype=torch.float64)]
+        for m, rows in enumerate(self.folds):
+            if len(rows) >= self.trials:
+                pairs = zip(emulator.factors, self._pieces(emulator, rows), strict=True)
+                own = [factor.own(m, rows.free[:: self.trials], piece) for factor, piece in pairs]
+                parts.append(torch.stack(own).sum(0).double())
+        return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
+
+    def score(self, emulator: Emulator) -> Score:
+        others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
+        for m, rows in enumerate(self.folds):
+            if len(rows) >= self.trials:
+                pairs = zip(emulator.factors, self._pieces(emulator, rows), strict=True)
+                terms = [factor.pairs(m, self.contrasts, piece) for factor, piece in pairs]
+                others.append(torch.stack(terms).sum(0))
+        return self._calibrated(self.fit(emulator), torch.cat(others))
+
+    def score_kernel(self, kernel: Kernel, lesson: Lesson) -> Score:
+        """ABC's likelihood at θ: the mean kernel of the simulations near that θ."""
+        held = Table.joined(self.folds)
+        known = lesson.valid.without_data()
+        known = known[known.folds >= len(self.folds)][-5_000:]
+        if not len(held) or not len(known):
+            return Score(self.contrasts.new_zeros(len(held), dtype=torch.float64), 1.0)
+        s, s_known = ((t.offsets / kernel.scale)[:, kernel.relevant] for t in (held, known))
+        near_x = (torch.cdist(s, s_known).square() / (-2 * kernel.bandwidth**2)).softmax(1)
+        theta = lesson.inputs(torch.cat([held.free, self.contrasts])).cpu()
+        squares = torch.cdist(theta, lesson.inputs(known.free).cpu()).square()
+        scores = []
+        for width in (0.03, 0.1, 0.3):
+            near_theta = (squares / (-2 * width**2)).log_softmax(1).clamp_min(-30).exp()
+            own, others = near_theta.tensor_split([len(held)])
+            terms = (near_x * own).sum(1), near_x @ others.T
+            scores.append(self._calibrated(*(term.double().log() for term in terms), (1.0,)))
+        return max(scores, key=lambda score: score.value)
+
+    def _calibrated(self, own: Tensor, others: Tensor, powers: tuple = _POWERS) -> Score:
+        """The power stays one unless the rows speak clearly against it."""
+        theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[: len(own)]
+        is_other = (theta[:, None] != self.contrasts).any(2)
+        gaps = (others - own[:, None]).nan_to_num(0.0).where(is_other, -math.inf)
+        gaps = torch.cat([gaps, torch.zeros_like(own)[:, None]], 1)
+        ceiling = (is_other.sum(1) + 1).log()
+        scores = [Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_WORST), p) for p in powers]
+        best = max(scores, key=lambda score: score.value)
+        is_clear = (best.value - scores[0].value) * len(own) > thresholds.OVERCONFIDENCE_NATS
+        return best if is_clear else scores[0]

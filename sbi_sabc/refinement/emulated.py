@@ -1,0 +1,112 @@
+"""The posterior under a learned likelihood, for one observation."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.emulation.emulator import Likelihood
+from sbi_sabc.emulation.tempering import Cloud, move, temper
+from sbi_sabc.refinement.mixture import Mixture
+from sbi_sabc.refinement.proposal import defensive, rough_fit
+from sbi_sabc.refinement.sample import Sample, effective_size
+from sbi_sabc.simulation.prior import Prior
+
+_DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
+_ENOUGH = 0.1  # the share of them that must be effective for their weights to serve
+
+
+def with_prior(prior: Prior, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Free coordinates for unbounded ones (n, f), and the prior's log density of the latter."""
+    space = prior.space
+    free = space.bound(y)
+    free = space.clamp(free, torch.float64).where(~space.discrete, free)
+    rounded = space.clamp(free).where(~space.discrete, free.to(space.dtype))
+    return free, prior.log_prob(rounded).double() + space.log_stretch(y)
+
+
+@dataclass(frozen=True)
+class Target:
+    """prior × likelihood^power, in unbounded coordinates.
+
+    The likelihood is the members' geometric mean. While `exploring` it is their plain mean, which
+    keeps whatever any of them believes.
+    """
+
+    prior: Prior
+    likelihood: Likelihood
+    power: float
+    exploring: bool = False
+
+    def __call__(self, y: Tensor, which: Tensor | None = None) -> Tensor:
+        free, log_prior = with_prior(self.prior, y.reshape(-1, y.shape[-1]))
+        each = self.power * self.likelihood(free, which)
+        total = each.logsumexp(0) if self.exploring else each.mean(0)
+        return (log_prior + total).nan_to_num(-math.inf, -math.inf, -math.inf).view(y.shape[:-1])
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the annealing against an emulator begins: the prior, beside any proposals so far."""
+
+    prior: Prior
+    proposals: list[Mixture]
+
+    def sample(self, n: int, generator: torch.Generator) -> Tensor:
+        share = n // (1 + len(self.proposals))
+        first = self.prior.space.unbound(self.prior.sample(share, generator))[0]
+        return torch.cat([first, *(p.sample(share, generator) for p in self.proposals)])[None]
+
+    def __call__(self, y: Tensor, which: Tensor) -> Tensor:
+        terms = [with_prior(self.prior, y[0])[1], *(p.log_prob(y[0]) for p in self.proposals)]
+        return torch.stack(terms).logsumexp(0)[None] - math.log(len(terms))
+
+
+def anneal(target: Target, start: Start, size: int, generator: torch.Generator) -> Cloud:
+    size = max(size, 20 * len(target.prior.space.discrete))
+    return temper(start.sample(6 * size, generator), start, target, size, 3, generator)
+
+
+def outline(cloud: Cloud, generator: torch.Generator) -> Mixture:
+    """A defensive mixture around the particles."""
+    return defensive(rough_fit(Sample.of(cloud.points[0], generator), generator))
+
+
+def draw(target: Target, start: Start, generator: torch.Generator) -> tuple[Sample, Cloud]:
+    """A large weighted sample of free coordinates from the target, and the annealed particles.
+
+    Exact weights on independent draws set the modes' masses best. In many dimensions they
+    degenerate, and the particles' further path serves instead.
+    """
+    cloud = anneal(target, start, thresholds.FINAL_PARTICLES, generator)
+    proposal = outline(cloud, generator)
+    for count in (_DRAWS // 5, _DRAWS):
+        y = proposal.sample(count, generator)
+        weights = (target(y) - proposal.log_prob(y)).softmax(0).nan_to_num(0.0)
+        sample = Sample(y, weights, torch.arange(count, device="cpu") % 4 == 0)
+        share = effective_size(weights) / count
+        if share < _ENOUGH / 4:
+            break
+        if count < _DRAWS and share < 0.6:
+            proposal = defensive(rough_fit(sample, generator, 32))
+    if share < _ENOUGH:
+        path, first = [], torch.zeros(1, dtype=torch.long, device="cpu")
+        for _ in range(12):
+            move(cloud, start, target, first, 4, generator)
+            path.append(cloud.points[0].clone())
+        y = torch.stack(path[2:], 1)
+        held = (torch.arange(len(y), device="cpu") % 4 == 0).repeat_interleave(y.shape[1])
+        sample = Sample(y.flatten(0, 1), y.new_ones(len(held)), held)
+    sample = sample[sample.weights > 0]
+    return sample.at(with_prior(target.prior, sample.points)[0]), cloud
+
+
+def disagreement(target: Target, sample: Sample, generator: torch.Generator) -> float:
+    """How far the members' own posteriors lie from the joint one: a mean divergence in nats."""
+    sample = sample.thinned(3_000, generator)
+    each = target.power * target.likelihood(sample.points)
+    gaps, shares = each - each.mean(0), sample.weights / sample.weights.sum()
+    own = (gaps + shares.log()).log_softmax(1)
+    return float(((shares.log() - own) @ shares).mean())

@@ -1,0 +1,224 @@
+"""Posteriors without a simulator: one emulator of the appended rows serves every observation."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.emulation.emulator import Likelihood
+from sbi_sabc.emulation.guide import Guide
+from sbi_sabc.emulation.regression import Effort
+from sbi_sabc.emulation.scales import some
+from sbi_sabc.emulation.views import ColumnView, Piece
+from sbi_sabc.refinement import emulated
+from sbi_sabc.refinement.candidates import Entry, effort, final_entry
+from sbi_sabc.refinement.misfit import Predictive
+from sbi_sabc.refinement.proposal import defensive, rough_fit
+from sbi_sabc.refinement.sample import Sample
+from sbi_sabc.runs import identity, learning
+from sbi_sabc.runs.anneal import chain_of
+from sbi_sabc.runs.conclude import emulated_answer
+from sbi_sabc.runs.observation import Observation
+from sbi_sabc.runs.opening import appended_rows
+from sbi_sabc.runs.problem import Problem, Setup
+from sbi_sabc.runs.state import Finished, Ledger, Search, Statistics
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.probe import Probe
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.table import FOLDS, PRIOR, finite_rows
+from sbi_sabc.statistics.distances import float32_units
+from sbi_sabc.statistics.learners import MIN_ROWS
+from sbi_sabc.statistics.networks import SummaryNetwork
+from sbi_sabc.statistics.structure import Structure
+
+_FOREVER = float("inf")
+_COMPARED = 1_000  # rows beside which an observation must not stand out
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What the appended rows teach, for observations with the gaps of the problem's own."""
+
+    problem: Problem
+    search: Search
+    entry: Entry
+    seed: int
+
+    @classmethod
+    def on(
+        cls, setup: Setup, like: Observation, convention: Convention, seed: int, show_progress: bool
+    ) -> "Trained":
+        problem, generator = (
+            Problem(setup, like, convention, 0, show_progress),
+            torch.Generator().manual_seed(seed),
+        )
+        with seeded(), torch.inference_mode(False):
+            table = appended_rows(problem, generator)
+            valid = table[~table.failed]
+            if len(valid) < MIN_ROWS:
+                raise ValueError(
+                    f"Only {len(valid)} appended rows are free of NaN and infinity and lie within "
+                    f"the prior, and {MIN_ROWS} are needed. Append more, or give simulator=."
+                )
+            statistics = Statistics(
+                Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0
+            )
+            theta = setup.prior.space.to_theta(valid.free)
+            if like.trials == 1 and learning.should_learn(setup.settings, theta, valid.data, False):
+                half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
+                structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)
+                statistics = Statistics(
+                    structure,
+                    weights,
+                    statistics.units,
+                    int(table.origin.max()) + 1,
+                    saw_first=False,
+                )
+                statistics = replace(
+                    statistics,
+                    units=float32_units(problem.differences(half.data[:2_000], statistics)),
+                )
+            table = problem.measured(table, statistics)
+            relevant = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
+            search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
+            entry = final_entry(
+                learning.options(problem, table, search), [], _FOREVER, _FOREVER, generator
+            )
+        return cls(problem, search, replace(entry, lesson=replace(entry.lesson, rows=table)), seed)
+
+    @property
+    def network(self) -> SummaryNetwork | None:
+        statistics = self.search.statistics
+        return self.problem.network(statistics) if statistics.weights else None
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        """The emulator's losses at each check of its training."""
+        untrained = {
+            "seconds": [0.0],
+            "validation_loss": [-self.entry.score.value],
+            "training_loss": [-self.entry.score.value],
+        }
+        return self.entry.emulator.factors[0].regression.history or untrained
+
+    def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The data and the offsets of the rows x."""
+        data, statistics = self.problem.data(x.to(self.problem.device)), self.search.statistics
+        return data.cpu(), self.problem.offsets(data.nan_to_num(0), statistics).T.cpu()
+
+    def likelihood(self, x: Tensor) -> Likelihood:
+        """For B observations of T trials: x (B, T, ...)."""
+        data, offsets = self.read(x.flatten(0, 1))
+        return self.entry.emulator.likelihood(
+            *(z.unflatten(0, x.shape[:2]) for z in (data, offsets))
+        )
+
+    def summaries(self, data: Tensor, offsets: Tensor) -> Tensor:
+        """What the guide sees: the learned statistics, or else the emulator's own columns."""
+        emulator = self.entry.emulator
+        if self.search.statistics.weights or not isinstance(emulator.view, ColumnView):
+            return offsets.double()
+        return (
+            emulator.factors[0]
+            .columns(emulator.view(data, offsets)[0].values)[:, 0, 0]
+            .cpu()
+            .double()
+        )
+
+    @cached_property
+    def guide(self) -> Guide:
+        lesson = self.entry.lesson
+        rows, cost = lesson.valid, effort(lesson, True, _FOREVER)
+        summaries, y = self.summaries(rows.data, rows.offsets), lesson.space.unbound(rows.free)[0]
+        with torch.inference_mode(False):
+            return Guide.fit(
+                summaries,
+                y,
+                rows.folds,
+                Effort(1, cost.steps, cost.batch),
+                torch.Generator().manual_seed(self.seed),
+            )
+
+    def log_likelihoods(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
+        """(n,): of each row at its own θ."""
+        emulator = self.entry.emulator
+        pieces: list[Piece] = emulator.view(data, offsets)
+        return torch.stack(
+            [f.own(0, free, p) for f, p in zip(emulator.factors, pieces, strict=True)]
+        ).sum(0)
+
+    def finished(self, observation: Observation, seed: int) -> Finished:
+        """The result for one observation, by annealing against the emulator."""
+        began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
+        problem, lesson, setup = self.problem, self.entry.lesson, self.problem.setup
+        x = observation.x if observation.trials > 1 else observation.x[None]
+        target = emulated.Target(setup.prior, self.likelihood(x), self.entry.score.power)
+        # The rows that explain the observation best show where to start.
+        rows = lesson.valid.without_data()[-20_000:]
+        fits = target.likelihood(rows.free).mean(0).nan_to_num(-torch.inf)
+        best = lesson.space.unbound(
+            rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
+        )[0]
+        start = emulated.Start(
+            setup.prior, [defensive(rough_fit(Sample.of(best, generator), generator))]
+        )
+        answer, cloud = emulated_answer(self.entry, target, start, generator)
+        chain = chain_of(cloud, setup.prior, 0)
+        probe = Probe(
+            problem.convention,
+            rows.free[:0],
+            problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu(),
+            False,
+            0,
+        )
+        parts = (
+            identity.identify(problem, probe),
+            lesson.space,
+            setup.settings.parameter_names,
+            observation,
+            seed,
+            probe,
+        )
+        ledger = Ledger(
+            *parts,
+            [setup.settings.limits],
+            0,
+            int(lesson.rows.failed.sum()),
+            0,
+            time.perf_counter() - began,
+        )
+        predictive = self._beside_rows(x[0], chain.annealing.population.theta.T)
+        return Finished(ledger, lesson.rows, chain, self.search, answer, predictive)
+
+    def _beside_rows(self, x: Tensor, posterior: Tensor) -> Predictive:
+        """The appended rows stand in for new simulations, column by column and in likelihood."""
+        valid, (data, offsets) = self.entry.lesson.valid, self.read(x)
+        rows = valid[
+            some(
+                torch.arange(len(valid), device="cpu"),
+                max(100, min(_COMPARED, 10**7 // valid.width)),
+            )
+        ]
+        names, simulated = self.problem.data_names(), rows.data.flatten(1).double()
+        observed = data.flatten(1).double().nanmedian(0).values
+        if self.problem.observation.padded:
+            names, simulated, observed = [], simulated[:, :0], observed[:0]
+        observed = observed.where(observed.isfinite(), simulated.median(0).values)
+        own = self.log_likelihoods(rows.free, rows.data, rows.offsets).double()
+        each = torch.arange(max(len(data), 200), device="cpu")
+        fit = self.log_likelihoods(
+            posterior[each % len(posterior)], data[each % len(data)], offsets[each % len(data)]
+        )
+        fit = fit.double().median().minimum(own.median())  # only a poor fit is a misfit
+        return Predictive(
+            torch.cat([simulated, own[:, None]], 1),
+            torch.cat([observed, fit[None]]),
+            [*names, "the emulator's log likelihood"],
+        )
+
+
+def complete_row(x: Tensor) -> Tensor:
+    """(1, ...): the first of the rows x that lacks nothing, or else the first."""
+    return x[finite_rows(x).int().argmax()][None]

@@ -1,0 +1,123 @@
+"""What kind of data a simulator gives, found from its simulations."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from sbi_sabc.statistics.relevance import dependence, ranks
+
+_ROWS = 1_000
+_SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
+_WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
+_ITEMS_TESTED = 48
+_FALSE_ORDER = 1e-4  # the chance that an exchangeable sample is taken to have an order
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One simulation as `length` items of `channels` numbers each.
+
+    The kind is "columns", "sample" (exchangeable items), "list" (items, then `padding`), "series"
+    or "image" (whose length is its height, and whose channels are its width).
+    """
+
+    kind: str = "columns"
+    length: int = 1
+    channels: int = 1
+    channels_first: bool = False
+    padding: float = 0.0
+
+    def items(self, data: Tensor) -> Tensor:
+        """(n, length, channels); a stack of images is (n, layers × length, channels)."""
+        if self.channels_first:
+            return data.reshape(len(data), self.channels, -1).mT
+        return data.reshape(len(data), -1, self.channels)
+
+    def present(self, items: Tensor) -> Tensor:
+        """(n, length): the items that are not padding."""
+        if self.kind != "list":
+            return torch.ones_like(items[..., 0], dtype=torch.bool)
+        return (items != self.padding).any(2).flip(1).cumsum(1).flip(1) > 0
+
+    def __str__(self) -> str:
+        each = f" of {self.channels} numbers" if self.channels > 1 else ""
+        return {
+            "columns": "columns",
+            "sample": f"a sample of {self.length} exchangeable draws{each}",
+            "list": f"a padded list of up to {self.length} items{each}",
+            "series": f"a series of {self.length} steps{each}",
+            "image": f"an image of {self.length} × {self.channels}",
+        }[self.kind]
+
+
+def find_structure(theta: Tensor, data: Tensor) -> Structure:
+    """From valid simulations. A wrong guess costs only time: held-out rows judge what is built."""
+    theta, data = theta[-_ROWS:], data[-_ROWS:]
+    shape, size = [side for side in data.shape[1:] if side > 1], data.shape[1:].numel()
+    if len(shape) > 1:
+        splits = [(size // shape[0], False), (size // shape[-1], True), (1, False)]
+    else:
+        widths = [width for width in range(1, _WIDEST_ITEM + 1) if size % width == 0]
+        splits = [(width, first) for width in widths for first in (False, True)[: 1 + (width > 1)]]
+    splits = [(width, first) for width, first in splits if size // width >= _FEWEST_ITEMS]
+    for width, first in splits:
+        guess = Structure(
+            "list", size // width, width, first, float(data.flatten(1)[:, -1].median())
+        )
+        if _is_padded(guess, data):
+            return guess
+    for width, first in sorted(splits):
+        guess = Structure("sample", size // width, width, first)
+        if _is_exchangeable(theta, guess.items(data)):
+            return guess
+    if (
+        len(shape) > 1
+        and min(shape[-2:]) >= _SHORTEST_SIDE
+        and max(shape[-2:]) <= 8 * min(shape[-2:])
+    ):
+        return Structure("image", shape[-2], shape[-1])
+    if shape and max(shape[0], shape[-1]) >= _SHORTEST_SERIES:
+        length = max(shape[0], shape[-1])
+        return Structure("series", length, size // length, length != shape[0])
+    return Structure()
+
+
+def _is_padded(guess: Structure, data: Tensor) -> bool:
+    """Whether one value fills a varying number of last items, and hardly any before them."""
+    items = guess.items(data)
+    present = guess.present(items)
+    lengths, holes = present.sum(1), ((items == guess.padding).all(2) & present).sum()
+    varies = (lengths < guess.length).float().mean() > 0.5 and len(lengths.unique()) > 2
+    whole = bool((items == items.round()).all())  # counts that die out are a series
+    return bool(varies and holes <= (0 if whole else 0.01) * lengths.sum())
+
+
+def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
+    """Whether an item's rank in its row owes nothing to its place, to θ or to its neighbours."""
+    n, length, channels = items.shape
+    spread = torch.linspace(0, length - 1, min(length, _ITEMS_TESTED // 2), device="cpu").long()
+    places = torch.cat([spread, (spread + 1).clamp_max(length - 1)]).unique()
+    rows = items[:, places, :_WIDEST_ITEM].mT.flatten(0, 1)
+    within = ranks(rows.T).T.view(n, -1, len(places))
+    if not within.any():
+        return False
+    tests = list(dependence(theta, within.flatten(1)).numpy())
+    generator = torch.Generator().manual_seed(0)
+    order = torch.rand(n, 1, len(places), generator=generator, device="cpu").argsort(2)
+    changes = _order_features(within) - _order_features(within.gather(2, order.expand_as(within)))
+    z = changes.mean(0) / changes.std(0).clamp_min(1e-12) * math.sqrt(n)
+    tests += list(2 * stats.t.sf(z.abs().numpy(), n - 1))
+    return min(tests) * len(tests) > _FALSE_ORDER
+
+
+def _order_features(within: Tensor) -> Tensor:
+    """What a shuffle would change of ranks (n, channels, places)."""
+    parts = [within, within.square()]
+    for values in (within, within.square() - within.square().mean(2, keepdim=True)):
+        for lag in (1, 2):
+            memory = (values[..., lag:] * values[..., :-lag]).mean(2, keepdim=True)
+            parts += [memory, memory.abs()]
+    return torch.cat(parts, 2).flatten(1)

@@ -1,0 +1,100 @@
+"""Every number that steers a run, with its reason. None depends on the task.
+
+Constants of one algorithm's arithmetic stand beside that algorithm.
+"""
+
+# --- The budget's shares -------------------------------------------------------------------------
+
+# Prior draws define the energies, and show an emulator every region once.
+PRIOR_SHARE = 0.1
+MOST_PRIOR_DRAWS = 100_000
+# Of what is then left. Beside an emulator the annealing is a safeguard that trusts no model; for
+# plain ABC it is the only guide that the first round has.
+ANNEALING_SHARE = 0.06
+ABC_ANNEALING_SHARE = 0.2
+# Where each round ends, as a share of what the annealing leaves. Early proposals improve fastest,
+# so early rounds are short.
+ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
+# Simulations from the posterior for the misfit check: 50 can show a 2% outlier.
+CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
+# Kept back to recognise an edited simulator when a checkpoint is resumed.
+SPARE_ROWS = 5
+# A round goes in this many steps for the whole budget, each a chance to save.
+STEPS, SMALLEST_STEP = 50, 100
+# Of `max_time`: for the simulations, and for each training.
+TIME_SHARE, TRAINING_TIME_SHARE = 0.9, 0.05
+# A run that will take longer says so before it starts.
+NOTICE_SECONDS = 60
+
+# --- Memory --------------------------------------------------------------------------------------
+
+# The table is thinned beyond these: 200 MB, or more rows than any fit can use.
+TABLE_NUMBERS, TABLE_ROWS = 50_000_000, 400_000
+# Of the annealing's rows, which come in many small steps.
+ANNEALING_ROWS = 30_000
+TRAINING_ROWS = 150_000
+
+# --- Proposals -----------------------------------------------------------------------------------
+
+# Of every round's draws. It bounds ABC's weights, and finds lost modes.
+DEFENSIVE_SHARE = 0.05
+# Of a proposal, from the ABC posterior: ABC keeps draws to fall back on, and an emulator that has
+# gone astray is shown its error.
+ABC_SHARE = 0.12
+# The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.
+PROPOSAL_POWER = 0.5
+# Of a proposal, from a wider copy of it.
+WIDE_SHARE = 0.15
+# ABC's proposal: its fit, that fit's geometric mean with the prior, and a copy three times as wide.
+ABC_PROPOSAL = (0.45, 0.45, 0.1)
+# Of ABC's usual sample size, while the weights only have to place a proposal; and the share and
+# width of a broad kernel beside it, since a faint mode may have no draw in the narrow one yet.
+ABC_SCOUTING, BROAD_SHARE, BROAD_WIDTH = 0.25, 0.15, 4.0
+# When a proposal moves by fewer nats than this, further fits would only repeat it.
+SETTLED_NATS = 0.2
+SCOUTING_PARTICLES, FINAL_PARTICLES = 600, 2_000
+
+# --- The emulator --------------------------------------------------------------------------------
+
+# Members and steps at 1,000 rows. More steps overfit, and more members add little but time.
+SCOUTS, SCOUTING_STEPS = 2, 130
+FINAL_MEMBERS, FINAL_STEPS = 3, 300
+# Rows beyond this radius from the latest round, in its sds, weigh less, and together at most this
+# share: they only have to show that the posterior is not there.
+FOCUS_RADIUS, FAR_WEIGHT, FAR_SHARE = 4.0, 0.3, 0.25
+FEWEST_IN_FOCUS = 40
+# Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.
+MOST_MIXED_COLUMNS, MOST_COUPLED_COLUMNS, MOST_EMULATED_COLUMNS = 12, 128, 1_024
+# The density is cut where a simulation is this much less likely to succeed than is typical, as long
+# as that costs no more than this mass.
+EDGE_ODDS, EDGE_MASS = 0.3, 0.02
+# With trials, the last round is at least so many whole sets, to check the product of likelihoods.
+WHOLE_SETS = 24
+
+# --- The choice ----------------------------------------------------------------------------------
+
+# Standard errors by which a model must beat one with more structure.
+CLEAR_LEAD = 1.0
+# Learned statistics that trail by more nats, though trained near the posterior, are given up.
+HOPELESS_NATS = 0.25
+# The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
+OVERCONFIDENCE_NATS = 3.0
+
+# --- The verdict ---------------------------------------------------------------------------------
+
+# Nats between the members' posteriors, for each √parameter, beyond which the answer is unsettled.
+MOST_DISAGREEMENT = 0.25
+# A lower power means that the emulator was far too sure, and that widening it is a rough cure.
+LOWEST_POWER = 0.55
+# The share of a variance that ABC's tolerance may add: about 20% in the sd.
+MOST_EXCESS_VARIANCE = 0.3
+# ABC's weights are poor below this size; or below the second if their tail index passes 0.7.
+FEWEST_EFFECTIVE, HEAVY_TAIL_MATTERS_BELOW, MOST_PARETO_K = 100, 300, 0.7
+# An error in one trial's likelihood counts once for each trial. At this many rows a trial it is
+# about a tenth of a posterior sd; at half as many the run warns.
+ROWS_PER_TRIAL = 100
+
+
+def most_disagreement(f: int) -> float:
+    """In nats, for f free coordinates."""
+    return MOST_DISAGREEMENT * f**0.5
