@@ -74,7 +74,7 @@ WHOLE_SETS = 24
 # --- The choice ----------------------------------------------------------------------------------
 
 # Standard errors by which a model must beat one with more structure.
-CLEAR_LEAD = 1.0
+CLEAR_LEAD = 2.0
 # Learned statistics that trail by more nats, though trained near the posterior, are given up.
 HOPELESS_NATS = 0.25
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.

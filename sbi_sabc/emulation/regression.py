@@ -180,7 +180,7 @@ def _start(
     design = torch.cat([inputs, torch.ones_like(inputs[:, :1])], 1)
     for m in range(members):
         w = examples.weights * (examples.folds != m) * examples.present.any(1)
-        w = (w / w.max().clamp_min(1e-30))[:, None]
+        w = (w / w.max().clamp_min(1e-30)).floor()[:, None]  # far rows are not on a linear scale
         gram = (design.T @ (w * design)).double()
         gram.diagonal().add_(0.1)
         slopes = torch.linalg.solve(gram, ((w * design).T @ means).double()).float()

@@ -101,11 +101,13 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
     spread = torch.linspace(0, length - 1, min(length, _ITEMS_TESTED // 2), device="cpu").long()
     places = torch.cat([spread, (spread + 1).clamp_max(length - 1)]).unique()
     rows = items[:, places, :_WIDEST_ITEM].mT.flatten(0, 1)
-    within = ranks(rows.T).T.view(n, -1, len(places))
-    if not within.any():
+    if (rows == rows[:, :1]).all():
         return False
-    tests = list(dependence(theta, within.flatten(1)).numpy())
+    # Ties are broken at random, or their number would pass for a dependence on θ.
     generator = torch.Generator().manual_seed(0)
+    jitter = torch.rand(rows.shape, generator=generator, device="cpu") / len(places) / 2
+    within = ranks(ranks(rows.T) + jitter.T).T.view(n, -1, len(places))
+    tests = list(dependence(theta, within.flatten(1)).numpy())
     order = torch.rand(n, 1, len(places), generator=generator, device="cpu").argsort(2)
     changes = _order_features(within) - _order_features(within.gather(2, order.expand_as(within)))
     z = changes.mean(0) / changes.std(0).clamp_min(1e-12) * math.sqrt(n)
