@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sbi_sabc.benchmark import compare
+    from sbi_sabc.comparison.side_by_side import compare
     from sbi_sabc.diagnostics.result import Result
     from sbi_sabc.inference import SABC
     from sbi_sabc.notices import SABCWarning
@@ -31,7 +31,7 @@ _HOMES = {
     "SABCWarning": "notices",
     "Result": "diagnostics.result",
     "PyroModel": "simulation.pyro_model",
-    "compare": "benchmark",
+    "compare": "comparison.side_by_side",
 } | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
 
 

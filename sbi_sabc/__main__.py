@@ -3,6 +3,6 @@
 import sys
 
 if __name__ == "__main__":
-    from sbi_sabc.benchmark.cli import main
+    from sbi_sabc.cli.parser import main
 
     sys.exit(main())

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -20,3 +22,10 @@ def warn(message: str) -> None:
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SABCWarning, stacklevel=level)
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """For callers that report `result.warnings` in their own way."""
+    with warnings.catch_warnings(action="ignore", category=SABCWarning):
+        yield

@@ -50,8 +50,9 @@ ABC_PROPOSAL = (0.45, 0.45, 0.1)
 # Of ABC's usual sample size, while the weights only have to place a proposal; and the share and
 # width of a broad kernel beside it, since a faint mode may have no draw in the narrow one yet.
 ABC_SCOUTING, BROAD_SHARE, BROAD_WIDTH = 0.25, 0.15, 4.0
-# When a proposal moves by fewer nats than this, further fits would only repeat it.
-SETTLED_NATS = 0.2
+# When a proposal moves by fewer nats than this for each √parameter, and the members differ by fewer
+# than this for each parameter, further fits would only repeat it.
+SETTLED_NATS, SETTLED_DISAGREEMENT = 0.2, 0.05
 SCOUTING_PARTICLES, FINAL_PARTICLES = 600, 2_000
 
 # --- The emulator --------------------------------------------------------------------------------
@@ -75,6 +76,8 @@ WHOLE_SETS = 24
 
 # Standard errors by which a model must beat one with more structure.
 CLEAR_LEAD = 2.0
+# Rows in a round before designs are dropped. Of fewer, too few are held out to tell.
+FEWEST_TO_ELIMINATE = 600
 # Learned statistics that trail by more nats, though trained near the posterior, are given up.
 HOPELESS_NATS = 0.25
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
@@ -84,8 +87,10 @@ OVERCONFIDENCE_NATS = 3.0
 
 # Nats between the members' posteriors, for each √parameter, beyond which the answer is unsettled.
 MOST_DISAGREEMENT = 0.25
+# Nats by which the held-out score may trail that of the training rows.
+MOST_OPTIMISM = 0.3
 # A lower power means that the emulator was far too sure, and that widening it is a rough cure.
-LOWEST_POWER = 0.55
+LOWEST_POWER = 0.45
 # The share of a variance that ABC's tolerance may add: about 20% in the sd.
 MOST_EXCESS_VARIANCE = 0.3
 # ABC's weights are poor below this size; or below the second if their tail index passes 0.7.

@@ -15,14 +15,14 @@ import torch
 from helpers import X_O, sabc
 
 from sbi_sabc import VariationalInfomax
-from sbi_sabc.runs import checkpoint, storage
+from sbi_sabc.storage import checkpoint, files
 
 OFFER = checkpoint.Checkpoint.offer
 
 
 def run(path):
-    inference = sabc(num_simulations=4_000, statistics=VariationalInfomax(), checkpoint=path)
-    inference.train(max_num_epochs=8)
+    inference = sabc(num_simulations=2_000, statistics=VariationalInfomax(), checkpoint=path)
+    inference.train(max_num_epochs=4)
     return inference.build_posterior().result(X_O).sample((1_000,), seed=0)
 
 
@@ -40,7 +40,7 @@ def was_killed(path, step, seconds):
     """The kill comes `seconds` into the step, so that short stages get theirs on any machine."""
 
     def arm(state):
-        if state.steps >= step and not signal.getitimer(signal.ITIMER_REAL)[0]:
+        if state.ledger.steps >= step and not signal.getitimer(signal.ITIMER_REAL)[0]:
             signal.setitimer(signal.ITIMER_REAL, seconds)
 
     if not (child := os.fork()):
@@ -57,16 +57,18 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     checkpoint._MIN_SECONDS = checkpoint._PATIENCE = 0  # kills also strike in the midst of saving
     expected, moments, steps = run(None), random.Random(0), defaultdict(list)
-    watch(lambda state: state.agenda and steps[state.agenda[0].name].append(state.steps))
+    watch(lambda state: steps[type(state).__name__].append(state.ledger.steps))
     run(Path("watched.sabc"))
+    del steps["Finished"]
     report = {"runs": 0, "kills": 0, "identical": 0, "stages": []}
-    while report["runs"] < 10 and (report["kills"] < 20 or "anneal" not in report["stages"]):
+    while report["runs"] < 10 and (report["kills"] < 20 or "Annealing" not in report["stages"]):
         path = Path(f"run-{report['runs']}.sabc")
         for step in sorted(moments.choice(options) for options in steps.values()):
             killed = was_killed(path, step, moments.uniform(1e-4, 0.01))
-            if killed and path.exists() and (agenda := storage.load(path).agenda):
+            stage = type(files.load(path)).__name__ if killed and path.exists() else None
+            if stage in steps:
                 report["kills"] += 1
-                report["stages"].append(agenda[0].name)
+                report["stages"].append(stage)
         report["runs"] += 1
         report["identical"] += torch.equal(run(path), expected)
     print(json.dumps(report))

@@ -12,7 +12,7 @@ from sbi_sabc.annealing import schedule
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.moves import MOVES, Randomness
 from sbi_sabc.annealing.sweep import Annealing, Population, Target, resample, update
-from sbi_sabc.benchmark.problems import get_problem
+from sbi_sabc.tasks.problems import get_problem
 
 
 def look_up(energy, distances):
@@ -72,7 +72,9 @@ def _stationary(move, sweeps=60):
     population = Population(theta, target.log_prior(theta.T), distances, look_up(energy, distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
-        population, _, _ = update(Annealing(population, energy, beta), target, MOVES[move], rng, 10**9)
+        population, _, _ = update(
+            Annealing(population, energy, beta), target, MOVES[move], rng, 10**9
+        )
     assert (population.theta != theta).float().mean() > 0.99
     return min(
         stats.kstest(z, "norm").pvalue for z in population.theta / torch.tensor([[0.5], [1]])

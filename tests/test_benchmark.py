@@ -12,10 +12,12 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 
 from sbi_sabc import compare
-from sbi_sabc.benchmark import baselines, c2st, cli, h_min, mmd
-from sbi_sabc.benchmark.methods import METHODS
+from sbi_sabc.benchmark import c2st, h_min, mmd
 from sbi_sabc.benchmark.scale import measure
-from sbi_sabc.benchmark.scores import Judge, error
+from sbi_sabc.cli import parser as cli
+from sbi_sabc.comparison import baselines
+from sbi_sabc.comparison.methods import METHODS
+from sbi_sabc.comparison.scores import Judge, error
 
 QUIET = {"show_progress_bars": False, "num_samples": 300}
 

@@ -160,7 +160,8 @@ def test_a_bad_setting_is_named(options):
 def test_a_bad_observation_is_refused_before_any_simulation():
     simulator, theta = Counted(), PRIOR.sample((100,))
     posterior = sabc(simulator).append_simulations(theta, noisy(theta)).build_posterior()
-    for x, cause in (([0, np.nan], "NaN"), ([0, 0, 0], "shape"), (None, "no observation")):
+    bad = ([np.nan, np.nan], "nothing but NaN"), ([0, np.inf], "infinity")
+    for x, cause in (*bad, ([0, 0, 0], "shape"), (None, "no observation")):
         with pytest.raises(ValueError, match=cause):
             posterior.sample((1,), x)
     assert simulator.rows == 0
@@ -204,7 +205,8 @@ def test_degenerate_requests_say_what_to_change():
     assert simulator.rows == 0
 
 
-def test_the_progress_bar_shows_budget_energy_and_time_left(capsys):
+def test_the_progress_bar_shows_stage_budget_and_time_left(capsys):
     result(num_simulations=1_000, show_progress_bars=True)
     shown = capsys.readouterr().err
     assert "/1,000 simulations, energy" in shown and "<00:00" in shown
+    assert all(f"SABC, {stage}" in shown for stage in ("annealing", "simulating", "checking"))

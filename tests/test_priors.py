@@ -158,8 +158,10 @@ def test_coordinates_round_trip(source, seed):
 
 
 def test_what_is_no_prior_is_refused():
+    with pytest.raises(ValueError, match="cannot run without a prior"):
+        result(prior=None)
     with pytest.raises(TypeError, match="cannot run without a prior"):
-        sabc(prior=None)
+        sabc(prior="uniform")
     with pytest.raises(ValueError, match="never varies"):
         sabc(prior=[BoxUniform(0 * ONE, ONE), pd.Delta(0.5 * ONE)])
 

@@ -9,13 +9,13 @@ from scipy import stats
 from torch.distributions import Normal
 
 from sbi_sabc.benchmark import c2st
-from sbi_sabc.benchmark.problems import get_problem
 from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.fitting import Fit
 from sbi_sabc.refinement.kernel import pareto_k
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.runs import plan
 from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.tasks.problems import get_problem
 
 
 def solve(name, budget, **options):
@@ -36,7 +36,7 @@ def test_the_gaussian_mixture_keeps_its_width():
     found, own, exact = solve("gaussian_mixture", 100_000)
     assert ((own.std(0) / exact.std(0) - 1).abs() < 0.1).all()
     assert found.effective_sample_size > 3_000 and not found.warnings
-    assert found.adjustment.startswith("local")
+    assert "mixed noise" in found.adjustment
 
 
 def test_the_small_mode_among_distractors_has_its_mass():
@@ -99,10 +99,10 @@ def test_the_evidence_is_refused_where_it_would_mislead():
         result(refine=False, num_simulations=1_000).evidence()
 
 
-def test_pruning_the_pool_changes_no_estimate(monkeypatch):
+def test_thinning_the_table_changes_no_estimate(monkeypatch):
     monkeypatch.setattr(plan, "capacity", lambda width: 3_000)
     found = result(num_simulations=40_000)
-    assert len(found._state.pool.rows) <= 6_000
+    assert len(found._state.table) <= 6_000
     assert_moments(found.sample((10_000,)))
     value, error, _ = found.evidence(0.05)
     assert abs(value - math.log(1 / 16)) < 4 * error < 0.3

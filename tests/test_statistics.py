@@ -17,9 +17,9 @@ from torch import nn
 from torch.distributions import Cauchy, Normal
 
 from sbi_sabc import SABC, Infomax, SliceInfomax, VariationalInfomax
-from sbi_sabc.benchmark.problems import get_problem
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.relevance import relevant
+from sbi_sabc.tasks.problems import get_problem
 
 
 def repeated(theta):

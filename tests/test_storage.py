@@ -88,7 +88,7 @@ def test_sigkill_at_twenty_random_moments():
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
     assert report["kills"] >= 20 and report["identical"] == report["runs"]
-    assert {"anneal", "draw"} <= set(report["stages"]) and len(set(report["stages"])) >= 4
+    assert {"Annealing", "Drawing"} <= set(report["stages"]) and len(set(report["stages"])) >= 4
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_another_problems_checkpoint_is_refused_and_kept(change, cause):
 def test_a_bad_file_is_refused_and_kept():
     found = result(**SMALL)
     whole = FILE.read_bytes()
-    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": "2"})
+    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": "3"})
     cases = [(whole[:-9], "cut short"), (whole[:99], "cut short"), (newer, "Upgrade")]
     for content, cause in [*cases, (b"my thesis " * 99, "not a file of sbi_sabc")]:
         FILE.write_bytes(content)

@@ -4,8 +4,8 @@ import torch
 from helpers import assert_moments
 from scipy import integrate, signal, stats
 
-from sbi_sabc.benchmark.problems import get_problem
 from sbi_sabc.tasks import TASK_NAMES, get_task
+from sbi_sabc.tasks.problems import get_problem
 from sbi_sabc.tasks.sir import infected_fraction
 
 SBIBM = [

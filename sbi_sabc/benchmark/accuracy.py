@@ -1,7 +1,7 @@
 """SABC against reference posteriors, and against the true parameters of synthetic data."""
 
 import itertools
-import warnings
+import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_sabc.benchmark.methods import sabc_options
-from sbi_sabc.benchmark.metrics import c2st
-from sbi_sabc.benchmark.problems import Problem, get_problem
-from sbi_sabc.benchmark.scores import error
-from sbi_sabc.benchmark.store import Piece, remembered
+from sbi_sabc.comparison.methods import from_appended, sabc_options
+from sbi_sabc.comparison.metrics import c2st
+from sbi_sabc.comparison.scores import error
+from sbi_sabc.comparison.store import Piece, remembered
 from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
+from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.runs.observation import digest
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
 from sbi_sabc.tasks import get_task
+from sbi_sabc.tasks.problems import Problem, get_problem
 
 STATISTICS = {
     "identity": "identity",
@@ -35,9 +36,19 @@ STATISTICS = {
 LEVELS = (0.5, 0.9, 0.95)
 
 
+@ignoring_warnings()
 def _run(
-    problem: Problem, method: str, budget: int, seed: int, appended: int = 0, **options: Any
+    problem: Problem,
+    method: str,
+    budget: int,
+    seed: int,
+    appended: int = 0,
+    rounds: int = 1,
+    **options: Any,
 ) -> Result:
+    if method == "sabc_appended":
+        task = problem.task
+        return from_appended(task.prior, task.simulator, problem.x, budget, rounds, seed)
     task, options = problem.task, sabc_options(method) | {k: v for k, v in options.items() if v}
     inference = SABC(
         task.prior,
@@ -51,9 +62,7 @@ def _run(
         with seeded(seed + 1_000):
             theta = task.prior.sample((appended,))
             inference.append_simulations(theta, task.simulator(theta))
-    with warnings.catch_warnings():  # the tables count them
-        warnings.simplefilter("ignore", UserWarning)
-        return inference.build_posterior().result(problem.x)
+    return inference.build_posterior().result(problem.x)
 
 
 def accuracy(
@@ -65,6 +74,7 @@ def accuracy(
     statistics: str | None = None,
     num_particles: int | None = None,
     appended: int = 0,
+    rounds: int = 1,
     data: Path | None = None,
     out: Path | None = None,
 ) -> pd.DataFrame:
@@ -72,10 +82,10 @@ def accuracy(
 
     def score(problem: Problem, method: str, budget: int) -> Piece:
         learner = STATISTICS[statistics] if statistics else None
-        result = _run(
-            problem, method, budget, 0, appended, statistics=learner, num_particles=num_particles
-        )
-        is_raw = method != "sabc" and len(result.particles) >= 10_000
+        began, options = time.perf_counter(), {"num_particles": num_particles}
+        result = _run(problem, method, budget, 0, appended, rounds, statistics=learner, **options)
+        seconds = time.perf_counter() - began
+        is_raw = result.adjustment is None and len(result.particles) >= 10_000
         draws = result.particles if is_raw else result.sample((10_000,), seed=0)
         reference = problem.reference()
         if reference is None:
@@ -86,7 +96,8 @@ def accuracy(
             "outliers": _outliers(reference, draws),
             "mass_above_zero": float((draws[:, 0] > 0).float().mean()),
             "energy": float(result.energies.mean()),
-            "seconds": result.seconds,
+            "seconds": seconds,
+            "warned": result.verdict in result.warnings,
         }, draws
 
     rows = []
@@ -95,7 +106,7 @@ def accuracy(
     ):
         problem = get_problem(name, number, data)
         key = {"task": name, "method": method, "budget": budget, "observation": number}
-        parts = *key.values(), statistics, num_particles, appended
+        parts = *key.values(), statistics, num_particles, appended, rounds > 1 and rounds
         piece = "-".join(str(part) for part in parts if part)
         work = partial(score, problem, method, budget)
         rows.append(key | remembered(out, piece, {"observation": digest(problem.x)}, work)[0])

@@ -8,12 +8,12 @@ import torch
 import zuko
 from torch import Tensor
 
-from sbi_sabc.benchmark.metrics import c2st
-from sbi_sabc.benchmark.problems import get_problem
+from sbi_sabc.comparison.metrics import c2st
 from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.tasks.problems import get_problem
 
 _STEPS = 1_000
 

@@ -1,6 +1,8 @@
 """Speeds, as ratios within one run. They mean something only on an otherwise idle machine."""
 
 import concurrent.futures
+import contextlib
+import io
 import json
 import shlex
 import statistics
@@ -10,18 +12,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
+from sbi.diagnostics import check_sbc, run_sbc
+from sbi.diagnostics.lc2st import LC2ST
 from sbi.inference import NPE_C
 from torch import Tensor
 
-from sbi_sabc.benchmark.baselines import NoTracker
-from sbi_sabc.benchmark.methods import sabc_options, within
-from sbi_sabc.benchmark.problems import get_problem
-from sbi_sabc.benchmark.store import Piece
+from sbi_sabc.comparison.baselines import NoTracker
+from sbi_sabc.comparison.methods import sabc_options, within
+from sbi_sabc.comparison.store import Piece
 from sbi_sabc.inference import SABC
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.tasks import get_task
+from sbi_sabc.tasks.problems import get_problem
 
 _JRNMM = """
 import json, time, jax, jax.numpy as jnp, jrnmm
@@ -133,6 +138,41 @@ def _train_npe(name: str, budget: int) -> Piece:
         began = time.perf_counter()
         trainer.train()
     return {"seconds": time.perf_counter() - began}, theta[:0]
+
+
+def calibration(task: str, methods: Sequence[str]) -> pd.DataFrame:
+    """Training on 10^4 prior draws; SBC on 200 observations; and L-C2ST's 10,000 posterior draws.
+
+    L-C2ST's classifiers cost the same for any method, so their time is left out.
+    """
+    model, rows = get_task(task), []
+    with seeded(0):
+        theta = model.prior.sample((20_200,))
+        x = model.simulator(theta)
+    for method in methods:
+        with seeded(0), contextlib.redirect_stdout(io.StringIO()):
+            quiet: dict[str, Any] = {"show_progress_bars": False}
+            trainer = (
+                SABC(model.prior, **quiet)
+                if method == "sabc"
+                else NPE_C(model.prior, tracker=NoTracker(), **quiet)
+            )
+            times = [time.perf_counter()]
+            trainer.append_simulations(theta[:10_000], x[:10_000]).train()
+            posterior = trainer.build_posterior()
+            times.append(time.perf_counter())
+            ranks, average = run_sbc(theta[-200:], x[-200:], posterior, show_progress_bar=False)
+            times.append(time.perf_counter())
+            draws = posterior.sample_batched((1,), x[10_000:-200], **quiet)[0]
+            times.append(time.perf_counter())
+            local = LC2ST(theta[10_000:-200], x[10_000:-200], draws, num_trials_null=20)
+            local.train_under_null_hypothesis(verbosity=0)
+            local.train_on_observed_data(verbosity=0)
+            own = posterior.sample((10_000,), x[-1:], **quiet)
+            row = dict(zip(("training", "sbc", "lc2st"), np.diff(times), strict=True))
+            row["sbc_p"] = float(check_sbc(ranks, theta[-200:], average)["ks_pvals"].min())
+            rows.append({"method": method} | row | {"lc2st_p": local.p_value(own, x[-1])})
+    return pd.DataFrame(rows)
 
 
 def kernels(peer: str | None = None) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """Figures. They bypass pyplot, so they open no window and change no global state."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 from torch import Tensor
 
 from sbi_sabc.refinement.misfit import Misfit
@@ -24,6 +25,19 @@ class Picture(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=80)
         return buffer.getvalue()
+
+
+def _drawable(names: Iterable[str]) -> list[str]:
+    """As mathematics where a name parses as that, and else as text."""
+    parser, labels = MathTextParser("path"), []
+    for name in names:
+        try:
+            if name.count("$") > 1:
+                parser.parse(name)
+            labels.append(name)
+        except ValueError:
+            labels.append(name.replace(r"\$", "$").replace("$", r"\$"))
+    return labels
 
 
 def history(logged: Mapping[str, Tensor], names: Sequence[str]) -> Figure:
@@ -50,13 +64,15 @@ def history(logged: Mapping[str, Tensor], names: Sequence[str]) -> Figure:
     axes[3].set(ylabel="acceptance", xlabel="simulations", ylim=(0, None))
     axes[2].set(xlabel="simulations")
     heading = "highest final energies" if others else None
-    figure.legend(lines, [names[i] for i in named], loc="outside right upper", title=heading)
+    figure.legend(
+        lines, _drawable(names[i] for i in named), loc="outside right upper", title=heading
+    )
     return figure
 
 
 def corner(samples: Mapping[str, Tensor], names: Sequence[str], truth: Any = None) -> Figure:
     """Histograms and pairs of the first 12 parameters. A sample named "reference" is grey."""
-    d = min(len(names), _MAX_PARAMETERS)
+    d, names = min(len(names), _MAX_PARAMETERS), _drawable(names)
     arrays = {label: draws.cpu().double().numpy() for label, draws in samples.items()}
     point = None if truth is None else as_tensor(truth).cpu().flatten().numpy()
     shapes = [a.shape[1:] for a in arrays.values()] + ([] if point is None else [point.shape])
@@ -125,5 +141,5 @@ def predictive(misfit: Misfit) -> Figure:
     bottom.bar(at, table["score"].clip(-1e6, 1e6), color=colours, width=0.6)
     bottom.set(ylabel="score (grey: no misfit)", xlim=(-0.7, len(table) - 0.3))
     ticks = at[:: -(-len(table) // 40)]
-    bottom.set_xticks(ticks, table.index[ticks], rotation=90 if len(table) > 6 else 0)
+    bottom.set_xticks(ticks, _drawable(table.index[ticks]), rotation=90 if len(table) > 6 else 0)
     return figure

@@ -75,12 +75,14 @@ def _checks(verdict: Verdict) -> list[_Line]:
     lines = [_Line("model fit", str(misfit), None if misfit.table.empty else not misfit.names)]
     if emulation := answer.emulation:
         agreement = f"separately trained emulators differ by {emulation.disagreement:.2g} nats (limit {verdict.most_disagreement:.2g})"
+        learning = f"they do {max(0, emulation.optimism):.2f} nats worse on new simulations than on known ones (limit {thresholds.MOST_OPTIMISM})"
         widening = f"were too sure on new simulations, so the posterior is up to {emulation.power**-0.5:.2g} times wider"
         confidence = "the emulators " + (
             widening if emulation.power < 1 else "were not too sure on new simulations"
         )
         lines += [
             _Line("agreement", agreement, not verdict.disagrees),
+            _Line("learning", learning, not verdict.lacks_rows),
             _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
         ]
     elif weighing := answer.weighing:

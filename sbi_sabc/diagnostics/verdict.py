@@ -22,6 +22,11 @@ class Verdict:
         return emulation is not None and not emulation.disagreement <= self.most_disagreement
 
     @property
+    def lacks_rows(self) -> bool:
+        emulation = self.state.answer.emulation
+        return emulation is not None and not emulation.optimism <= thresholds.MOST_OPTIMISM
+
+    @property
     def has_poor_weights(self) -> bool:
         if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
             return False
@@ -46,6 +51,7 @@ class Verdict:
         )
         reasons = {
             "separately trained emulators disagree": self.disagrees,
+            "the emulator has not learned all that the data say": self.lacks_rows,
             "the emulator was far too sure": emulation
             and emulation.power < thresholds.LOWEST_POWER,
             "the importance weights are poor": self.has_poor_weights,

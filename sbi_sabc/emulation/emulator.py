@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.law import Family
+from sbi_sabc.emulation.linearity import is_linear
 from sbi_sabc.emulation.regression import Effort, Examples, Regression, fit
 from sbi_sabc.emulation.scales import Columns, Inputs, some
 from sbi_sabc.emulation.views import Piece, View
@@ -169,8 +170,10 @@ class Lesson:
     def learn(
         self, view: View, families: list[Family], effort: Effort, generator: torch.Generator
     ) -> list[Emulator]:
-        """An emulator of valid simulations for each family."""
-        prepared = self.examples(view)
+        """An emulator of valid simulations for each family; only the linear ones if they serve."""
+        prepared, linear = self.examples(view), [family for family in families if family.is_linear]
+        if linear and linear != families and all(is_linear(e) for _, e in prepared):
+            families = linear
         return [
             Emulator(
                 view,

@@ -20,7 +20,7 @@ _OWN = 0.2  # how fast a component moves apart from the others, against their co
 _LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
 _NORMAL_TAIL = -0.9  # the weight that gives a = 0.02
 _RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
-_VARYING_COUPLINGS = 160  # K D² up to which the coupling depends on θ
+_VARYING_COUPLINGS = 160  # the most entries of C, over all components, that may depend on θ
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Family:
     components: int
     coupled: bool
     smoothness: float
+
+    @property
+    def is_linear(self) -> bool:
+        return math.isinf(self.smoothness)
 
 
 @dataclass(frozen=True)
@@ -58,15 +62,17 @@ class Law:
         self.shape[:, : self.family.components] = 0
 
     @property
-    def _varies(self) -> bool:
-        return 0 < self.family.components * self.coupling.shape[1] ** 2 <= _VARYING_COUPLINGS
+    def _varying(self) -> int:
+        """How many couplings depend on θ: one for each component, one for all, or none."""
+        counts, entries = (self.family.components, 1), self.coupling.shape[1] ** 2
+        return next((n for n in counts if 0 < n * entries <= _VARYING_COUPLINGS), 0)
 
     @property
     def sizes(self) -> list[int]:
         """The network's outputs: μ and log σ, then each component's own, its weight and its C."""
         count, size = self.family.components, self.shape.shape[2]
         own = count * (count > 1)
-        return [2 * size, own * 2 * size, own, count * size * (size - 1) // 2 * self._varies]
+        return [2 * size, own * 2 * size, own, self._varying * size * (size - 1) // 2]
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, ...]:
         """μ, log σ, a and γ, each like (M, K, D, 1, n); the logits; and the couplings."""
@@ -120,10 +126,10 @@ class Law:
         members, count, size, _, n = residuals.shape
         fixed = self.coupling.tril(-1).view(members, count, size, size)
         result = residuals + (fixed @ residuals.flatten(3)).view_as(residuals)
-        if not self._varies:
+        if not self._varying:
             return result
         rows, columns = torch.tril_indices(size, size, -1, device=outputs.device)
-        products = outputs.view(members, count, -1, 1, n) * residuals.index_select(2, columns)
+        products = outputs.view(members, -1, len(rows), 1, n) * residuals.index_select(2, columns)
         return result.index_add(2, rows, products, alpha=_OWN)
 
 

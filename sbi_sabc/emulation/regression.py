@@ -92,7 +92,7 @@ def fit(
 ) -> Regression:
     """Train from a linear regression on. Each member keeps its best weights on its own fold."""
     model = _start(examples, family, effort.members, generator)
-    if math.isinf(family.smoothness):  # the regression is all there is to it
+    if family.is_linear:  # the regression is all there is to it
         return model
     weights = model.parameters()
     members = torch.arange(effort.members, device=examples.folds.device)[:, None]

@@ -19,6 +19,11 @@ def tamed(z: Tensor) -> Tensor:
     return core + z.sign() * (z - core).abs().clamp_max(1e30).log1p()
 
 
+def untamed(z: Tensor) -> Tensor:
+    core = z.clamp(-_CORE, _CORE)
+    return core + z.sign() * (z - core).abs().expm1()
+
+
 def some(rows: Tensor, count: int = _ROWS) -> Tensor:
     """At most `count` evenly spaced rows."""
     return rows[:: max(1, -(-len(rows) // count))]
@@ -117,6 +122,15 @@ class Columns:
 
     def _standard(self, values: Tensor) -> Tensor:
         return tamed((_bent(values, self.root, self.logarithm) - self.centre) / self.spread).float()
+
+    def log_slope(self, values: Tensor) -> Tensor:
+        """(...,): what turns a log density of standard values into one of the values (..., D)."""
+        values = values.to(self.centre)
+        bent = _bent(values, self.root, self.logarithm)
+        beyond = (((bent - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
+        stretch = (2 * bent).where(self.root, values.where(self.logarithm, 1))
+        has_density = (self.step == 0) & (values > self.floor) & (values < self.ceiling)
+        return -(stretch * self.spread * (1 + beyond)).where(has_density, 1).log().sum(-1)
 
     def __call__(self, values: Tensor) -> Tensor:
         """(..., D) to (..., 1, D); with cells to (..., 3, D): the value and its cell's ends."""

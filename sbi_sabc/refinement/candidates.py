@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ _LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, 
 _SMOOTH = Family("independent", 1, False, 1.0)
 _FLEXIBLE = Family("independent", 1, False, 0.1)
 _COUPLED = Family("correlated", 1, True, 0.25)
+_OUTLIER = 10  # nats: a row counts only so far, for one must not decide
+_SURER = 1.3  # a ratio of powers beyond their noise
 
 
 def families(view: View, columns: int) -> list[Family]:
@@ -74,11 +77,16 @@ class Entry:
 
     emulator: Emulator
     lesson: Lesson
+    exam: Exam
     score: Score
 
     def likelihood(self) -> Likelihood:
         """Of the lesson's observation."""
         return self.emulator.likelihood(self.lesson.data[None], self.lesson.offsets[None])
+
+    @cached_property
+    def optimism(self) -> float:
+        return self.exam.optimism(self.emulator, self.score)
 
     @property
     def design(self) -> Design:
@@ -105,7 +113,7 @@ def everything(view: int, offered: list[Family]) -> list[Family]:
 
 def most_general(view: int, offered: list[Family]) -> list[Family]:
     """For a first look. The linear families cost nothing."""
-    return [family for family in offered if family in _LINEAR] + offered[-1:]
+    return [family for family in offered if family.is_linear] + offered[-1:]
 
 
 def among(designs: list[Design]) -> Shortlist:
@@ -126,26 +134,18 @@ def audition(
         emulators = lesson.learn(view, tried, cost, generator)
         losses = _losses(emulators, exam)
         best = int(losses.argmin())
-        entries.append(Entry(emulators[best], lesson, exam.score(emulators[best])))
+        entries.append(Entry(emulators[best], lesson, exam, exam.score(emulators[best])))
         # A more general family may only lack rows, so it has more leeway than a simpler one.
-        leeway = thresholds.HOPELESS_NATS * torch.where(
-            torch.arange(len(tried), device="cpu") > best, 2, 1
-        )
         hopeful.append(
             [
-                f
-                for f, is_close in zip(tried, losses - losses[best] < leeway, strict=True)
-                if is_close
+                emulators[i].family
+                for i in losses.argsort().tolist()
+                if losses[i] - losses[best] < thresholds.HOPELESS_NATS * (2 if i > best else 1)
             ]
         )
     winner = entries[0]
-    for entry in entries[1:]:  # a view with more structure comes first, and wins a tie
-        if (
-            entry.score.lead_over(winner.score) > 0
-            or entry.score.power > 1.3 * winner.score.power
-            and entry.score.value > winner.score.value
-        ):
-            winner = entry
+    for entry in entries[1:]:
+        winner = entry if _beats(entry, winner) else winner
     designs = [
         Design(entry.design.view, family)
         for entry, close in zip(entries, hopeful, strict=True)
@@ -154,6 +154,17 @@ def audition(
     ]
     emulator = replace(winner.emulator, success=options[0][1].success(cost, generator))
     return replace(winner, emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
+
+
+def _beats(entry: Entry, holder: Entry) -> bool:
+    """The holder's view has more structure, and wins a tie unless it was too sure."""
+    new, old, view = entry.score, holder.score, entry.emulator.view
+    is_items = isinstance(holder.emulator.view, ItemView) and view.structure.kind == "sample"
+    if is_items and isinstance(view, ColumnView) and view.used.all() and len(new.rows):
+        # Whether the items are independent shows far more clearly in the density than in the score.
+        gains = entry.exam.density(entry.emulator) - entry.exam.density(holder.emulator)
+        return bool(gains.clamp(-_OUTLIER, _OUTLIER).mean() > 0)
+    return new.lead_over(old) > 0 or (new.power > _SURER * old.power and new.value > old.value)
 
 
 def _line_up(options: Options, shortlist: Shortlist) -> list[tuple[View, Lesson, list[Family]]]:
@@ -169,13 +180,10 @@ def final_entry(
     options: Options, leaders: list[Design], soon: float, late: float, generator: torch.Generator
 ) -> Entry:
     """Quick fits choose among the `leaders`, or among all; the winner is then trained in full."""
-    if len(leaders) != 1 or not _line_up(options, among(leaders)):
+    is_open = all(d.family.is_linear for d in leaders) or not _line_up(options, among(leaders))
+    if is_open or len(leaders) > 1:
         leaders = audition(
-            options,
-            among(leaders) if _line_up(options, among(leaders)) else everything,
-            False,
-            soon,
-            generator,
+            options, everything if is_open else among(leaders), False, soon, generator
         )[1]
     return audition(options, among(leaders[:1]), True, late, generator)[0]
 
@@ -185,6 +193,5 @@ def _losses(emulators: list[Emulator], exam: Exam) -> Tensor:
     if len(emulators) == 1:
         return torch.zeros(1, device="cpu")
     fits = torch.stack([exam.fit(emulator) for emulator in emulators])
-    # A row's loss counts only so far, for one outlier must not decide.
-    gaps = (fits.amax(0) - fits).clamp_max(10 + fits.std(1).min().nan_to_num(0))
+    gaps = (fits.amax(0) - fits).clamp_max(_OUTLIER + fits.std(1).min().nan_to_num(0))
     return gaps.sum(1) / max(1, fits.shape[1] * exam.trials)

@@ -10,7 +10,7 @@ the data, of statistics and with a kernel all stand on one scale.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -88,20 +88,37 @@ class Exam:
                 parts.append(torch.stack(own).sum(0).double())
         return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
 
-    def score(self, emulator: Emulator) -> Score:
+    def density(self, emulator: Emulator) -> Tensor:
+        """The same in the data's own units. It compares views that hold the same numbers."""
+        pieces = self._pieces(emulator, Table.joined(self.folds))
+        slopes = (
+            (factor.columns.log_slope(piece.values).cpu() * piece.present).sum(1)
+            for factor, piece in zip(emulator.factors, pieces, strict=True)
+        )
+        return self.fit(emulator) + sum(slopes)
+
+    def score(self, emulator: Emulator, powers: tuple = _POWERS) -> Score:
         others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
                 pairs = zip(emulator.factors, self._pieces(emulator, rows), strict=True)
                 terms = [factor.pairs(m, self.contrasts, piece) for factor, piece in pairs]
                 others.append(torch.stack(terms).sum(0))
-        return self._calibrated(self.fit(emulator), torch.cat(others))
+        return self._calibrated(self.fit(emulator), torch.cat(others), powers)
+
+    def optimism(self, emulator: Emulator, score: Score) -> float:
+        """How much higher the same rows score with members that were trained on them.
+
+        Half of it estimates what the posterior loses for want of simulations, as in Akaike's rule.
+        """
+        seen = replace(self, folds=self.folds[1:] + self.folds[:1])
+        return seen.score(emulator, (score.power,)).value - score.value
 
     def score_kernel(self, kernel: Kernel, lesson: Lesson) -> Score:
         """ABC's likelihood at θ: the mean kernel of the simulations near that θ."""
         held = Table.joined(self.folds)
         known = lesson.valid.without_data()
-        known = known[known.folds >= len(self.folds)][-5_000:]
+        known = known[known.folds >= len(self.folds)][-2_500:]
         if not len(held) or not len(known):
             return Score(self.contrasts.new_zeros(len(held), dtype=torch.float64), 1.0)
         s, s_known = ((t.offsets / kernel.scale)[:, kernel.relevant] for t in (held, known))
@@ -116,7 +133,7 @@ class Exam:
             scores.append(self._calibrated(*(term.double().log() for term in terms), (1.0,)))
         return max(scores, key=lambda score: score.value)
 
-    def _calibrated(self, own: Tensor, others: Tensor, powers: tuple = _POWERS) -> Score:
+    def _calibrated(self, own: Tensor, others: Tensor, powers: tuple) -> Score:
         """The power stays one unless the rows speak clearly against it."""
         theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[: len(own)]
         is_other = (theta[:, None] != self.contrasts).any(2)

@@ -10,7 +10,6 @@ from sbi_sabc.emulation.tempering import Cloud
 from sbi_sabc.refinement import emulated
 from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.candidates import Entry, final_entry
-from sbi_sabc.refinement.choice import Exam
 from sbi_sabc.refinement.kernel import excess_variance, pareto_k
 from sbi_sabc.refinement.sample import Sample, effective_size
 from sbi_sabc.runs import learning, plan
@@ -35,14 +34,9 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
     best = final_entry(
         options, search.leaders, plan.deadline(ledger), plan.deadline(ledger, 3), rng.cpu
     )
-    if abc:
-        exam = Exam.of(options[0][1], best.emulator.members)
-        if (
-            exam.trials == 1
-            and exam.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0
-        ):
-            reason = "plain ABC did best on held-out simulations"
-            return Checking(ledger, table, chain, search, _plain(abc, problem, reason, rng))
+    if abc and best.exam.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0:
+        reason = "plain ABC did best on held-out simulations"
+        return Checking(ledger, table, chain, search, _plain(abc, problem, reason, rng))
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
     answer, cloud = emulated_answer(
         best, emulated.Target(problem.prior, best.likelihood(), best.score.power), start, rng.cpu
@@ -58,9 +52,8 @@ def emulated_answer(
     sample, cloud = emulated.draw(target, start, generator)
     approximation = Approximation.fit(target.prior, sample, generator, entry.emulator.success)
     description, score = str(entry.emulator), entry.score
-    emulation = Emulation(
-        description, score.value, score.power, emulated.disagreement(target, sample, generator)
-    )
+    disagreement = emulated.disagreement(target, sample, generator)
+    emulation = Emulation(description, score.value, score.power, disagreement, entry.optimism)
     return Answer(description, approximation, None, emulation), cloud
 
 

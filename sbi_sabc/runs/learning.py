@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.emulator import Lesson
-from sbi_sabc.emulation.views import ColumnView, StatisticView, View
+from sbi_sabc.emulation.views import ColumnView, StatisticView
 from sbi_sabc.refinement.candidates import VIEWS, Options, data_views
 from sbi_sabc.runs.problem import Problem
 from sbi_sabc.runs.settings import Settings
@@ -112,7 +112,7 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     lesson = Lesson(rows, problem.prior.space, data_o, offsets_o, problem.device)
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        near = lesson.valid[lesson.focus.nonzero()[-1_000:, 0]]
+        near = lesson.valid[-1_000:]
         structure = find_structure(near.free, near.data)
         patterns = coarse(structure, data_o).isfinite()
         found = [(view, lesson) for view in data_views(lesson, structure, patterns)]

@@ -9,7 +9,7 @@ from sbi_sabc.refinement.pool import Round
 from sbi_sabc.runs import learning, plan
 from sbi_sabc.runs.anneal import chain_of, first_population
 from sbi_sabc.runs.problem import Problem
-from sbi_sabc.runs.rounds import emulated_proposal
+from sbi_sabc.runs.rounds import emulated_aim
 from sbi_sabc.runs.state import Aiming, Annealing, Preparing, Search, Statistics
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.statistics.distances import float32_units
@@ -28,13 +28,13 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
         useful = relevant(draws.free, draws.offsets)
     search = Search(statistics, useful, state.tried, [], [])
     if ledger.observation.by_trial:  # single trials have no distance to a set of them
-        proposal, cloud, search = emulated_proposal(ledger, table, search, problem, 0, rng)
+        proposal, cloud, search, _ = emulated_aim(ledger, table, search, problem, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
         return Aiming(ledger, table, chain_of(cloud, problem.prior, ledger.spent), search, later)
     _require_distances(draws)
     chain = first_population(ledger, problem, draws, statistics, rng)
     if problem.emulates and plan.allowance(ledger, goal):  # a round without draws, as a guide
-        proposal, _, search = emulated_proposal(ledger, table, search, problem, 0, rng)
+        proposal, _, search, _ = emulated_aim(ledger, table, search, problem, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
     return Annealing(ledger, table, chain, search, goal, later)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
@@ -27,6 +28,16 @@ _RELEARN_BEFORE = (4, 1)  # rounds to go when the statistics are learned again
 _MOST_TRIES = 20  # draws for each row of a goal; those outside the support cost nothing
 
 
+class Aim(NamedTuple):
+    """A proposal, the particles that it outlines, and how far the emulator's members differ there,
+    had their likelihood its full power."""
+
+    proposal: Mixture
+    cloud: Cloud
+    search: Search
+    disagreement: float
+
+
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | Concluding:
     """Fit the next round's proposal."""
     ledger, table, search, goals = state.ledger, state.table, state.search, state.goals
@@ -42,8 +53,9 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         search = replace(search, relevant=search.relevant | found)
     parts = []
     if problem.emulates:
-        proposal, cloud, search = emulated_proposal(ledger, table, search, problem, len(goals), rng)
-        if len(goals) > 2 and _has_settled(proposal, cloud, search):
+        aimed = emulated_aim(ledger, table, search, problem, len(goals), rng)
+        proposal, search = aimed.proposal, aimed.search
+        if len(goals) > 2 and _has_settled(aimed):
             goals = (
                 goals[-2:]
                 if ledger.observation.by_trial or _needs_statistics(problem, table, search)
@@ -66,9 +78,9 @@ def _needs_statistics(problem: Problem, table: Table, search: Search) -> bool:
     return isinstance(learning.options(problem, table, search)[-1][0], StatisticView)
 
 
-def emulated_proposal(
+def emulated_aim(
     ledger: Ledger, table: Table, search: Search, problem: Problem, to_go: int, rng: Randomness
-) -> tuple[Mixture, Cloud, Search]:
+) -> Aim:
     """A mixture around prior × likelihood^½, from the best quick emulator.
 
     The first fits take the most general designs. All designs compete once there are rows near the
@@ -76,6 +88,7 @@ def emulated_proposal(
     """
     options, count = learning.options(problem, table, search), len(search.rounds)
     is_open = count >= 2 and (not search.leaders or to_go == 1 or search.statistics.rounds == count)
+    is_open &= options[0][1].focus.sum().item() >= thresholds.FEWEST_TO_ELIMINATE
     shortlist = everything if is_open else among(search.leaders[:1])
     best, leaders = audition(options, shortlist, False, plan.deadline(ledger), rng.cpu)
     search = replace(search, leaders=leaders) if is_open else search
@@ -89,11 +102,18 @@ def emulated_proposal(
     target = emulated.Target(problem.prior, best.likelihood(), power, exploring=True)
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
     cloud = emulated.anneal(target, start, thresholds.SCOUTING_PARTICLES, rng.cpu)
-    return emulated.outline(cloud, rng.cpu), cloud, search
+    particles = Sample.of(emulated.with_prior(problem.prior, cloud.points[0])[0], rng.cpu)
+    disagreement = emulated.disagreement(target, particles, rng.cpu) / power**2
+    return Aim(emulated.outline(cloud, rng.cpu), cloud, search, disagreement)
 
 
-def _has_settled(proposal: Mixture, cloud: Cloud, search: Search) -> bool:
-    if len(search.rounds) < 2:
+def _has_settled(aimed: Aim) -> bool:
+    """Whether the members agree, on a proposal much like the last."""
+    proposal, _, search, disagreement = aimed
+    if (
+        len(search.rounds) < 2
+        or disagreement > thresholds.SETTLED_DISAGREEMENT * proposal.means.shape[1]
+    ):
         return False
     points = proposal.sample(2_000, torch.Generator().manual_seed(0))
     change = (proposal.log_prob(points) - search.rounds[-1].proposal.log_prob(points)).mean()

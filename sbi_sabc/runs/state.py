@@ -153,6 +153,7 @@ class Emulation:
     information: float
     power: float
     disagreement: float
+    optimism: float
 
 
 @dataclass(frozen=True)

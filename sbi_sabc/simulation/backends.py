@@ -3,21 +3,28 @@
 import concurrent.futures
 import contextlib
 import importlib
+import math
 import os
 import random
+import threading
+import time
 import traceback
 import uuid
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import psutil
 from joblib import cpu_count
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
 from sbi_sabc.simulation.calls import Caller, Job
 
 _START_SECONDS = 600  # for a worker to appear and load the simulator
+_WATCH_SECONDS = 0.5  # between two looks at whether a process still lives
+_ENDED = ("finished", "error", "cancelled")  # states of a Dask future
 _loaded: list[Caller] = []  # in a worker of a local pool: its one simulator
 
 
@@ -25,12 +32,24 @@ def _load(payload: bytes) -> Caller:
     return Caller(cloudpickle.loads(payload))
 
 
-def _keep(payload: bytes) -> None:
+def _start_worker(payload: bytes, parent: int) -> None:
+    # loky would replace a worker that has grown by 300 MB, and the restart would count against the
+    # next job's time limit.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
     _loaded.append(_load(payload))
 
 
+def _end_with(parent: psutil.Process) -> None:
+    """A parent that is killed cannot stop its workers."""
+    with contextlib.suppress(psutil.Error):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCH_SECONDS)
+    os._exit(1)
+
+
 def _work(job: Job, caller: Caller | None = None) -> Any:
-    """The output as an array with its layout, or the pickled exception: pools lose its notes, or choke on it."""
+    """The output and its layout; or the pickled exception, since pools lose its notes."""
     try:
         x, layout = (caller or _loaded[0])(job)
         return x.cpu().numpy(), layout
@@ -86,8 +105,8 @@ class LocalPool:
             names = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
             self._pool = ProcessPoolExecutor(
                 self._workers,
-                initializer=_keep,
-                initargs=(self._payload,),
+                initializer=_start_worker,
+                initargs=(self._payload, os.getpid()),
                 env={name: os.environ.get(name, threads) for name in names},
             )
             self._close = weakref.finalize(self, self._pool.shutdown, kill_workers=True)
@@ -110,14 +129,20 @@ class LocalPool:
             future.set_exception(error)
             return future
 
-    def wait(self, futures: list, seconds: float) -> None:
-        concurrent.futures.wait(futures, seconds, concurrent.futures.FIRST_COMPLETED)
+    def wait(self, futures: list, seconds: float) -> set:
+        """Those that have ended, as soon as one has."""
+        return concurrent.futures.wait(futures, seconds, concurrent.futures.FIRST_COMPLETED).done
 
     def outcome(self, future: Any) -> Any:
         """What `_work` returned, or None if the worker died."""
         return None if future.exception() else future.result()
 
-    def stop(self, futures: list, hung: bool = False) -> None:
+    def abandon(self, broken: list, running: list) -> list:
+        """End the `broken` jobs. Returns all that ended with them: a pool stops as a whole."""
+        self.stop(running)
+        return running
+
+    def stop(self, futures: list) -> None:
         """End whatever is running."""
         if self._pool is not None:
             self._close()
@@ -125,55 +150,80 @@ class LocalPool:
 
 
 class DaskCluster:
-    """The workers of a Dask client. Its scheduler moves the jobs of a dead worker by itself."""
+    """The workers of a Dask client.
+
+    Each job is tied to one worker. Otherwise the scheduler would give a job that killed its worker
+    to three more, and would compute a lost result again.
+    """
 
     def __init__(self, function: Callable, client: Any) -> None:
         self._function, self._client = function, client
-        self._known: set[str] = set()
+        self._alive: set[str] = set()
+        self._places: dict[Any, str] = {}  # the worker of each job under way
+        self._next_look = 0.0
 
     def begin_run(self) -> None:
         self._payload = _pickled(self._function)
         self._caller = self._client.submit(_load, self._payload, pure=False)
 
     def workers(self) -> int:
-        addresses = set(self._client.nthreads())
-        if not addresses:
+        while not (addresses := set(self._client.nthreads())):
             self._client.wait_for_workers(1, timeout=_START_SECONDS)
-            addresses = set(self._client.nthreads())
-        if addresses - self._known:  # imports must not count against a time limit
-            new = list(addresses - self._known)
+        if new := list(addresses - self._alive):  # imports must not count against a time limit
             self._client.run(_import_only, workers=new, on_error="ignore")
-            self._known = addresses
-        return max(1, len(addresses))
+        self._alive = addresses
+        return len(addresses)
 
     def submit(self, job: Job) -> Any:
+        loads = Counter(self._places.values())
+        place = min(self._alive, key=loads.__getitem__)
         # Dask would take a dataclass apart, and reuse the result of an equal call.
-        key = f"sabc-{uuid.uuid4().hex}"
-        return self._client.submit(_unpack, cloudpickle.dumps(job), self._caller, key=key)
+        key, packed = f"sabc-{uuid.uuid4().hex}", cloudpickle.dumps(job)
+        future = self._client.submit(_unpack, packed, self._caller, key=key, workers=[place])
+        self._places[future] = place
+        return future
 
-    def wait(self, futures: list, seconds: float) -> None:
+    def wait(self, futures: list, seconds: float) -> set:
+        """Those that have ended or lost their worker."""
         from distributed import TimeoutError as DaskTimeout
         from distributed import wait
 
         with contextlib.suppress(DaskTimeout, concurrent.futures.CancelledError):
             wait(futures, seconds, "FIRST_COMPLETED")
+        if time.perf_counter() > self._next_look:
+            self._next_look = time.perf_counter() + _WATCH_SECONDS
+            self.workers()
+        return {f for f in futures if f.status in _ENDED or self._places[f] not in self._alive}
 
     def outcome(self, future: Any) -> Any:
         from distributed import KilledWorker
         from distributed import TimeoutError as DaskTimeout
 
-        try:
-            return future.result(_START_SECONDS)
-        except (KilledWorker, DaskTimeout):
-            return None
+        with contextlib.suppress(KilledWorker):
+            while self._places[future] in self._alive:
+                try:
+                    outcome = future.result(_WATCH_SECONDS)
+                except DaskTimeout:
+                    self.workers()
+                    continue
+                del self._places[future]
+                future.release()
+                return outcome
+        return None
 
-    def stop(self, futures: list, hung: bool = False) -> None:
-        keys = {future.key for future in futures}
-        busy = [w for w, held in self._client.processing().items() if keys & set(held)]
-        self._client.cancel(futures)
-        if hung and busy:  # cancelling does not end a running task
+    def abandon(self, broken: list, running: list) -> list:
+        """Cancelling does not end a running task, so a worker that hangs is restarted."""
+        hung = {self._places[future] for future in broken} & set(self._client.nthreads())
+        ended = [future for future in running if future in broken or self._places[future] in hung]
+        self.stop(ended)
+        if hung:
             with contextlib.suppress(ValueError):  # workers without a nanny cannot restart
-                self._client.restart_workers(busy, timeout=60, raise_for_error=False)
+                self._client.restart_workers(list(hung), timeout=60, raise_for_error=False)
+        return ended
+
+    def stop(self, futures: list) -> None:
+        self._client.cancel(futures)
+        self._places = {f: place for f, place in self._places.items() if f not in futures}
 
 
 def _unpack(job: bytes, caller: Caller) -> Any:

@@ -49,18 +49,18 @@ class Dispatcher:
         """Fill in `outputs`, and return the jobs whose worker died or hung."""
         waiting, lost = deque(jobs), []
         running: dict = {}
+        broken: list = []
         try:
             while waiting or running:
-                if not running:
+                if not running or broken:
                     workers = self.backend.workers()
                 while waiting and len(running) < workers:
                     job = waiting.popleft()
                     running[self.backend.submit(job)] = job, time.perf_counter()
-                self.backend.wait(list(running), 0.1)
-                broken = []
+                ended, broken = self.backend.wait(list(running), 0.1), []
                 for future, (job, start) in list(running.items()):
                     seconds = time.perf_counter() - start
-                    if not future.done():
+                    if future not in ended:
                         broken += [future] * (seconds > self._limit(job))
                     elif (outcome := self.backend.outcome(future)) is None:
                         broken.append(future)
@@ -73,10 +73,8 @@ class Dispatcher:
                         self._row_seconds = seconds / len(job.theta)
                         self._longest = max(self._longest, seconds)
                 if broken:
-                    self.backend.stop(list(running), hung=True)
-                    lost += [running.pop(future)[0] for future in broken]
-                    waiting.extend(job for job, _ in running.values())
-                    running = {}
+                    for future in self.backend.abandon(broken, list(running)):
+                        (lost if future in broken else waiting).append(running.pop(future)[0])
         finally:
             if running:
                 self.backend.stop(list(running))

@@ -62,6 +62,14 @@ class Factor:
         log_prob = log_prob.reshape(len(theta), -1).sum(1).to(theta.dtype)
         return log_prob.nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    @property
+    def is_standard(self) -> bool:
+        """Whether a library made both its sampler and its density, so that they agree."""
+        source = self.source
+        while isinstance(source, td.Independent):
+            source = source.base_dist
+        return type(source).__module__.partition(".")[0] in ("torch", "pyro", "sbi", "sbi_sabc")
+
     def blocks(self) -> list[Block] | None:
         """The support that the source declares, if it does."""
         base = _unwrapped(self.source)
@@ -82,35 +90,58 @@ class Factor:
 
 
 class ScipyFactor(Factor):
-    """A frozen distribution of `scipy.stats`."""
+    """A distribution of `scipy.stats`: a frozen one, or one of its newer classes."""
+
+    def __init__(self, source: Any) -> None:
+        self._name = type(source).__name__.removesuffix("_frozen")
+        has_density = hasattr(source, "logpdf") or hasattr(source, "logpmf")
+        values = getattr(getattr(source, "dist", source), "xk", np.zeros(1))
+        if not has_density or self._name == "vonmises_fisher" or (values % 1).any():
+            raise TypeError(
+                f"SABC cannot move on the support of this SciPy {self._name}. Put the prior on "
+                "free coordinates or whole numbers, and transform them in the simulator."
+            )
+        super().__init__(source)
 
     def _draw(self, n: int) -> Any:
+        seed = np.random.randint(2**31)
+        if not hasattr(self.source, "rvs"):
+            return self.source.sample((n,), rng=np.random.default_rng(seed))
         shape = np.shape(self.source.support()[0]) if self._is_univariate else ()
         size = (max(n, 2), *shape) if shape else max(n, 2)  # SciPy squeezes a single draw
-        return self.source.rvs(size=size, random_state=np.random.randint(2**31))[:n]
+        return self.source.rvs(size=size, random_state=seed)[:n]
 
     @property
     def _is_univariate(self) -> bool:
         return hasattr(self.source, "support")
 
+    @property
+    def _is_discrete(self) -> bool:
+        kinds = {kind.__name__ for kind in type(getattr(self.source, "dist", self.source)).__mro__}
+        is_named = bool(kinds & {"rv_discrete", "DiscreteDistribution"})
+        return is_named or not self.dtype.is_floating_point
+
     def _density(self, value: Tensor) -> Any:
         rows = value.numpy()
-        if hasattr(self.source, "logpmf") and not self.dtype.is_floating_point:
+        if self._is_discrete:
             return self.source.logpmf(rows)
-        if type(self.source).__name__ == "dirichlet_frozen":
+        if self._name == "dirichlet":
             return self.source.logpdf((rows / rows.sum(1, keepdims=True)).T)
-        return self.source.logpdf(np.moveaxis(rows, 0, -1) if rows.ndim == 3 else rows)
+        return self.source.logpdf(np.moveaxis(rows, 0, -1) if "wishart" in self._name else rows)
 
     def blocks(self) -> list[Block] | None:
-        name = type(self.source).__name__
-        if name == "dirichlet_frozen":
+        if self._name == "dirichlet":
             return declared_blocks(td.Dirichlet(torch.ones(self.size, device="cpu")), self.shape)
-        if name == "multinomial_frozen":
+        if self._name == "multinomial":
             return [_counts(self.size, int(self.source.n))]
+        if "wishart" in self._name and self.size > 1:
+            return [_unbounded("symmetric", self.size, (self.size + self.shape[0]) // 2)]
         if not self._is_univariate:
             return None
+        if getattr(getattr(self.source, "dist", None), "name", "") == "vonmises":
+            return _box(-math.pi, math.pi, self.shape, False)  # it declares all reals
         low, high = self.source.support()
-        return _box(low, high, self.shape, not self.dtype.is_floating_point)
+        return _box(low, high, self.shape, self._is_discrete)
 
 
 def factors(prior: Any) -> list[Factor]:
@@ -118,7 +149,7 @@ def factors(prior: Any) -> list[Factor]:
     parts = prior if isinstance(prior, Sequence) else getattr(prior, "dists", None)
     if parts and not isinstance(prior, str):
         return [factor for part in parts for factor in factors(part)]
-    if hasattr(prior, "rvs"):
+    if hasattr(prior, "rvs") or (hasattr(prior, "sample") and hasattr(prior, "logpdf")):
         return [ScipyFactor(prior)]
     if not (hasattr(prior, "sample") and hasattr(prior, "log_prob")):
         raise TypeError(

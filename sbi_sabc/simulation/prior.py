@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 
 from sbi_sabc.simulation.arrays import Array, take, tensor, view
 from sbi_sabc.simulation.bounds import find_blocks
-from sbi_sabc.simulation.factors import factors
+from sbi_sabc.simulation.factors import Factor, factors
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.space import Space
 
@@ -21,6 +21,19 @@ def needs_double(theta: Tensor) -> bool:
     return bool(((spread > 0) & ((spread < 1e-4 * size) | (spread < 1e-30) | (size > 1e30))).any())
 
 
+def _is_degenerate(factor: Factor, draws: Tensor) -> Tensor:
+    """The columns that make the density infinite, as a uniform's equal bounds do."""
+    return (draws == draws[0]).all(0) & ~factor.log_prob(draws[:20]).isfinite().any()
+
+
+def _refuse_fixed(is_fixed: Tensor) -> None:
+    if is_fixed.any():
+        raise ValueError(
+            f"Parameter {int(is_fixed.nonzero()[0])} of the prior never varies. Fix it inside "
+            "the simulator and take it out of the prior."
+        )
+
+
 class Prior:
     """The user's prior, `source`, with its `space`. It never changes the user's object."""
 
@@ -29,6 +42,8 @@ class Prior:
         with seeded(0):
             self._factors = factors(source)
             draws = [factor.sample(2000).cpu().double() for factor in self._factors]
+            parts = zip(self._factors, draws, strict=True)
+            _refuse_fixed(torch.cat([_is_degenerate(*part) for part in parts]))
             blocks = [
                 block
                 for factor, part in zip(self._factors, draws, strict=True)
@@ -41,12 +56,7 @@ class Prior:
             self._constant: float | None = None
             self.draws = self.space.clamp(self.space.to_free(theta))
             log_prob = self.log_prob(self.draws)
-        fixed = (self.draws == self.draws[0]).all(0) & ~self.space.discrete
-        if fixed.any():
-            raise ValueError(
-                f"Parameter {int(fixed.nonzero()[0])} of the prior never varies. Fix it inside "
-                "the simulator and take it out of the prior."
-            )
+        _refuse_fixed((self.draws == self.draws[0]).all(0) & ~self.space.discrete)
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
         if all(factor.is_uniform for factor in self._factors):

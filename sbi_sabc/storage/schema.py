@@ -93,7 +93,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "kernel log_weights tried effective_size pareto_k excess_variance",
     ),
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
-    "emulation": (state.Emulation, "description information power disagreement"),
+    "emulation": (state.Emulation, "description information power disagreement optimism"),
     "predictive": (Predictive, "simulated observed names"),
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}

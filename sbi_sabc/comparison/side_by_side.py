@@ -17,11 +17,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_sabc.arguments import choose_names
-from sbi_sabc.benchmark import figures
-from sbi_sabc.benchmark.baselines import NEURAL, PRESETS
-from sbi_sabc.benchmark.methods import METHODS, run_method, within
-from sbi_sabc.benchmark.scores import Judge
-from sbi_sabc.benchmark.store import Piece, remembered
+from sbi_sabc.comparison import figures
+from sbi_sabc.comparison.baselines import NEURAL, PRESETS
+from sbi_sabc.comparison.methods import METHODS, run_method, within
+from sbi_sabc.comparison.scores import Judge
+from sbi_sabc.comparison.store import Piece, remembered
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.runs import observation
 from sbi_sabc.runs.settings import MIN_SIMULATIONS, one_of, positive, whole
@@ -76,14 +76,15 @@ def compare(
         simulator: As for `SABC`.
         x_o: One observation.
         num_simulations: The budget of each run; by default the preset's.
-        methods: Among "sabc" (defaults), "sabc_single" and "sabc_multi" (the paper's), and sbi's
-            "npe" (or "apt"), "bnre", "fmpe", "npse", "snle" and "smc_abc".
+        methods: Among "sabc" (defaults), "sabc_single" and "sabc_multi" (the paper's),
+            "sabc_appended" (SABC without its simulator), and sbi's "npe"
+            (or "apt"), "bnre", "fmpe", "npse", "snle" and "smc_abc".
         seeds: How many runs of each method.
         reference: Draws (n, d) from the true posterior, for C2ST, MMD and H-min. Without them, the
             scores are the posterior predictive distance and the agreement between the methods.
         true_parameters: (d,), for the error.
         preset: "default", or the paper's settings: "paper" or "paper_dynamo".
-        rounds: Sequential rounds of "npe" and "snle".
+        rounds: Sequential rounds of "npe", "snle" and "sabc_appended".
         statistics: Those of "sabc_single" and "sabc_multi".
         num_samples: Posterior draws to score.
         timeout: Seconds for each run.
@@ -109,7 +110,10 @@ def compare(
         budgets[method] = whole("num_simulations", budget, MIN_SIMULATIONS)
     count = whole("num_samples", num_samples, 10)
     timeout = None if timeout is None else positive("timeout", timeout)
-    x_o, folder = observation.checked(x_o), None if out is None else Path(out)
+    x_o, folder = (
+        observation.flattened(observation.checked(x_o)),
+        None if out is None else Path(out),
+    )
     judge = Judge(prior, simulator, x_o, reference, true_parameters)
     names = choose_names(parameter_names, judge.prior)
 

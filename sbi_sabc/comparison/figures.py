@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sbi_sabc.benchmark.methods import METHODS
+from sbi_sabc.comparison.methods import METHODS
 from sbi_sabc.diagnostics.plots import Picture
 
 _SCORES = {

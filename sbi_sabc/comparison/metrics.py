@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.benchmark.classifier import cross_validated_accuracy
+from sbi_sabc.comparison.classifier import cross_validated_accuracy
 
 _BLOCK = 128  # rows of a distance matrix at a time, so that it stays in the cache
 

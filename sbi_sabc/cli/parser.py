@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sbi_sabc.benchmark import commands
 from sbi_sabc.benchmark.accuracy import STATISTICS
-from sbi_sabc.benchmark.baselines import PRESETS
-from sbi_sabc.benchmark.methods import METHODS
+from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
+from sbi_sabc.benchmark.scale import CASES
+from sbi_sabc.cli import commands
+from sbi_sabc.comparison.baselines import PRESETS
+from sbi_sabc.comparison.methods import METHODS
 from sbi_sabc.tasks import TASK_NAMES
 
 _TABLE = (
@@ -58,8 +60,13 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--observations", nargs="+", type=count, default=[1, 2, 3])
     parser.add_argument("--statistics", choices=STATISTICS)
     parser.add_argument("--num-particles", type=count)
+    parser.add_argument("--rounds", type=count, default=1, help="of sabc_appended")
     parser.add_argument("--appended", type=count, default=0, help="free simulations from the prior")
     _add_data(parser)
+    parser = _command(group, "raw", commands.raw_data, "raw data against exact posteriors")
+    parser.add_argument("--problems", nargs="+", choices=RAW_PROBLEMS, default=list(FIRST))
+    parser.add_argument("--observations", nargs="+", type=count, default=[1, 2, 3])
+    parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
     parser = _command(group, "coverage", commands.coverage, "coverage of synthetic truths")
     parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, required=True)
     parser.add_argument("--num-simulations", type=count, default=100_000)
@@ -77,7 +84,11 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--peer", help="a Python that has jrnmm")
     _command(group, "density", commands.timing, "the fitted density beside a flow")
     _command(group, "workers", commands.timing, "two workers against one")
-    _command(group, "scale", commands.timing, "time and memory at large sizes")
+    parser = _command(group, "scale", commands.timing, "time and memory at large sizes")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser = _command(group, "sbc", commands.timing, "training and calibration checks, and NPE_C's")
+    parser.add_argument("--task", choices=TASK_NAMES, default="two_moons")
+    parser.add_argument("--methods", nargs="+", choices=["sabc", "npe"], default=["sabc", "npe"])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -95,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, "apt"], default=list(METHODS))
     parser.add_argument("--seeds", type=count, default=1)
     parser.add_argument("--preset", choices=PRESETS, default="default")
-    parser.add_argument("--rounds", type=count, help="of npe and snle")
+    parser.add_argument("--rounds", type=count, help="of npe, snle and sabc_appended")
     parser.add_argument("--timeout", type=float, help="seconds for each run")
     benchmarks = group.add_parser("benchmark", help="the measurements in the docs")
     _add_benchmarks(benchmarks.add_subparsers(required=True, dest="benchmark"))

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sbi_sabc.benchmark.methods import Batched
-from sbi_sabc.benchmark.metrics import c2st, h_min, mmd
-from sbi_sabc.benchmark.store import remembered
+from sbi_sabc.comparison.methods import Batched
+from sbi_sabc.comparison.metrics import c2st, h_min, mmd
+from sbi_sabc.comparison.store import remembered
 from sbi_sabc.runs.observation import digest, shaped
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.prior import Prior
@@ -84,6 +84,13 @@ class Judge:
 def error(draws: Tensor, truth: Tensor, prior_sd: Tensor) -> float:
     """The root mean square distance of the draws to the true parameters, in prior sds."""
     return float(((draws - truth) / prior_sd.clamp_min(1e-30)).square().mean().sqrt())
+
+
+def moment_errors(draws: Tensor, mean: Tensor, sd: Tensor) -> dict[str, float]:
+    """The worst shift of a mean, in true sds; and the extremes of the sd over the true one."""
+    ratios = draws.std(0) / sd
+    shift = float(((draws.mean(0) - mean).abs() / sd).max())
+    return {"shift": shift, "narrowest": float(ratios.min()), "widest": float(ratios.max())}
 
 
 def _kept(folder: Path | None, inputs: list[Tensor], compute: Callable) -> dict[str, float]:

@@ -10,16 +10,18 @@ import torch
 from joblib.externals.loky import ProcessPoolExecutor
 from torch import Tensor
 
-from sbi_sabc.benchmark import baselines
-from sbi_sabc.benchmark.baselines import NEURAL, Preset
-from sbi_sabc.benchmark.store import Piece
+from sbi_sabc.comparison import baselines
+from sbi_sabc.comparison.baselines import NEURAL, Preset
+from sbi_sabc.comparison.store import Piece
+from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
+from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
 
-METHODS = ("sabc", "sabc_single", "sabc_multi", *NEURAL, "smc_abc")
+METHODS = ("sabc", "sabc_single", "sabc_multi", *NEURAL, "smc_abc", "sabc_appended")
 
 
 def sabc_options(method: str) -> dict[str, Any]:
@@ -43,7 +45,11 @@ def run_method(
 ) -> Piece:
     """The simulations and seconds that `method` takes, and its posterior samples."""
     start = time.perf_counter()
-    if method.startswith("sabc"):
+    if method == "sabc_appended":
+        simulate = Batched(prior, simulator, seed)
+        result = from_appended(prior, simulate, x_o.flatten(), budget, preset.rounds, seed)
+        samples, rows = result.sample((num_samples,), seed=seed), simulate.rows
+    elif method.startswith("sabc"):
         options = sabc_options(method)
         if options:
             options |= {"statistics": statistics, "num_particles": preset.num_particles}
@@ -68,6 +74,23 @@ def run_method(
                 samples = baselines.smc_abc(flat, simulate, x_o, budget, preset, num_samples)
         rows = simulate.rows
     return {"simulations": rows, "seconds": time.perf_counter() - start}, samples.detach().cpu()
+
+
+def from_appended(
+    prior: Any, simulator: Callable, x_o: Tensor, budget: int, rounds: int, seed: int
+) -> Result:
+    """SABC without its simulator, through sbi's loop. Only the last round may warn."""
+    inference, proposal = SABC(prior, seed=seed, show_progress_bars=False), None
+    with seeded(seed + 1_000):
+        theta = Prior(prior).for_sbi().sample((budget // rounds,))
+        for remaining in reversed(range(rounds)):
+            inference.append_simulations(theta, simulator(theta), proposal=proposal).train()
+            proposal = inference.build_posterior().set_default_x(x_o)
+            if remaining:
+                with ignoring_warnings():
+                    theta = proposal.sample((len(theta),))
+    assert proposal
+    return proposal.result()
 
 
 class Batched:

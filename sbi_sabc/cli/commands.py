@@ -1,7 +1,6 @@
 """What the commands do."""
 
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +8,15 @@ import pandas as pd
 import torch
 
 from sbi_sabc.benchmark import accuracy as scoring
-from sbi_sabc.benchmark import comparison, densities, figures, scale, speed
-from sbi_sabc.benchmark.methods import sabc_options
-from sbi_sabc.benchmark.problems import Problem, get_problem
+from sbi_sabc.benchmark import densities, raw, scale, speed
+from sbi_sabc.comparison import figures, side_by_side
+from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.inference import SABC
+from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.statistics.learners import SliceInfomax
 from sbi_sabc.tasks import get_task
+from sbi_sabc.tasks.problems import Problem, get_problem
 from sbi_sabc.tasks.series import use_kernel
 
 
@@ -38,8 +39,7 @@ def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> 
     options |= {"parameter_names": task.parameter_names, "statistic_names": task.statistic_names}
     inference = SABC(task.prior, simulator=task.simulator, **options)
     out.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings():  # the report repeats them
-        warnings.filterwarnings("ignore", module=__name__)
+    with ignoring_warnings():  # the report repeats them
         result = inference.build_posterior().result(problem.x)
     text, draws = str(result), result.to_pandas(seed=0)
     picture = result.plot_posterior(problem.reference(), problem.truth)
@@ -81,7 +81,7 @@ def compare(task: str, preset: str, num_simulations: int | None, **options: Any)
     if preset == "default":
         num_simulations = num_simulations or 10_000
     print(
-        comparison.compare(
+        side_by_side.compare(
             problem.task.prior,
             problem.task.simulator,
             problem.x,
@@ -108,8 +108,16 @@ def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
     _show(table, benchmark, out)
     means = table.pivot_table("c2st", ["task", "method"], "budget", sort=False)
     print(f"\nMean C2ST by budget:\n{means.round(3).to_string()}")
+    for name, runs in (("over 0.75", table.c2st > 0.75), ("under 0.6", table.c2st < 0.6)):
+        print(f"{table.warned[runs].sum()} of {runs.sum()} runs with a C2ST {name} warned.")
     if out:
         figures.width_against_budget(table).savefig(out / "width.png", dpi=120)
+
+
+def raw_data(benchmark: str, out: Path | None, **options: Any) -> None:
+    table = raw.raw_data(out=out, **options)
+    _show(table, benchmark, out)
+    print(f"\n{table['right'].sum()} of {len(table)} are right.")
 
 
 def coverage(
@@ -131,5 +139,6 @@ def timing(benchmark: str, out: Path | None, **options: Any) -> None:
         "density": densities.densities,
         "workers": speed.workers,
         "scale": scale.scale,
+        "sbc": speed.calibration,
     }
     _show(functions[benchmark](**options), benchmark, out)
