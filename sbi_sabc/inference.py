@@ -11,6 +11,7 @@ from typing import Any
 import cloudpickle
 import torch
 from joblib import cpu_count
+from sbi.inference import NeuralInference
 from torch import Tensor, nn
 
 from sbi_sabc.annealing.sweep import Rules
@@ -21,6 +22,7 @@ from sbi_sabc.arguments import (
     ignore,
     refuse_without_simulator,
 )
+from sbi_sabc.diagnostics.events import Events
 from sbi_sabc.estimator import Estimator, PlainEstimator
 from sbi_sabc.notices import warn
 from sbi_sabc.posterior import SABCPosterior
@@ -43,6 +45,7 @@ from sbi_sabc.statistics.training import Training
 from sbi_sabc.storage.files import write_whole
 
 
+@NeuralInference.register  # sbi's tools ask whether they were given a trainer
 class SABC:
     """Simulated Annealing ABC (Albert et al., arXiv:2505.23261) in the place of NPE_C or NPSE.
 
@@ -144,13 +147,15 @@ class SABC:
             None if statistic_names is None else [str(name) for name in statistic_names],
         )
         size, timeout = simulation_batch_size, simulation_timeout
-        options: dict[str, Any] = dict(
-            num_workers=cpu_count() if num_workers == -1 else whole("num_workers", num_workers, 1),
-            client=client,
-            batch_size=None if size is None else whole("simulation_batch_size", size, 1),
-            timeout=None if timeout is None else positive("simulation_timeout", timeout),
-            reject_errors=one_of("on_error", on_error, ("raise", "reject")) == "reject",
-        )
+        options: dict[str, Any] = {
+            "num_workers": whole(
+                "num_workers", cpu_count() if num_workers == -1 else num_workers, 1
+            ),
+            "client": client,
+            "batch_size": None if size is None else whole("simulation_batch_size", size, 1),
+            "timeout": None if timeout is None else positive("simulation_timeout", timeout),
+            "reject_errors": one_of("on_error", on_error, ("raise", "reject")) == "reject",
+        }
         self._simulator = (
             None if simulator is None else Simulator(simulator, self._device, **options)
         )
@@ -207,9 +212,8 @@ class SABC:
         names = self._settings.parameter_names or self._names
         self._appended = append(self._appended, self._prior, names, theta, x, proposal)
         if isinstance(self._source, Runs) and not self._appended.from_prior[-1]:
-            self._source.setup = replace(
-                self._source.setup, appended=self._appended
-            )  # paid runs stay
+            # Runs that have been paid for stay.
+            self._source.setup = replace(self._source.setup, appended=self._appended)
         else:
             self._source = None
         self._is_trained, self._drops_invalid = False, exclude_invalid_x is not False
@@ -233,7 +237,7 @@ class SABC:
         show_train_summary: bool = False,
         **training: Any,
     ) -> nn.Module:
-        """Learn from the appended simulations: the statistics, and without a simulator the emulator.
+        """Learn from the appended rows: the statistics, and without a simulator the emulator.
 
         `training` takes training_batch_size, learning_rate, validation_fraction,
         stop_after_epochs, max_num_epochs and clip_max_norm. They govern the learning of statistics,
@@ -315,6 +319,10 @@ class SABC:
         self.summary["training_loss"] += history["training_loss"]
         self.summary["epoch_durations_sec"] += history["seconds"]
 
+    @property
+    def _tracker(self) -> Events:
+        return Events.of(self.summary, self)
+
     def build_posterior(
         self, density_estimator: Any = None, prior: Any = None, **neural: Any
     ) -> SABCPosterior:
@@ -351,16 +359,22 @@ class SABC:
         write_whole(Path(filename), cloudpickle.dumps(self))
 
     @classmethod
-    def load(cls, filename: str | os.PathLike) -> "SABC":
+    def load(cls, filename: str | os.PathLike, map_location: Any = None) -> "SABC":
         """Read what `save` wrote. Unpickling can run code, so load only files that you trust."""
         try:
             inference = cloudpickle.loads(Path(filename).read_bytes())
         except (pickle.UnpicklingError, EOFError) as error:
             raise ValueError(
-                f"{filename} is damaged, or SABC.save did not write it. For a result or a checkpoint, use Result.load."
+                f"{filename} is damaged, or SABC.save did not write it. For a result or a "
+                "checkpoint, use Result.load."
             ) from error
         if not isinstance(inference, cls):
             raise ValueError(f"{filename} holds a {type(inference).__name__}, not an SABC object.")
+        if map_location is not None and checked_device(map_location) != inference._device:
+            raise ValueError(
+                f"{filename} was made for the device {inference._device!r} and cannot move. Append "
+                "its get_simulations() to a new SABC on the other device."
+            )
         return inference
 
     def __getstate__(self) -> dict[str, Any]:
@@ -369,7 +383,8 @@ class SABC:
             return {"content": cloudpickle.dumps(vars(self))}
         except Exception as error:
             warn(
-                f"The simulator cannot be pickled ({error}). The copy keeps the appended simulations, and works from those."
+                f"The simulator cannot be pickled ({error}). The copy keeps the appended "
+                "simulations, and works from those."
             )
             return {
                 "content": cloudpickle.dumps(

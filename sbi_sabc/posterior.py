@@ -148,7 +148,7 @@ class SABCPosterior(NeuralPosterior):
                 "Sample for one of them first."
             )
         rows = observation.in_order(
-            given, known and known.layout, self._runs.setup.settings.statistic_names
+            given, known.layout if known else None, self._runs.setup.settings.statistic_names
         )
         return (
             rows[None]

@@ -64,8 +64,16 @@ FINAL_MEMBERS, FINAL_STEPS = 3, 300
 # share: they only have to show that the posterior is not there.
 FOCUS_RADIUS, FAR_WEIGHT, FAR_SHARE = 4.0, 0.3, 0.25
 FEWEST_IN_FOCUS = 40
+# A proposal's density, or a likelihood, that lies this far below its usual value in the focus is
+# out of it: these nats, and as many for each √parameter. A normal law has 0.01% of its mass there.
+TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
+# Of the prior's spread: a proposal that is any narrower meets the rounding of float32.
+NARROWEST_PROPOSAL = 1e-5
 # Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.
 MOST_MIXED_COLUMNS, MOST_COUPLED_COLUMNS, MOST_EMULATED_COLUMNS = 12, 128, 1_024
+# A series is tried step by step if it is too long for a covariance of its columns to be cheap, and
+# short and narrow enough for its likelihood to be.
+FEWEST_STEPS, MOST_STEPS, MOST_CHANNELS = 50, 1_000, 3
 # The density is cut where a simulation is this much less likely to succeed than is typical, as long
 # as that costs no more than this mass.
 EDGE_ODDS, EDGE_MASS = 0.3, 0.02
@@ -103,3 +111,7 @@ ROWS_PER_TRIAL = 100
 def most_disagreement(f: int) -> float:
     """In nats, for f free coordinates."""
     return MOST_DISAGREEMENT * f**0.5
+
+
+def tail_nats(f: int) -> float:
+    return TAIL_NATS + TAIL_NATS_EACH * f**0.5

@@ -151,4 +151,5 @@ def test_the_benchmarks_run_at_a_small_size():
         assert cli.main(["benchmark", *command.split(), "--out", "out"]) == 0
     assert pd.read_csv("out/accuracy.csv")["c2st"][0] < 0.65
     assert pd.read_csv("out/coverage.csv")["width"][0] < 1.5
-    assert measure(2, 2, {"num_simulations": 5_000})[0]["sd_ratio"] == pytest.approx(1, abs=0.13)
+    row = measure(2, 2, False, {"num_simulations": 5_000})[0]
+    assert 0.87 < row["narrowest"] <= row["widest"] < 1.13

@@ -62,7 +62,8 @@ def test_a_sweep_waits_for_the_device_five_times(monkeypatch):
             simulator, refine=False, num_particles=500, max_sweeps=100, num_simulations=10**6
         ).sample((1_000,), X_O)
     assert_moments(own, size=40)
-    assert counts[-2] - counts[-42] == 20 * 5  # two calls a sweep; the last call is the prediction
+    sweeps = torch.tensor(counts[-43:-1:2]).diff()  # two calls each; the last call is the check
+    assert sweeps.min() == 5 and sweeps.max() <= 15  # more in one whose rows enter the table
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -16,7 +16,10 @@ def found():
 
 def test_the_report_says_what_was_done(found):
     report = str(found)
-    assert re.search(r"effective sample size \d", report) and found.adjustment in report
+    assert report.startswith("SABC result: The posterior looks sound.")
+    assert report.index("charge") < report.index("simulations") < report.index("[fine]")
+    assert found.adjustment in report
+    assert re.search(r"effective sample size \d", str(result(adjust=False)))
     assert "none found in 2 statistics" in report and "charge" in report
 
 
@@ -74,3 +77,12 @@ def test_the_plots_draw_and_carry_the_names(found):
     for figure, name in zip(figures, ("right", "charge", "left"), strict=True):
         figure.savefig(svg := io.StringIO(), format="svg")
         assert name in svg.getvalue()
+
+
+def test_awkward_names_are_drawn_and_exported():
+    names = ["draw", r"$\mu$ in $\euros{$ or $"]
+    found = result(parameter_names=names, statistic_names=["$a_$", r"$\mu$"], num_simulations=500)
+    for figure in (found.plot_history(), found.plot_posterior(), found.plot_predictive()):
+        figure.savefig(svg := io.StringIO(), format="svg")
+        assert "euros" in svg.getvalue() or "$a_$" in svg.getvalue()
+    assert set(found.to_arviz(10).posterior) == {"draw_", names[1]}

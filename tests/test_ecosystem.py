@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from sbi.analysis import conditional_pairplot, pairplot
 from sbi.diagnostics import check_sbc, run_sbc, run_tarp
 from sbi.inference import NPE_C, NPSE, simulate_for_sbi
-from sbi.inference.posteriors import EnsemblePosterior, ImportanceSamplingPosterior
+from sbi.inference.posteriors import EnsemblePosterior, ImportanceSamplingPosterior, MCMCPosterior
 from sbi.utils import RestrictedPrior, get_density_thresholder, process_prior, process_simulator
 
 from sbi_sabc import SABC
@@ -66,6 +66,21 @@ def test_ensembles(posterior):
     assert_moments(ensemble.sample((5_000,)))
     assert float(ensemble.log_prob(X_O[None])) == pytest.approx(2.77, abs=0.3)
     assert float(ensemble.potential(X_O[None])) == pytest.approx(2.77, abs=0.3)
+
+
+def test_a_float64_observation_in_an_ensemble_starts_no_second_run():
+    own = sabc(simulator := Counted(), num_simulations=1_000).build_posterior()
+    ensemble = EnsemblePosterior([own]).set_default_x(torch.tensor([0.1, 0.3], dtype=torch.float64))
+    ensemble.potential(ensemble.sample((5,)))
+    assert ensemble.log_prob(X_O[None]).isfinite() and simulator.rows <= 1_000
+
+
+def test_sbis_batched_mcmc_keeps_the_observations_apart():
+    potential = sabc(num_simulations=1_000).build_posterior().potential_fn
+    sampler = MCMCPosterior(potential, PRIOR, num_chains=10, warmup_steps=3, thin=1)
+    x = torch.tensor([[-1.0, 0], [1, 1]])
+    own = sampler.sample_batched((50,), x, init_strategy="proposal", show_progress_bars=False)
+    assert torch.allclose(own.mean(0), x, atol=0.08)
 
 
 def test_it_truncates_a_prior_and_takes_the_truncated_one(posterior):

@@ -1,8 +1,13 @@
+import contextlib
 import os
 import random
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from distributed import Client, LocalCluster
@@ -118,3 +123,63 @@ def test_a_simulation_that_always_hangs_is_a_clear_error():
     with pytest.raises(RuntimeError, match="passed its time limit, twice") as caught:
         sample(troubled(lambda: time.sleep(600)), simulation_timeout=0.05)
     assert (caught.value.theta[:, 0] > 1.9).any()
+
+
+def test_a_generator_in_an_imported_module_repeats_no_noise(tmp_path, monkeypatch):
+    Path("shared_noise.py").write_text("import numpy\nrng = numpy.random.default_rng(0)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    import shared_noise
+
+    def simulator(theta):
+        return shared_noise.rng.normal(size=theta.shape) + 1e-3 * np.asarray(theta)
+
+    run = sabc(simulator, **SMALL, num_workers=2).build_posterior().result(X_O)
+    theta, x, _ = run.simulations()
+    assert torch.pdist(x - 1e-3 * theta).min() > 1e-5 and len(x) > 900
+
+
+def test_a_worker_that_grows_is_not_taken_for_hung():
+    def simulator(theta, hoard=[]):  # noqa: B006
+        hoard.append(np.ones(50_000_000 if len(hoard) == 1 else 0))
+        time.sleep(0.3)
+        return [os.getpid()]
+
+    calls = Simulator(simulator, timeout=30)
+    calls.begin_run()
+    assert len(calls(torch.zeros(7, 1), Convention(numpy=False, form="row"), 0, 0).unique()) == 1
+
+
+def test_workers_end_with_a_killed_parent():
+    code = """
+import os, time, torch
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.simulator import Simulator
+calls = Simulator(lambda theta: print(os.getpid(), flush=True) or time.sleep(100), timeout=100)
+calls.begin_run()
+calls(torch.zeros(1, 1), Convention(numpy=False, form="row"), 0, 0)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for _ in range(300):
+            if worker.status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+        pytest.fail("The worker outlived its parent.")
+
+
+def test_on_dask_a_fatal_row_gets_two_tries_and_the_others_one(client, tmp_path):
+    def simulator(theta):
+        with open(tmp_path / "calls", "a") as file:
+            file.write(f"{int(theta)}\n")
+        if theta == 3:
+            os.kill(os.getpid(), 9)
+        return theta
+
+    calls = Simulator(simulator, client=client, reject_errors=True)
+    calls.begin_run()
+    x = calls(torch.arange(8.0)[:, None], Convention(False, "row", [1]), 0, 0)
+    assert x[:, 0].nan_to_num(-1).tolist() == [0, 1, 2, -1, 4, 5, 6, 7]
+    assert "".join(sorted((tmp_path / "calls").read_text().split())) == "012334567"

@@ -187,3 +187,50 @@ def test_a_hierarchical_pyro_model_agrees_with_nuts():
         assert_moments(own, exact.mean(0), exact.std(0), size=200)
     with pytest.raises(ValueError, match="sites"):
         PyroModel(groups, observed="z")
+
+
+class Circle:
+    """Its density is periodic, and it declares no support."""
+
+    def sample(self, shape=()):
+        return td.VonMises(0.0, 1.0).sample((*shape, 1))
+
+    def log_prob(self, theta):
+        return td.VonMises(0.0, 1.0).log_prob(theta[:, 0])
+
+
+@pytest.mark.parametrize("source", [stats.vonmises(1), Circle()])
+def test_a_circular_prior_stays_where_it_draws(source):
+    def circle(theta):
+        return torch.cat([theta.cos(), theta.sin()], 1)
+
+    theta, x = prior_draws(source)[0], torch.tensor([-1.0, 0.05])
+    own = draws(lambda t: noisy(circle(t)), source, x, num_simulations=3_000)
+    assert own.abs().max() <= math.pi + 1e-6
+    log_likelihood = -(circle(theta) - x).square().sum(1) / 0.02
+    assert_moments(own, *exact_moments(theta, log_likelihood), size=100)
+
+
+def scipys_kinds():
+    yield stats.rv_discrete(values=([1, 2, 7], [0.2, 0.5, 0.3])), [3.3]
+    yield stats.matrix_normal(np.arange(6.0).reshape(2, 3)), list(range(6))
+    yield stats.wishart(4, np.eye(2)), [4, 0, 0, 4]
+    if hasattr(stats, "Mixture"):
+        yield stats.Normal(mu=[1.0, 2.0], sigma=0.5), [1, 2]
+        yield stats.Mixture([stats.Normal(mu=-1), stats.Normal(mu=3)], weights=[0.5, 0.5]), [1]
+
+
+@pytest.mark.parametrize(("source", "mean"), list(scipys_kinds()))
+def test_scipys_other_kinds_of_distribution(source, mean):
+    theta, prior = prior_draws(source, 20_000)
+    assert theta.mean(0).tolist() == pytest.approx(mean, abs=0.1)
+    assert prior.log_prob(prior.draws).isfinite().all()
+
+
+def test_priors_that_cannot_serve_are_refused_by_name():
+    with pytest.raises(TypeError, match="ortho_group"):
+        Prior(stats.ortho_group(3))
+    equal = td.Uniform(torch.tensor([0.0, 1]), torch.ones(2), validate_args=False)
+    for source in (equal, [stats.norm(), stats.uniform(0.5, 0)]):
+        with pytest.raises(ValueError, match="Parameter 1 of the prior never varies"):
+            Prior(source)

@@ -68,6 +68,36 @@ def test_the_value_may_come_first():
     assert torch.equal(load_record(write(row[::-1] for row in ROWS)).values, torch.tensor(VALUES))
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{year}-01-01,{value}",
+        "01.01.{year};{value}",
+        "1 Jan {year},{value}",
+        "{year}-01-01 00:00:00,{value}",
+        "{year},cycle 3 of 5,{value}",
+        '{year},"a note,\nin two lines",{value}',
+        "{year} a quiet sun {value}",
+        "{value},{year},0.5",
+        "{index},{year},{value}",
+    ],
+)
+def test_dates_remarks_and_column_orders_give_the_same_record(line):
+    lines = [line.format(index=i, year=year, value=value) for i, (year, value) in enumerate(ROWS)]
+    Path("other.txt").write_text("\n".join(["what is in this table", *lines]))
+    record, clean = load_record("other.txt"), load_record(write(ROWS))
+    assert torch.equal(record.values, clean.values) and torch.equal(record.times, clean.times)
+
+
+@pytest.mark.parametrize("form", ["{y}-{m:02}", "01/{m:02}/{y}", "{m}/1/{y}", "15.{m}.{y}"])
+def test_monthly_dates_in_any_order(form):
+    months = [(1700 + i // 12, i % 12 + 1, str(value)) for i, value in enumerate(VALUES)]
+    clean = load_record(write((str(y), str(m), value) for y, m, value in months))
+    record = load_record(write((form.format(y=y, m=m), value) for y, m, value in months))
+    assert torch.equal(record.values, clean.values) and record.samples_per_year == 12
+    assert torch.allclose(record.times, clean.times, rtol=0, atol=1e-8)
+
+
 def test_the_download_is_cached_with_its_credit(tmp_path, monkeypatch):
     Path("SN_y_tot_V2.0.csv").write_text(
         "".join(f"{1749.5 + i}; {v}; -1.0; -1;1\n" for i, v in enumerate(VALUES))

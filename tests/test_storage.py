@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import json
 import os
@@ -5,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -14,10 +16,40 @@ from hypothesis import strategies as st
 from sbi.utils import BoxUniform
 
 from sbi_sabc import Result, VariationalInfomax
+from sbi_sabc.storage import files
+from sbi_sabc.thresholds import SPARE_ROWS
 
 FILE = Path("run.sabc")
 FIXTURES = Path(__file__).parent / "data"
 SMALL = {"num_simulations": 2_000, "checkpoint": FILE}
+
+LEARNER = VariationalInfomax(hidden_features=(4,))
+TRIALS = torch.tensor([[0.1, -0.1], [-0.1, 0.1], [0.05, 0], [-0.05, 0]])
+# The runs behind the files of each format version.
+KINDS = {
+    "plain": {"num_simulations": 1_500},
+    "learned": {"num_simulations": 1_500, "statistics": LEARNER},
+    "paper": {"num_simulations": 1_500, "refine": False, "statistics": "identity"},
+    "trials": {"num_simulations": 4_000, "x": TRIALS, "statistics": LEARNER},
+}
+
+
+def fingerprint(found):
+    """What a stored run must give in every release."""
+    values = {
+        "log_prob": found.log_prob(torch.tensor([[0.05, -0.05], [0, 0.02]])).tolist(),
+        "particles": float(found.particles.square().sum()),
+        "history": [float(part.double().sum()) for part in vars(found.history).values()],
+        "num_simulations": found.num_simulations,
+        "adjustment": found.adjustment,
+        "effective_sample_size": found.effective_sample_size,
+        "samples": found.sample((2,), seed=0).tolist(),
+        "misfit": found.misfit.table["score"].tolist(),
+        "evidence": None,
+    }
+    with contextlib.suppress(ValueError):
+        values["evidence"] = list(found.evidence(0.1)[:2])
+    return values
 
 
 def same(a, b):
@@ -44,10 +76,57 @@ def test_files_of_version_1_open():
         assert loaded.num_simulations == values["num_simulations"] and "SABC result" in str(loaded)
 
 
+@pytest.mark.parametrize("version", ["version_1", "version_2"])
+@pytest.mark.parametrize("name", KINDS)
+def test_a_finished_file_opens_whole(version, name):
+    expected = json.loads((FIXTURES / version / "expected.json").read_text())[name]
+    loaded = Result.load(FIXTURES / version / f"{name}.sabc")
+    loaded.save(FILE)
+    for found in (loaded, Result.load(FILE)):
+        own = fingerprint(found)
+        for key, values in expected.items():
+            if isinstance(values, float | list):
+                np.testing.assert_allclose(own[key], values, 1e-4, 1e-5, err_msg=key)
+            else:
+                assert own[key] == values
+        assert "SABC result" in str(found)
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(FIXTURES.glob("version_?/*_at_*.sabc")),
+    ids=lambda p: f"{p.parent.name}/{p.stem}",
+)
+def test_an_unfinished_file_resumes(path):
+    FILE.write_bytes(path.read_bytes())
+    options, spent = KINDS[path.stem.partition("_at_")[0]], files.load(FILE).ledger.spent
+    found = result(simulator := Counted(), checkpoint=FILE, **options)
+    assert simulator.rows <= options["num_simulations"] - spent + SPARE_ROWS
+    assert found.num_simulations > 0.9 * options["num_simulations"]
+    if path.stem.startswith("paper"):
+        assert torch.equal(found.particles, Result.load(path.with_stem("paper")).particles)
+    else:
+        assert_moments(found.sample((10_000,)), sd=0.05 if "x" in options else 0.1, size=15)
+
+
 def test_a_checkpoint_of_version_1_resumes():
     FILE.write_bytes((FIXTURES / "version_1_unfinished.sabc").read_bytes())
     options = {"statistics": VariationalInfomax(hidden_features=(4,)), "checkpoint": FILE}
     assert_moments(result(**options).sample((10_000,)), size=40)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_finished_file_of_version_1_can_be_extended(name):
+    FILE.write_bytes((FIXTURES / "version_1" / f"{name}.sabc").read_bytes())
+    budget, old = 2 * KINDS[name]["num_simulations"], Result.load(FILE).history
+    found = result(
+        simulator := Counted(), checkpoint=FILE, **KINDS[name] | {"num_simulations": budget}
+    )
+    assert simulator.rows < 0.52 * budget and found.num_simulations > 0.9 * budget
+    if name == "paper":
+        assert found.history.energies[-1].mean() < old.energies[-1].mean()
+    else:
+        assert_moments(found.sample((10_000,)), sd=0.05 if name == "trials" else 0.1, size=15)
 
 
 def test_a_rerun_costs_nothing_and_a_larger_budget_extends():

@@ -49,7 +49,7 @@ class RawProblem:
         return x if self.trials > 1 else x[0]
 
     def reference(self, x: Tensor) -> Tensor:
-        """10,000 draws from the exact posterior."""
+        """4,000 draws from the exact posterior."""
 
         def total(theta: Tensor) -> Tensor:
             inside = theta.float().clamp(
@@ -62,7 +62,7 @@ class RawProblem:
             )
 
         with seeded(0):
-            return by_tempering(total, self.low, self.high, 10_000, final_moves=40).float()
+            return by_tempering(total, self.low, self.high, 4_000, final_moves=20).float()
 
 
 def _independent(

@@ -169,7 +169,9 @@ def calibration(task: str, methods: Sequence[str]) -> pd.DataFrame:
             local.train_under_null_hypothesis(verbosity=0)
             local.train_on_observed_data(verbosity=0)
             own = posterior.sample((10_000,), x[-1:], **quiet)
-            row = dict(zip(("training", "sbc", "lc2st"), np.diff(times), strict=True))
+            row: dict[str, Any] = dict(
+                zip(("training", "sbc", "lc2st"), np.diff(times), strict=True)
+            )
             row["sbc_p"] = float(check_sbc(ranks, theta[-200:], average)["ks_pvals"].min())
             rows.append({"method": method} | row | {"lc2st_p": local.p_value(own, x[-1])})
     return pd.DataFrame(rows)

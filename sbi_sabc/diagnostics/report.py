@@ -74,12 +74,17 @@ def _checks(verdict: Verdict) -> list[_Line]:
     ledger, answer, misfit = verdict.state.ledger, verdict.state.answer, verdict.misfit
     lines = [_Line("model fit", str(misfit), None if misfit.table.empty else not misfit.names)]
     if emulation := answer.emulation:
-        agreement = f"separately trained emulators differ by {emulation.disagreement:.2g} nats (limit {verdict.most_disagreement:.2g})"
-        learning = f"they do {max(0, emulation.optimism):.2f} nats worse on new simulations than on known ones (limit {thresholds.MOST_OPTIMISM})"
-        widening = f"were too sure on new simulations, so the posterior is up to {emulation.power**-0.5:.2g} times wider"
-        confidence = "the emulators " + (
-            widening if emulation.power < 1 else "were not too sure on new simulations"
+        agreement = (
+            f"separately trained emulators differ by {emulation.disagreement:.2g} nats "
+            f"(limit {verdict.most_disagreement:.2g})"
         )
+        learning = (
+            f"they do {max(0, emulation.optimism):.2f} nats worse on new simulations than on known "
+            f"ones (limit {thresholds.MOST_OPTIMISM})"
+        )
+        confidence = "they were not too sure on new simulations"
+        if emulation.power < 1:
+            confidence = f"they were too sure, so it was widened {emulation.power**-0.5:.2g} times"
         lines += [
             _Line("agreement", agreement, not verdict.disagrees),
             _Line("learning", learning, not verdict.lacks_rows),

@@ -68,20 +68,22 @@ class Verdict:
 
     @property
     def sentence(self) -> str:
-        has_simulator = bool(self.state.ledger.spent)
-        if self.misfit.names and has_simulator:
-            return f"The model does not fit: {self.misfit}, so the posterior is only its best compromise (see result.misfit.table)."
-        if self.misfit.names:
-            return f"The model does not fit, or the observation is outside the appended simulations' reach: {self.misfit}."
-        if self.doubts:
-            remedy = (
-                "raise num_simulations"
-                if has_simulator
-                else "append more simulations, best drawn from this posterior"
+        ledger = self.state.ledger
+        if self.misfit.names and ledger.spent:
+            return (
+                f"The model does not fit: {self.misfit}, so the posterior is only its best "
+                "compromise (see result.misfit.table)."
             )
-            return f"The posterior is probably too wide or unsettled ({'; '.join(self.doubts)}), so {remedy}."
-        if not self.state.ledger.identity.settings["refine"]:
-            return "This is the paper's algorithm, whose width is not checked and may be too wide or too narrow."
+        if self.misfit.names:
+            return (
+                "The model does not fit, or the observation is outside the appended simulations' "
+                f"reach: {self.misfit}."
+            )
+        if doubts := "; ".join(self.doubts):
+            remedy = "raise num_simulations" if ledger.spent else "append more simulations"
+            return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
+        if not ledger.identity.settings["refine"]:
+            return "This is the paper's algorithm, whose width is not checked."
         return "The posterior looks sound."
 
     @property
@@ -89,8 +91,9 @@ class Verdict:
         """What the user should know about the simulator, whatever the verdict."""
         ledger = self.state.ledger
         failures = (
-            f"{ledger.failed:,} of {ledger.spent or len(self.state.table):,} simulations failed or gave NaN or infinity, and "
-            "were rejected. The posterior takes it that the observation did not fail."
+            f"{ledger.failed:,} of {ledger.spent or len(self.state.table):,} simulations failed or "
+            "gave NaN or infinity, and were rejected. The posterior takes it that the observation "
+            "did not fail."
         )
         return [failures] * bool(ledger.failed) + [ledger.probe.concern] * bool(
             ledger.probe.concern

@@ -1,7 +1,7 @@
 """A learned likelihood: the density of one view of the data, and the chance of not failing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,12 +12,13 @@ from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.linearity import is_linear
 from sbi_sabc.emulation.regression import Effort, Examples, Regression, fit
 from sbi_sabc.emulation.scales import Columns, Inputs, some
-from sbi_sabc.emulation.views import Piece, View
+from sbi_sabc.emulation.views import Piece, StepView, View
 from sbi_sabc.simulation.space import Space
 from sbi_sabc.simulation.table import Table
 
 _SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
 _SCALE_VALUES = 20_000
+_PAIRED_VALUES = 512  # at a time, so that their terms stay in the cache
 
 # Free coordinates (n, f) to each member's log likelihood (M, n), in float64 on the CPU. For a
 # batch of observations it also takes the numbers (B,) of those that equal shares of n belong to.
@@ -56,8 +57,9 @@ class Factor:
     def pairs(self, member: int, free: Tensor, piece: Piece) -> Tensor:
         """(J, n): one member's log likelihood of each of J simulations at each θ."""
         values, inputs = self.columns(piece.values), self.inputs(free)
-        each = self.regression.member(member).each(inputs, values.flatten(0, 1)[None])
-        each = each[0].view(*piece.present.shape, -1).cpu()
+        parts, model = values.flatten(0, 1).split(_PAIRED_VALUES), self.regression.member(member)
+        each = torch.cat([model.each(inputs, part[None])[0] for part in parts])
+        each = each.view(*piece.present.shape, -1).cpu()
         return (each * piece.present[..., None]).sum(1).double()
 
     def own(self, member: int, free: Tensor, piece: Piece) -> Tensor:
@@ -116,6 +118,7 @@ class Lesson:
     data: Tensor
     offsets: Tensor
     device: str
+    log_proposal: Callable[[Tensor], Tensor] | None = None  # of the latest rows' free coordinates
 
     @cached_property
     def valid(self) -> Table:
@@ -123,8 +126,11 @@ class Lesson:
 
     @cached_property
     def focus(self) -> Tensor:
-        """A mask of the valid rows."""
+        """A mask of the valid rows. It leaves out a proposal's far, defensive draws."""
         latest = self.valid.origin == self.valid.origin[-1]
+        if self.log_proposal:
+            density, f = self.log_proposal(self.valid.free[latest]), self.valid.free.shape[1]
+            latest[latest.clone()] = density > density.median() - thresholds.tail_nats(f)
         return latest if latest.sum() >= thresholds.FEWEST_IN_FOCUS else latest | True
 
     @cached_property
@@ -135,7 +141,9 @@ class Lesson:
     def examples(self, view: View) -> list[tuple[Columns, Examples]]:
         rows = self.valid
         pieces = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
-        return [self._examples(rows, self.focus, *pair) for pair in pieces]
+        (columns, first), *rest = (self._examples(rows, self.focus, *pair) for pair in pieces)
+        given = view.given if isinstance(view, StepView) else 0
+        return [(columns, replace(first, given=given)), *rest]
 
     def _examples(
         self, rows: Table, focus: Tensor, piece: Piece, observed: Piece
@@ -143,7 +151,8 @@ class Lesson:
         values, present = piece
         count = max(200, _SCALE_VALUES // values.shape[1])
         chosen = some(focus.nonzero()[:, 0], count)
-        everywhere, near = values[present], values[chosen][present[chosen]]
+        everywhere = values.flatten(0, 1) if present.all() else values[present]
+        near = values[chosen][present[chosen]]
         parts = everywhere, near if len(near) > 1 else everywhere, observed.values[observed.present]
         columns = Columns.fit(*(part.to(self.device) for part in parts))
         inputs = self.inputs(rows.free)
@@ -174,6 +183,9 @@ class Lesson:
         prepared, linear = self.examples(view), [family for family in families if family.is_linear]
         if linear and linear != families and all(is_linear(e) for _, e in prepared):
             families = linear
+        elif linear != families and len(self.data) * prepared[0][1].values.shape[1] > 1:
+            # A flaw too small to show in one trial adds up over many.
+            families = [family for family in families if not family.is_linear]
         return [
             Emulator(
                 view,

@@ -47,15 +47,16 @@ class Law:
     family: Family
     shape: Tensor  # (M, 2 K, D): log a and γ
     coupling: Tensor  # (M K, D, D), or empty
+    given: int = 0  # the density is conditional on so many first columns
 
     @classmethod
-    def new(cls, family: Family, members: int, columns: Tensor) -> "Law":
+    def new(cls, family: Family, members: int, columns: Tensor, given: int) -> "Law":
         """For values like `columns` (n, D)."""
         count, size = family.components, columns.shape[1]
         shape = columns.new_zeros(members, 2 * count, size)
         shape[:, :count] = _NORMAL_TAIL
         side = size * (family.coupled and size > 1)
-        return cls(family, shape, columns.new_zeros(members * count, side, side))
+        return cls(family, shape, columns.new_zeros(members * count, side, side), given)
 
     def loosen(self) -> None:
         """Give the tails some weight, so that a training's first errors do not throw it."""
@@ -99,12 +100,12 @@ class Law:
         if values.shape[1] == 3:
             gaps = [values[:, end, None] - values[:, :1] for end in (1, 2)]
             ends = [_normal_scores((residuals + gap) * precision, tail, skew)[0] for gap in gaps]
-            terms = _log_masses(*ends, terms, gaps[1] - gaps[0])
+            terms = _log_masses(ends[0], ends[1], terms, gaps[1] - gaps[0])
         if self.family.components == 1:
-            return terms.sum((1, 2))
-        terms = terms.sum(2) + logits.log_softmax(1)[:, :, None]
-        top = terms.detach().amax(1, keepdim=True)  # the clamp spares `exp` its slow underflow
-        return (terms - top).clamp_min(-30).exp().sum(1).log() + top[:, 0]
+            return terms[:, 0, self.given :].sum(1)
+        weights = logits.log_softmax(1)[:, :, None]
+        joint = _mixed(terms.sum(2) + weights)
+        return joint - _mixed(terms[:, :, : self.given].sum(2) + weights) if self.given else joint
 
     def sample(self, outputs: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """(n, count, D) from the first member, as if no column had cells."""
@@ -131,6 +132,12 @@ class Law:
         rows, columns = torch.tril_indices(size, size, -1, device=outputs.device)
         products = outputs.view(members, -1, len(rows), 1, n) * residuals.index_select(2, columns)
         return result.index_add(2, rows, products, alpha=_OWN)
+
+
+def _mixed(terms: Tensor) -> Tensor:
+    """The log of the sum over the components. The clamp spares `exp` its slow underflow."""
+    top = terms.detach().amax(1, keepdim=True)
+    return (terms - top).clamp_min(-30).exp().sum(1).log() + top[:, 0]
 
 
 def _normal_scores(r: Tensor, tail: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:

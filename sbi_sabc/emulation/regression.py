@@ -4,7 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -31,6 +31,7 @@ class Examples:
     present: Tensor  # (n, T): which trials a row has
     weights: Tensor  # (n,): set by the inputs alone; only rows of weight one validate
     folds: Tensor  # (n,)
+    given: int = 0  # first columns that are conditions too
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,7 @@ class Regression:
 
     network: Network
     law: Law
-    history: dict[str, list[float]] = field(
-        default_factory=lambda: defaultdict(list)
-    )  # of its training
+    history: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     def parameters(self) -> list[Tensor]:
         own = vars(self.network).values()
@@ -59,11 +58,12 @@ class Regression:
 
     def member(self, m: int) -> "Regression":
         network, law, count = self.network, self.law, self.law.family.components
+        m %= network.members
         one = Network(
             *(w[m :: network.members] for w in (network.first, network.inner, network.last))
         )
         coupling = law.coupling[m * count : (m + 1) * count]
-        return Regression(one, Law(law.family, law.shape[m : m + 1], coupling))
+        return Regression(one, replace(law, shape=law.shape[m : m + 1], coupling=coupling))
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for inputs (n, f) and values (n, T, ...), or (1, T, ...) for all rows."""
@@ -173,7 +173,7 @@ def _start(
     present = examples.present[..., None]
     inputs, values = examples.inputs, examples.values[:, :, 0]
     means = (values * present).sum(1) / present.sum(1).clamp_min(1)
-    law = Law.new(family, members, means)
+    law = Law.new(family, members, means, examples.given)
     f, size, count = inputs.shape[1], means.shape[1], family.components
     width = min(max(_WIDTH + 16 * (size > 32), 4 * f), _WIDEST)
     network = Network.new(members, inputs, width, sum(law.sizes), generator)

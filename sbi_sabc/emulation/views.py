@@ -9,6 +9,8 @@ from torch import Tensor
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.structure import Structure
 
+LAGS = 2  # enough for an oscillation; longer memory is left to the learned statistics
+
 
 class Piece(NamedTuple):
     """Values (n, T, D) that are independent given θ, along T and of every other piece."""
@@ -69,6 +71,27 @@ class ItemView:
 
 
 @dataclass(frozen=True)
+class StepView:
+    """Each step of a series given the `LAGS` before it, by one law for all times; and its start."""
+
+    structure: Structure
+
+    @property
+    def given(self) -> int:
+        """The columns of the first piece that are conditions."""
+        return LAGS * self.structure.channels
+
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+        items = self.structure.items(data)
+        windows = items.unfold(1, LAGS + 1, 1).mT.flatten(2)
+        present = torch.ones_like(windows[..., 0], dtype=torch.bool)
+        return [Piece(windows, present), Piece.single(items[:, :LAGS].flatten(1))]
+
+    def __str__(self) -> str:
+        return f"single steps of {self.structure}"
+
+
+@dataclass(frozen=True)
 class StatisticView:
     """The learned statistics."""
 
@@ -81,4 +104,4 @@ class StatisticView:
         return f"statistics learned from {self.structure}"
 
 
-View = ColumnView | ItemView | StatisticView
+View = ColumnView | ItemView | StepView | StatisticView

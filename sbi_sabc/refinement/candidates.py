@@ -12,7 +12,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.emulation.emulator import Emulator, Lesson, Likelihood
 from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.regression import Effort
-from sbi_sabc.emulation.views import ColumnView, ItemView, StatisticView, View
+from sbi_sabc.emulation.views import ColumnView, ItemView, StatisticView, StepView, View
 from sbi_sabc.refinement.choice import Exam, Score
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.relevance import dependence, relevant
@@ -28,6 +28,8 @@ _SURER = 1.3  # a ratio of powers beyond their noise
 
 def families(view: View, columns: int) -> list[Family]:
     """From the simplest on."""
+    if isinstance(view, StepView):
+        return [_COUPLED, Family("mixed", 4, True, 0.1)]
     couples = columns <= thresholds.MOST_COUPLED_COLUMNS
     found = _LINEAR[: 1 + (couples and columns > 1)]
     found += [_SMOOTH] * (not isinstance(view, StatisticView))
@@ -39,6 +41,9 @@ def families(view: View, columns: int) -> list[Family]:
 def data_views(lesson: Lesson, structure: Structure, patterns: Tensor) -> list[View]:
     """The views that need no learned statistics. `patterns` marks what each trial has."""
     rows, views = lesson.valid, list[View]()
+    is_long = thresholds.FEWEST_STEPS <= structure.length <= thresholds.MOST_STEPS
+    has_steps = structure.kind == "series" and is_long and bool(patterns.all())
+    steps = [StepView(structure)] * (has_steps and structure.channels <= thresholds.MOST_CHANNELS)
     if structure.kind in ("sample", "list") and patterns.all():
         lengths = structure.present(structure.items(rows.data[-4_000:])).sum(1, keepdim=True)
         counts = bool(dependence(rows.free, lengths.double()) < 0.01)
@@ -55,9 +60,9 @@ def data_views(lesson: Lesson, structure: Structure, patterns: Tensor) -> list[V
     columns = coarse(structure, rows.data[chosen])
     used = (columns != columns[0]).any(0)
     if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:
-        return views
+        return [*views, *steps]
     used[used.clone()] = relevant(rows.free[chosen], columns[:, used])
-    return [*views, ColumnView(structure, used, patterns)]
+    return [*views, ColumnView(structure, used, patterns), *steps]
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Design:
     family: Family
 
 
-VIEWS = (ItemView, ColumnView, StatisticView)
+VIEWS = (ItemView, ColumnView, StatisticView, StepView)
 
 
 @dataclass(frozen=True)

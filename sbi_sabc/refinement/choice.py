@@ -10,7 +10,7 @@ the data, of statistics and with a kernel all stand on one scale.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from sbi_sabc.simulation.table import Table
 _POWERS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _WORST = -8.0  # nats for one row, so that a single outlier decides nothing
 _CONTRASTS = 128
+_WIDE = 64  # numbers in a set, beyond which a few parameters get fewer contrasts
 _MOST_SETS = 400  # for each member
 _TERMS = 2e7  # of the likelihood that scoring one member may cost
 
@@ -68,8 +69,9 @@ class Exam:
             rows = rows[(sizes[group] >= trials) & (place < trials)]
         width = trials * max(8, rows.data.shape[1:].numel())
         count = int(min(max(_TERMS / _CONTRASTS / width, 60), _MOST_SETS)) * trials
+        contrasts = min(_CONTRASTS, 16 * rows.free.shape[1]) if width > _WIDE else _CONTRASTS
         folds = [rows[(rows.folds == m).nonzero()[:count, 0]] for m in range(members)]
-        return cls(folds, trials, some(rows.free[::trials], _CONTRASTS))
+        return cls(folds, trials, some(rows.free[::trials], contrasts))
 
     def _pieces(self, emulator: Emulator, rows: Table) -> list[Piece]:
         count = len(rows) // self.trials
@@ -78,13 +80,16 @@ class Exam:
             for values, present in emulator.view(rows.data, rows.offsets)
         ]
 
-    def fit(self, emulator: Emulator) -> Tensor:
+    def fit(self, emulator: Emulator, shift: int = 0) -> Tensor:
         """The log likelihood of each row. It compares emulators of one view, with less noise."""
         parts = [self.contrasts.new_empty(0, dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
                 pairs = zip(emulator.factors, self._pieces(emulator, rows), strict=True)
-                own = [factor.own(m, rows.free[:: self.trials], piece) for factor, piece in pairs]
+                own = [
+                    factor.own(m - shift, rows.free[:: self.trials], piece)
+                    for factor, piece in pairs
+                ]
                 parts.append(torch.stack(own).sum(0).double())
         return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
 
@@ -97,22 +102,24 @@ class Exam:
         )
         return self.fit(emulator) + sum(slopes)
 
-    def score(self, emulator: Emulator, powers: tuple = _POWERS) -> Score:
+    def score(self, emulator: Emulator, powers: tuple = _POWERS, shift: int = 0) -> Score:
+        """Each fold is scored by the member `shift` places on from the one that held it out."""
         others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
                 pairs = zip(emulator.factors, self._pieces(emulator, rows), strict=True)
-                terms = [factor.pairs(m, self.contrasts, piece) for factor, piece in pairs]
+                terms = [factor.pairs(m - shift, self.contrasts, piece) for factor, piece in pairs]
                 others.append(torch.stack(terms).sum(0))
-        return self._calibrated(self.fit(emulator), torch.cat(others), powers)
+        return self._calibrated(self.fit(emulator, shift), torch.cat(others), powers)
 
     def optimism(self, emulator: Emulator, score: Score) -> float:
         """How much higher the same rows score with members that were trained on them.
 
         Half of it estimates what the posterior loses for want of simulations, as in Akaike's rule.
+        Whole sets of trials are few, so their noise is taken off.
         """
-        seen = replace(self, folds=self.folds[1:] + self.folds[:1])
-        return seen.score(emulator, (score.power,)).value - score.value
+        known = self.score(emulator, (score.power,), shift=1)
+        return known.lead_over(score) if self.trials > 1 else known.value - score.value
 
     def score_kernel(self, kernel: Kernel, lesson: Lesson) -> Score:
         """ABC's likelihood at θ: the mean kernel of the simulations near that θ."""
@@ -129,8 +136,10 @@ class Exam:
         for width in (0.03, 0.1, 0.3):
             near_theta = (squares / (-2 * width**2)).log_softmax(1).clamp_min(-30).exp()
             own, others = near_theta.tensor_split([len(held)])
-            terms = (near_x * own).sum(1), near_x @ others.T
-            scores.append(self._calibrated(*(term.double().log() for term in terms), (1.0,)))
+            own, others = (
+                term.double().log() for term in ((near_x * own).sum(1), near_x @ others.T)
+            )
+            scores.append(self._calibrated(own, others, (1.0,)))
         return max(scores, key=lambda score: score.value)
 
     def _calibrated(self, own: Tensor, others: Tensor, powers: tuple) -> Score:

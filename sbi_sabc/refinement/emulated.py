@@ -1,13 +1,14 @@
 """The posterior under a learned likelihood, for one observation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.emulation.emulator import Likelihood
+from sbi_sabc.emulation.emulator import Lesson, Likelihood
+from sbi_sabc.emulation.scales import some
 from sbi_sabc.emulation.tempering import Cloud, move, temper
 from sbi_sabc.refinement.mixture import Mixture
 from sbi_sabc.refinement.proposal import defensive, rough_fit
@@ -15,6 +16,8 @@ from sbi_sabc.refinement.sample import Sample, effective_size
 from sbi_sabc.simulation.prior import Prior
 
 _DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
+_CHEAP_NUMBERS = 100
+_STEEPNESS = 5.0
 _ENOUGH = 0.1  # the share of them that must be effective for their weights to serve
 
 
@@ -33,16 +36,31 @@ class Target:
 
     The likelihood is the members' geometric mean. While `exploring` it is their plain mean, which
     keeps whatever any of them believes.
+
+    Below `level` the log likelihood falls steeply. Where an emulator is rough its tails are too
+    heavy, and over a prior far wider than the posterior they would add up to a false mode.
     """
 
     prior: Prior
     likelihood: Likelihood
     power: float
     exploring: bool = False
+    level: Tensor | float = -math.inf
+
+    def around(self, lesson: Lesson) -> "Target":
+        """With each member's level well below its likelihood of the θ in the lesson's focus.
+
+        A power below one swells the tails, so while exploring the best of those θ set the level.
+        """
+        free = some(lesson.valid.free[lesson.focus], 500)
+        each, f = self.likelihood(free).nan_to_num(-1e30, neginf=-1e30), free.shape[1]
+        usual = each.quantile(0.95 if self.exploring else 0.25, 1, keepdim=True)
+        return replace(self, level=usual - thresholds.tail_nats(f) - f / 2)
 
     def __call__(self, y: Tensor, which: Tensor | None = None) -> Tensor:
         free, log_prior = with_prior(self.prior, y.reshape(-1, y.shape[-1]))
-        each = self.power * self.likelihood(free, which)
+        each = self.likelihood(free, which)
+        each = self.power * each + _STEEPNESS * (each - self.level).clamp_max(0)
         total = each.logsumexp(0) if self.exploring else each.mean(0)
         return (log_prior + total).nan_to_num(-math.inf, -math.inf, -math.inf).view(y.shape[:-1])
 
@@ -74,22 +92,27 @@ def outline(cloud: Cloud, generator: torch.Generator) -> Mixture:
     return defensive(rough_fit(Sample.of(cloud.points[0], generator), generator))
 
 
-def draw(target: Target, start: Start, generator: torch.Generator) -> tuple[Sample, Cloud]:
+def draw(
+    target: Target, start: Start, numbers: int, generator: torch.Generator
+) -> tuple[Sample, Cloud]:
     """A large weighted sample of free coordinates from the target, and the annealed particles.
 
     Exact weights on independent draws set the modes' masses best. In many dimensions they
-    degenerate, and the particles' further path serves instead.
+    degenerate, and the particles' further path serves instead. Both are fewer if the likelihood is
+    dear, for an observation of many `numbers`.
     """
-    cloud = anneal(target, start, thresholds.FINAL_PARTICLES, generator)
+    thrift = min(max(numbers / _CHEAP_NUMBERS, 1), 3)
+    cloud = anneal(target, start, round(thresholds.FINAL_PARTICLES / thrift), generator)
     proposal = outline(cloud, generator)
-    for count in (_DRAWS // 5, _DRAWS):
+    draws = round(_DRAWS / thrift)
+    for count in (draws // 5, draws):
         y = proposal.sample(count, generator)
         weights = (target(y) - proposal.log_prob(y)).softmax(0).nan_to_num(0.0)
         sample = Sample(y, weights, torch.arange(count, device="cpu") % 4 == 0)
         share = effective_size(weights) / count
         if share < _ENOUGH / 4:
             break
-        if count < _DRAWS and share < 0.6:
+        if count < draws and share < 0.6:
             proposal = defensive(rough_fit(sample, generator, 32))
     if share < _ENOUGH:
         path, first = [], torch.zeros(1, dtype=torch.long, device="cpu")

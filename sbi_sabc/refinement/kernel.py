@@ -114,7 +114,8 @@ def excess_variance(pool: Pool, kernel: Kernel, weights: Tensor) -> float:
     s = (offsets / kernel.scale).double()[:, kernel.relevant].clamp(-100, 100)
     s, root = s - rows.mean(s), (rows.weights / rows.weights.sum()).sqrt()[:, None]
     fitted = root * s @ torch.linalg.lstsq(root * s, root * theta, driver="gelsd").solution
-    explained = fitted.square().sum(0) / variance - s.shape[1] / size
+    by_chance = s.shape[1] / size  # as in the adjusted R²
+    explained = (fitted.square().sum(0) / variance - by_chance) / max(1 - by_chance, 0.25)
     squares = kernel.squares(offsets)
     inner = rows[squares <= rows.at(squares[:, None]).quantiles(squares.new_tensor([0.25]))[0]]
     centred = pool.rows.free[inner.points].double()

@@ -6,7 +6,7 @@ from sbi_sabc.refinement.fitting import Fit, affordable_rows
 from sbi_sabc.refinement.mixture import Mixture, blend
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.simulation.prior import Prior
-from sbi_sabc.thresholds import ABC_PROPOSAL, WIDE_SHARE
+from sbi_sabc.thresholds import ABC_PROPOSAL, NARROWEST_PROPOSAL, WIDE_SHARE
 
 
 def fit_proposal(prior: Prior, sample: Sample, most: int, generator: torch.Generator) -> Mixture:
@@ -17,13 +17,24 @@ def fit_proposal(prior: Prior, sample: Sample, most: int, generator: torch.Gener
     """
     space = prior.space
     fitted = rough_fit(sample.at(space.unbound(sample.points)[0]), generator, most)
-    draws = space.unbound(prior.draws)[0]
-    low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
-    spread = ((high - low) / 2).clamp_min(0.5 * space.discrete + 1e-100)
+    middle, spread = _extent(prior)
     tempered = _geometric_mean(fitted, middle, spread.square().diag())
     return blend(
         *zip(ABC_PROPOSAL, (fitted.widened(1.1), tempered, fitted.widened(3)), strict=True)
     )
+
+
+def _extent(prior: Prior) -> tuple[torch.Tensor, torch.Tensor]:
+    """The prior's median and spread in unbounded coordinates."""
+    draws = prior.space.unbound(prior.draws)[0]
+    low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
+    return middle, ((high - low) / 2).clamp_min(0.5 * prior.space.discrete + 1e-100)
+
+
+def resolvable(mixture: Mixture, prior: Prior) -> Mixture:
+    """No narrower than parameters can be told apart, as it would get without noise."""
+    least = (NARROWEST_PROPOSAL * _extent(prior)[1]).square().diag()
+    return Mixture(mixture.weights, mixture.means, mixture.covariances + least)
 
 
 def rough_fit(sample: Sample, generator: torch.Generator, most: int = 16) -> Mixture:

@@ -78,7 +78,8 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
     # Keeping a row costs more than a cheap simulator does, so long annealings keep some sweeps.
     room = min(thresholds.ANNEALING_ROWS, plan.capacity(problem.data_o.numel()) // 4)
     expected = min(
-        (state.goal.rows - int(chain.log.buffer[0, 0])) / cost, ledger.limits[-1].max_sweeps * size
+        (state.goal.rows - chain.log.buffer.numpy()[0, 0]) / cost,
+        ledger.limits[-1].max_sweeps * size,
     )
     if chain.sweeps % max(1, round(expected / room + 0.49)) == 0 and size <= room:
         meter.keeps = torch.Generator().manual_seed(ledger.seed + ledger.steps)

@@ -27,7 +27,8 @@ class Appended:
         first = self.theta[self.from_prior]
         if first.shape[1] != prior.space.num_parameters:
             raise ValueError(
-                f"The prior has {prior.space.num_parameters} parameters, and the appended theta {first.shape[1]}."
+                f"The prior has {prior.space.num_parameters} parameters, and the appended theta "
+                f"{first.shape[1]}."
             )
         return (
             self
@@ -85,7 +86,7 @@ def append(
     theta = theta.reshape(len(x), d)
     fair = proposal is None
     if prior is not None:
-        fair = (fair or proposal is prior.source) and _look_fair(prior, theta)
+        fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta)
     number = 0 if fair else 1 + (0 if old is None else int(old.rounds.max()))
     new = Appended(theta, x, torch.full((len(x),), number, device="cpu"), layout)
     if old is None:

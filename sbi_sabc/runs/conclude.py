@@ -7,6 +7,7 @@ import torch
 
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.emulation.tempering import Cloud
+from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.refinement import emulated
 from sbi_sabc.refinement.approximation import Approximation
 from sbi_sabc.refinement.candidates import Entry, final_entry
@@ -43,13 +44,16 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
     )
     if ledger.observation.by_trial:
         chain = chain_of(cloud, problem.prior, ledger.spent)
-    return Checking(ledger, table, chain, search, replace(answer, weighing=abc and _weighing(abc)))
+    return Checking(
+        ledger, table, chain, search, replace(answer, weighing=_weighing(abc) if abc else None)
+    )
 
 
 def emulated_answer(
     entry: Entry, target: emulated.Target, start: emulated.Start, generator: torch.Generator
 ) -> tuple[Answer, Cloud]:
-    sample, cloud = emulated.draw(target, start, generator)
+    numbers = entry.lesson.data.numel() * (not isinstance(entry.emulator.view, StatisticView))
+    sample, cloud = emulated.draw(target.around(entry.lesson), start, numbers, generator)
     approximation = Approximation.fit(target.prior, sample, generator, entry.emulator.success)
     description, score = str(entry.emulator), entry.score
     disagreement = emulated.disagreement(target, sample, generator)

@@ -84,12 +84,14 @@ class Emulations(Source):
         worst = trained.log_likelihoods(rows.free, rows.data, rows.offsets).min()
         if outside := int((batch.log_likelihoods < worst - _REACH_NATS).sum()):
             warn(
-                f"{outside:,} of {len(x):,} observations are outside the appended simulations' reach, or the model does not fit them. posterior.result(x) tells more of each."
+                f"{outside:,} of {len(x):,} observations are outside the appended simulations' "
+                "reach, or the model does not fit them. posterior.result(x) tells more of each."
             )
         doubtful = int((batch.disagreements > most_disagreement(batch.free.shape[2])).sum())
         if doubtful > _DOUBTFUL_SHARE * len(x):
             warn(
-                f"{doubtful:,} of {len(x):,} posteriors are probably too wide or unsettled, so append more simulations."
+                f"{doubtful:,} of {len(x):,} posteriors are probably too wide or unsettled, so "
+                "append more simulations."
             )
         theta = space.to_theta(space.clamp(batch.free.flatten(0, 1)))
         return theta.view(len(x), count, space.num_parameters).transpose(0, 1)

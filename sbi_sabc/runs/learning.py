@@ -107,9 +107,14 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     aside = (rows.origin == PROBE) | (rows.origin == CHECK)
     if aside[-1]:
         rows = rows[(~aside).int().argsort(stable=True)]
-    data_o = problem.data_o.cpu()
+    data_o, space = problem.data_o.cpu(), problem.prior.space
     offsets_o = problem.offsets(data_o.nan_to_num(0), statistics).T.cpu()
-    lesson = Lesson(rows, problem.prior.space, data_o, offsets_o, problem.device)
+    lesson = Lesson(rows, space, data_o, offsets_o, problem.device)
+    if 0 < (latest := int(rows.origin[-1])) <= len(search.rounds):
+        proposal = search.rounds[latest - 1].proposal
+        lesson = replace(
+            lesson, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
+        )
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
         near = lesson.valid[-1_000:]

@@ -134,7 +134,8 @@ def _verified(
     excess = (
         (old - first).abs().sum(1) + (old - second).abs().sum(1) - 2 * (first - second).abs().sum(1)
     )
-    is_rounding = torch.allclose(*values.chunk(3)[:2], rtol=1e-3, atol=1e-6 * float(values.std()))
+    stored, repeated, _ = values.chunk(3)
+    is_rounding = torch.allclose(stored, repeated, rtol=1e-3, atol=1e-6 * float(values.std()))
     if (
         is_rounding
         or not excess.any()

@@ -69,7 +69,7 @@ class Problem:
         self.fixed = choice if callable(choice) else None
         if self.in_sets and self.fixed is not None:
             self.fixed = for_trials(
-                self.fixed, x.nan_to_num(x.nanmedian()), average=self.distance is None
+                self.fixed, x.nan_to_num(float(x.nanmedian())), average=self.distance is None
             )
         elif self.in_sets and choice == "identity" and self.distance is None:
             self.distance = sliced_wasserstein  # trial i has nothing to do with observed trial i

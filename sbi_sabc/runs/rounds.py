@@ -14,7 +14,7 @@ from sbi_sabc.refinement import emulated
 from sbi_sabc.refinement.candidates import among, audition, everything
 from sbi_sabc.refinement.mixture import Mixture, blend
 from sbi_sabc.refinement.pool import Round
-from sbi_sabc.refinement.proposal import fit_proposal
+from sbi_sabc.refinement.proposal import fit_proposal, resolvable
 from sbi_sabc.refinement.sample import Sample
 from sbi_sabc.runs import learning, plan
 from sbi_sabc.runs.problem import Problem
@@ -84,7 +84,8 @@ def emulated_aim(
     """A mixture around prior × likelihood^½, from the best quick emulator.
 
     The first fits take the most general designs. All designs compete once there are rows near the
-    posterior, and again after new statistics and before the last round. Between, the best goes alone.
+    posterior, and again after new statistics and before the last round. In between, the best one
+    goes alone.
     """
     options, count = learning.options(problem, table, search), len(search.rounds)
     is_open = count >= 2 and (not search.leaders or to_go == 1 or search.statistics.rounds == count)
@@ -100,11 +101,13 @@ def emulated_aim(
         else 1
     )
     target = emulated.Target(problem.prior, best.likelihood(), power, exploring=True)
+    target = target.around(best.lesson)
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
     cloud = emulated.anneal(target, start, thresholds.SCOUTING_PARTICLES, rng.cpu)
     particles = Sample.of(emulated.with_prior(problem.prior, cloud.points[0])[0], rng.cpu)
     disagreement = emulated.disagreement(target, particles, rng.cpu) / power**2
-    return Aim(emulated.outline(cloud, rng.cpu), cloud, search, disagreement)
+    proposal = resolvable(emulated.outline(cloud, rng.cpu), problem.prior)
+    return Aim(proposal, cloud, search, disagreement)
 
 
 def _has_settled(aimed: Aim) -> bool:

@@ -59,13 +59,13 @@ def _edge(factor: Factor, draws: Tensor, column: int, side: int) -> float:
 
 
 def _checked(factor: Factor, draws: Tensor, column: int, side: int, bound: float) -> float:
-    """The bound; or where the draws end, if the density goes on beyond them, as a circle's does."""
+    """The bound; or where the draws end if the density goes on beyond, as a circle's does."""
     values = (side * draws[:, column]).sort().values
     last, reach = float(values[-1]), float(values[-1] - values[0])
     if last > side * bound + 1e-5 * reach + 1e-6 * abs(last):
         raise ValueError(
-            f"The prior draws {side * last:g}, but its support ends at {bound:g}. Mend its `sample` "
-            "or its `support`."
+            f"The prior draws {side * last:g}, but its support ends at {bound:g}. Mend its "
+            "`sample` or its `support`."
         )
     within = values[torch.linspace(0, len(values) - 1, _CELLS + 1, device="cpu").long()]
     beyond = torch.linspace(0, 1, _CELLS + 1, dtype=values.dtype, device="cpu")

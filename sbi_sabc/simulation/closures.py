@@ -103,4 +103,6 @@ def _parts(item: Any) -> list[Any]:
         return [] if len(item) > 64 else list(item.values() if isinstance(item, dict) else item)
     if inspect.ismodule(item) or inspect.isclass(item):
         return []
-    return [*getattr(item, "__dict__", {}).values(), vars(type(item)).get("__call__")]
+    attributes = getattr(item, "__dict__", None)  # a proxy may answer with anything
+    own = attributes.values() if isinstance(attributes, dict) else ()
+    return [*own, vars(type(item)).get("__call__")]

@@ -47,7 +47,7 @@ class Dispatcher:
 
     def _run(self, jobs: list[Job], outputs: dict[int, Output]) -> list[Job]:
         """Fill in `outputs`, and return the jobs whose worker died or hung."""
-        waiting, lost = deque(jobs), []
+        waiting, lost = deque(jobs), list[Job]()
         running: dict = {}
         broken: list = []
         try:

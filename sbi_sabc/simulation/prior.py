@@ -95,6 +95,13 @@ class Prior:
         parts = zip(self._factors, theta.split([f.size for f in self._factors], 1), strict=True)
         return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0)
 
+    def equals(self, other: Any) -> bool:
+        """Whether `other` is this prior, or a copy of it such as a loaded trainer holds."""
+        if other is self.source or type(other) is not type(self.source):
+            return other is self.source
+        twin = Prior(other)
+        return twin.space == self.space and torch.allclose(twin.draws, self.draws)
+
     def could_have_drawn(self, theta: Tensor) -> bool:
         """False if a test on each column or on the log density shows another origin."""
         if not self.space.contains(theta).all():

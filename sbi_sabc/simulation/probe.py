@@ -193,12 +193,13 @@ def _noise_concern(trials: _Trials, convention: Convention, repeatable: bool) ->
         functions = own_functions(trials.simulator.function)
         reseeds = {name for own in functions for name in names_in(own)} & _SEEDING
         cause = (
-            f"It seems to reseed its generator ({', '.join(sorted(reseeds))}): remove that, or take a `seed` argument. "
-            * bool(reseeds)
-        )
+            f"It seems to reseed its generator ({', '.join(sorted(reseeds))}): remove that, or "
+            "take a `seed` argument. "
+        ) * bool(reseeds)
         return (
             f"The simulator is deterministic: the same parameters gave the same output. {cause}"
-            "If the observation has noise and the simulator has none, the posterior is far too narrow."
+            "If the observation has noise and the simulator has none, the posterior is far too "
+            "narrow."
         )
     if repeatable or (workers := min(trials.simulator.workers, 4)) == 1:
         return ""

@@ -13,7 +13,8 @@ _ROWS = 1_000
 _SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
 _WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
 _ITEMS_TESTED = 48
-_FALSE_ORDER = 1e-4  # the chance that an exchangeable sample is taken to have an order
+_ITEMS_IN_A_ROW = 256
+_FALSE_ORDER = 5e-5  # for each of three tests: the chance that a sample seems to have an order
 
 
 @dataclass(frozen=True)
@@ -107,12 +108,34 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
     generator = torch.Generator().manual_seed(0)
     jitter = torch.rand(rows.shape, generator=generator, device="cpu") / len(places) / 2
     within = ranks(ranks(rows.T) + jitter.T).T.view(n, -1, len(places))
-    tests = list(dependence(theta, within.flatten(1)).numpy())
     order = torch.rand(n, 1, len(places), generator=generator, device="cpu").argsort(2)
     changes = _order_features(within) - _order_features(within.gather(2, order.expand_as(within)))
-    z = changes.mean(0) / changes.std(0).clamp_min(1e-12) * math.sqrt(n)
-    tests += list(2 * stats.t.sf(z.abs().numpy(), n - 1))
-    return min(tests) * len(tests) > _FALSE_ORDER
+    if not _average_zero(changes):
+        return False
+    p = dependence(theta, within.flatten(1))
+    if float(p.min()) * len(p) < _FALSE_ORDER:
+        return False
+    return length < _SHORTEST_SERIES or _average_zero(_memory(items[:, :_ITEMS_IN_A_ROW]))
+
+
+def _average_zero(columns: Tensor) -> bool:
+    z = columns.mean(0) / columns.std(0).clamp_min(1e-12) * math.sqrt(len(columns))
+    return 2 * stats.t.sf(float(z.abs().max()), len(columns) - 1) * len(z) > _FALSE_ORDER
+
+
+def _memory(items: Tensor) -> Tensor:
+    """How much more an item's first number follows the item before it than the one before that.
+
+    It tells a series with a weak memory, cut into short pieces, from a sample of such pieces.
+    """
+    first, last = (ranks(items[..., end].T).T for end in (0, -1))
+    parts = []
+    for earlier in (first, last):
+        for power in (1, 2):
+            a, b = (v**power - (v**power).mean(1, keepdim=True) for v in (earlier, first))
+            near, far = ((a.roll(lag, 1) * b).mean(1) for lag in (1, 2))
+            parts += [near - far, near.abs() - far.abs()]
+    return torch.stack(parts, 1)
 
 
 def _order_features(within: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ def _table(old: Old) -> Table:
 
 
 def _search(old: Old, statistics: new.Statistics) -> new.Search:
-    """Version 1 counted all draws from the prior together, and had no first ones after a restart."""
+    """Version 1 counted all prior draws together, and had no first ones after a restart."""
     if old.pool is None:
         return new.Search(statistics, old.relevant, 0, [], [])
     from_prior, *counts = old.pool.counts

@@ -42,7 +42,7 @@ def by_tempering(
 ) -> Tensor:
     """Draws under a box prior, by sequential Monte Carlo with long Metropolis runs."""
     start, stop = torch.tensor(low).double(), torch.tensor(high).double()
-    size = max(count, 10_000)
+    size = max(count, 4_000)
     theta = start + (stop - start) * torch.rand(size, len(low)).double()
     log_l, remaining = log_likelihood(theta), 1.0
     while remaining > 0:

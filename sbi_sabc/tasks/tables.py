@@ -1,6 +1,5 @@
 """Tables of numbers and dates in text files, as people and spreadsheets save them."""
 
-import calendar
 import csv
 import io
 import itertools
@@ -21,6 +20,7 @@ _YEAR_LAST = re.compile(
     rf"(?:(?P<b>\d\d?)[-/.])?(?P<a>\d\d?)(?(b)[-/.]|[-/])(?P<y>\d{{3,4}}){_CLOCK}"
 )
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_DAYS = 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31
 _NAMED_MONTH = re.compile(rf"[-/. ]{{0,2}}({'|'.join(_MONTHS)})[a-z]{{0,6}}[-/. ]{{0,2}}", re.I)
 _TEXT_SHARE = 0.95  # of a column's cells, for it to be remarks and not values with gaps
 _MOST_COLUMNS = 200
@@ -140,7 +140,7 @@ def _years(dates: list[tuple[int, int, int]]) -> np.ndarray:
         raise ValueError("the dates have no month from 1 to 12. Write them as 1749-01-31.")
     if len(set(months)) == 12 and len(set(zip(years, months, strict=True))) > len(years) / 2:
         return years + (months - 0.5) / 12
-    return years + (months - 1 + (days - 1) / np.take(calendar.mdays, months)) / 12
+    return years + (months - 1 + (days - 1) / np.take(_DAYS, months - 1)) / 12
 
 
 def column(rows: Rows, index: int) -> np.ndarray:
