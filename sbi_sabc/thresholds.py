@@ -60,6 +60,8 @@ SCOUTING_PARTICLES, FINAL_PARTICLES = 600, 2_000
 # Members and steps at 1,000 rows. More steps overfit, and more members add little but time.
 SCOUTS, SCOUTING_STEPS = 2, 130
 FINAL_MEMBERS, FINAL_STEPS = 3, 300
+# Times as many for an emulator of prior draws alone, which has far more to learn.
+WHOLE_PRIOR_STEPS = 4
 # Rows beyond this radius from the latest round, in its sds, weigh less, and together at most this
 # share: they only have to show that the posterior is not there.
 FOCUS_RADIUS, FAR_WEIGHT, FAR_SHARE = 4.0, 0.3, 0.25
@@ -79,6 +81,11 @@ FEWEST_STEPS, MOST_STEPS, MOST_CHANNELS = 50, 1_000, 3
 EDGE_ODDS, EDGE_MASS = 0.3, 0.02
 # With trials, the last round is at least so many whole sets, to check the product of likelihoods.
 WHOLE_SETS = 24
+# Before it, the power is also divided by the trials to at least this exponent: single trials show
+# the likelihood's slope only over a spread well beyond the posterior's.
+TRIAL_SPREAD = 0.4
+# From so many trials on, the noise of the last training's steps would show, so its batches grow.
+MANY_TRIALS, LARGER_BATCH = 50, 4
 
 # --- The choice ----------------------------------------------------------------------------------
 
@@ -94,9 +101,13 @@ OVERCONFIDENCE_NATS = 3.0
 # --- The verdict ---------------------------------------------------------------------------------
 
 # Nats between the members' posteriors, for each √parameter, beyond which the answer is unsettled.
-MOST_DISAGREEMENT = 0.25
+MOST_DISAGREEMENT = 0.12
+# Times as many with trials. There the members differ by independent noise, which their mean lacks.
+TRIAL_LEEWAY = 2.0
 # Nats by which the held-out score may trail that of the training rows.
 MOST_OPTIMISM = 0.3
+# With fewer rows, too few are held out for any of these checks to fail.
+FEWEST_TO_JUDGE = 150
 # A lower power means that the emulator was far too sure, and that widening it is a rough cure.
 LOWEST_POWER = 0.45
 # The share of a variance that ABC's tolerance may add: about 20% in the sd.

@@ -168,3 +168,14 @@ def test_a_long_run_is_announced_once_for_a_batch(capsys, monkeypatch):
     notice = capsys.readouterr().err
     assert notice.count("up to 2,000 simulations") == 1 and "To spend less" in notice
     assert posterior.result(torch.eye(2)[1]).history.simulations[0] < 100  # shared prior draws
+
+
+def test_a_handful_of_rows_give_an_answer_and_a_warning():
+    with pytest.warns(SABCWarning, match="too few simulations"):
+        assert trainer(n=10).sample((1_000,), X_O).mean(0).abs().max() < 0.3
+
+
+def test_several_rows_for_each_parameter_set():
+    theta = PRIOR.sample((200,)).repeat_interleave(7, 0)
+    inference = SABC(PRIOR, seed=0).append_simulations(theta, noisy(theta))
+    assert_moments(inference.sample((10_000,), X_O), size=250)

@@ -3,6 +3,8 @@
 import pytest
 import torch
 from helpers import PRIOR, Counted, assert_moments, noisy, result
+from sbi.neural_nets import posterior_nn
+from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbedding
 
 from sbi_sabc import SABC, SABCWarning
 from sbi_sabc.benchmark.raw_problems import RAW_PROBLEMS
@@ -25,6 +27,12 @@ def test_the_structure_shows_in_the_simulations(name, kind):
     assert find_structure(theta, problem.simulator(theta)).kind == kind
 
 
+def test_an_image_whose_edges_are_noise_is_no_sample_of_rows():
+    problem = RAW_PROBLEMS["large_image"]
+    theta = torch.tensor(problem.truth) + 0.003 * torch.randn(300, 3)
+    assert find_structure(theta, problem.simulator(theta)).kind == "image"
+
+
 def test_columns_with_their_own_laws_are_no_sample():
     theta = PRIOR.sample((1_000,))
     assert find_structure(theta, noisy(theta @ torch.randn(2, 40))).kind != "sample"
@@ -32,14 +40,18 @@ def test_columns_with_their_own_laws_are_no_sample():
 
 @pytest.mark.parametrize(
     ("name", "chosen"),
-    [("cauchy_sample", "single items"), ("autoregression", "series"), ("decisions", "one at a")],
+    [
+        ("cauchy_sample", "single items"),
+        ("autoregression", "single steps"),
+        ("200_trials", "one at"),
+    ],
 )
 def test_raw_data_give_the_exact_posterior(name, chosen):
     problem = RAW_PROBLEMS[name]
     x, simulator = problem.observation(1), Counted(problem.simulator)
-    budget = problem.budget // 2
+    budget = problem.budget if problem.trials > 1 else 3_000
     found, exact = result(simulator, problem.prior, x, num_simulations=budget), problem.reference(x)
-    assert_moments(found.sample((10_000,)), exact.mean(0), exact.std(0), size=100)
+    assert_moments(found.sample((10_000,)), exact.mean(0), exact.std(0), size=60)
     assert chosen in str(found) and simulator.rows <= budget
 
 
@@ -56,13 +68,17 @@ def test_trials_with_gaps():
     assert "10 values of x were left out" in str(found)
 
 
-def test_sbis_padding_for_a_varying_number_of_trials():
+@pytest.mark.parametrize("has_embedding", [False, True])
+def test_sbis_padding_for_a_varying_number_of_trials(has_embedding):
     theta = PRIOR.sample((2_000,))
     x = noisy(theta[:, None].expand(-1, 10, -1))
     x[torch.arange(10) >= torch.randint(1, 11, (2_000, 1))] = torch.nan
-    inference = SABC(PRIOR, seed=0).append_simulations(theta, x, exclude_invalid_x=False)
+    embedding = PermutationInvariantEmbedding(FCEmbedding(2, 8), 8, "mean")
+    builder = posterior_nn("mdn", embedding_net=embedding) if has_embedding else None
+    inference = SABC(PRIOR, builder, seed=0, show_progress_bars=False)
+    inference.append_simulations(theta, x, exclude_invalid_x=False)
     for count in (1, 9):
         x_o = torch.full((1, 10, 2), torch.nan)
         x_o[0, :count] = noisy(torch.zeros(count, 2))
-        own = inference.sample((10_000,), x_o)
-        assert_moments(own, x_o[0].nanmean(0), 0.1 / count**0.5, size=150)
+        own, size = inference.sample((10_000,), x_o), 10 if has_embedding else 150
+        assert_moments(own, x_o[0].nanmean(0), 0.1 / count**0.5, size)

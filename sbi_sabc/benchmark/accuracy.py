@@ -3,7 +3,7 @@
 import itertools
 import time
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from sbi_sabc.comparison.store import Piece, remembered
 from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
+from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.runs.observation import digest
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import seeded
@@ -36,6 +37,16 @@ STATISTICS = {
 LEVELS = (0.5, 0.9, 0.95)
 
 
+@lru_cache(1)
+def _amortised(name: str, budget: int, seed: int) -> SABCPosterior:
+    """One training serves all observations of a task."""
+    task = get_task(name)
+    inference = SABC(task.prior, seed=seed, show_progress_bars=False)
+    with seeded(seed + 1_000):
+        theta = task.prior.sample((budget,))
+        return inference.append_simulations(theta, task.simulator(theta)).build_posterior()
+
+
 @ignoring_warnings()
 def _run(
     problem: Problem,
@@ -48,6 +59,8 @@ def _run(
 ) -> Result:
     if method == "sabc_appended":
         task = problem.task
+        if rounds == 1:
+            return _amortised(task.name, budget, seed).result(problem.x)
         return from_appended(task.prior, task.simulator, problem.x, budget, rounds, seed)
     task, options = problem.task, sabc_options(method) | {k: v for k, v in options.items() if v}
     inference = SABC(
@@ -111,6 +124,19 @@ def accuracy(
         work = partial(score, problem, method, budget)
         rows.append(key | remembered(out, piece, {"observation": digest(problem.x)}, work)[0])
     return pd.DataFrame(rows)
+
+
+def published(data: Path | None) -> pd.DataFrame:
+    """sbibm's mean C2ST for each task, budget and algorithm, if `data` holds its tables."""
+    names = "published_results.csv", "published_results_gaussian_mixture_rerun.csv"
+    paths = [data / "sbibm" / name for name in names] if data else []
+    tables = [pd.read_csv(path) for path in paths if path.exists()]
+    if not tables:
+        return pd.DataFrame(columns=["task", "budget", "algorithm", "C2ST"])
+    rerun = tables[0].task.isin(tables[-1].task) & (len(tables) > 1)
+    table = pd.concat([tables[0][~rerun], *tables[1:]]).replace({"task": {"sir": "sir_sbibm"}})
+    table["budget"] = table.num_simulations.map({"10³": 10**3, "10⁴": 10**4, "10⁵": 10**5})
+    return table.groupby(["task", "budget", "algorithm"], as_index=False)["C2ST"].mean()
 
 
 def _outliers(reference: Tensor, draws: Tensor) -> float:

@@ -65,7 +65,7 @@ class RawProblem:
             return by_tempering(total, self.low, self.high, 4_000, final_moves=20).float()
 
 
-def _independent(
+def independent(
     low: list[float],
     high: list[float],
     truth: list[float],
@@ -98,7 +98,7 @@ def _blob(side: int) -> RawProblem:
     def law(a: Tensor, b: Tensor, width: Tensor) -> td.Distribution:
         return td.Normal((-((rows - a) ** 2 + (columns - b) ** 2) / (2 * width**2)).exp(), 0.3)
 
-    return _independent([0.1, 0.1, 0.05], [0.9, 0.9, 0.3], [0.4, 0.65, 0.12], law, (side, side))
+    return independent([0.1, 0.1, 0.05], [0.9, 0.9, 0.3], [0.4, 0.65, 0.12], law, (side, side))
 
 
 def _ring() -> RawProblem:
@@ -107,7 +107,7 @@ def _ring() -> RawProblem:
     def law(radius: Tensor, brightness: Tensor) -> td.Distribution:
         return td.Poisson(1 + brightness * (-((radii - radius) ** 2) / 0.005).exp())
 
-    return _independent([0.1, 1.0], [0.45, 10.0], [0.3, 4.0], law, (20, 20))
+    return independent([0.1, 1.0], [0.45, 10.0], [0.3, 4.0], law, (20, 20))
 
 
 def _zero_inflated() -> RawProblem:
@@ -193,20 +193,20 @@ _NORMAL = [-3.0, -2.0], [3.0, 1.0], [0.7, -0.5], _normal
 _GAMMA = [0.5, 0.2], [8.0, 4.0], [3.0, 1.5], td.Gamma
 
 FIRST = {
-    "normal_sample": _independent(*_NORMAL, (200,)),
-    "cauchy_sample": _independent(
+    "normal_sample": independent(*_NORMAL, (200,)),
+    "cauchy_sample": independent(
         [-5.0, -2.0], [5.0, 1.0], [1.0, -0.7], lambda m, s: td.Cauchy(m, s.exp()), (50,)
     ),
     "zero_inflated": _zero_inflated(),
     "events": _events([5.0, 0.5], [40.0, 5.0], [20.0, 2.0], lambda mean: td.Exponential(1 / mean)),
-    "sinusoid": _independent(
+    "sinusoid": independent(
         [0.5, 1.0, -math.pi],
         [3.0, 30.0, math.pi],
         [1.5, 11.3, 0.8],
         lambda a, f, phase: td.Normal(a * (math.tau * f * _times(100) + phase).sin(), 0.2),
         (100,),
     ),
-    "growth": _independent(
+    "growth": independent(
         [-2.0, 0.0],
         [2.0, 20.0],
         [0.5, 3.0],
@@ -215,7 +215,7 @@ FIRST = {
     ),
     "autoregression": _autoregression(200),
     "blob": _blob(16),
-    "gaps": _independent(
+    "gaps": independent(
         [-3.0, -3.0],
         [3.0, 3.0],
         [1.0, -0.5],
@@ -223,12 +223,12 @@ FIRST = {
         (20,),
         gaps=(2, 7, 8, 15),
     ),
-    "200_trials": _independent(*_NORMAL, (1,), trials=200),
-    "1000_trials": _independent(*_NORMAL, (1,), trials=1_000),
+    "200_trials": independent(*_NORMAL, (1,), trials=200),
+    "1000_trials": independent(*_NORMAL, (1,), trials=1_000),
 }
 SECOND = {
-    "gamma_sample": _independent(*_GAMMA, (120,)),
-    "overdispersed": _independent(
+    "gamma_sample": independent(*_GAMMA, (120,)),
+    "overdispersed": independent(
         [0.5, -2.0], [10.0, 2.0], [3.0, 0.5], lambda r, z: td.NegativeBinomial(r, logits=z), (80,)
     ),
     "marked_events": _events(
@@ -237,7 +237,7 @@ SECOND = {
         [30.0, 0.5, -0.5],
         lambda m, s: td.LogNormal(m, s.exp()),
     ),
-    "ringing": _independent(
+    "ringing": independent(
         [1.0, 2.0, 0.0],
         [4.0, 20.0, 6.0],
         [2.0, 7.7, 2.5],
@@ -248,7 +248,7 @@ SECOND = {
     ),
     "volatility": _volatility(),
     "ring": _ring(),
-    "gaps_in_counts": _independent(
+    "gaps_in_counts": independent(
         [0.0, 0.0],
         [5.0, 6.0],
         [3.5, 2.0],
@@ -256,7 +256,7 @@ SECOND = {
         (25,),
         gaps=(0, 5, 6, 7, 20),
     ),
-    "5_trials": _independent(*_GAMMA, (1,), trials=5),
+    "5_trials": independent(*_GAMMA, (1,), trials=5),
     "decisions": _decisions(300),
 }
 LARGE = {"long_series": _autoregression(10_000), "large_image": _blob(64)}

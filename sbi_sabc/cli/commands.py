@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from sbi_sabc.benchmark import accuracy as scoring
-from sbi_sabc.benchmark import densities, raw, scale, speed
+from sbi_sabc.benchmark import annealing, densities, notebooks, raw, scale, speed
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.diagnostics.plots import corner
@@ -112,12 +112,24 @@ def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
         print(f"{table.warned[runs].sum()} of {runs.sum()} runs with a C2ST {name} warned.")
     if out:
         figures.width_against_budget(table).savefig(out / "width.png", dpi=120)
+        published = scoring.published(options["data"])
+        figures.accuracy_against_budget(table, published).savefig(out / "accuracy.png", dpi=110)
 
 
 def raw_data(benchmark: str, out: Path | None, **options: Any) -> None:
     table = raw.raw_data(out=out, **options)
     _show(table, benchmark, out)
     print(f"\n{table['right'].sum()} of {len(table)} are right.")
+
+
+def swapped(benchmark: str, out: Path | None, **options: Any) -> None:
+    table = notebooks.notebooks(out=out, **options)
+    _show(table, benchmark, out)
+    print(f"\n{table['passed'].sum()} of {len(table)} passed.")
+
+
+def without_annealing(benchmark: str, out: Path | None, **options: Any) -> None:
+    _show(annealing.annealing(out=out, **options), benchmark, out)
 
 
 def coverage(

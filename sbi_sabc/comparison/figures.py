@@ -44,6 +44,28 @@ def accuracy_against_time(tables: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
+def accuracy_against_budget(table: pd.DataFrame, published: pd.DataFrame) -> Figure:
+    """From the accuracy benchmark: a panel for each task that has `published` scores, or all."""
+    known = table[table["task"].isin(published["task"])]
+    tasks = (known if len(known) else table).groupby("task", sort=False)
+    columns = min(len(tasks), 4)
+    rows = -(-len(tasks) // columns)
+    figure, handles = Picture((2.9 * columns, 0.7 + 2.5 * rows), layout="constrained"), {}
+    for i, (task, runs) in enumerate(tasks):
+        ax = figure.add_subplot(rows, columns, i + 1)
+        for algorithm, scores in published[published["task"] == task].groupby("algorithm"):
+            label = "NPE, published" if algorithm == "NPE" else "other published methods"
+            colour = "black" if algorithm == "NPE" else "0.75"
+            (handles[label],) = ax.plot(scores["budget"], scores["C2ST"], color=colour, lw=1.2)
+        for method, own in runs.groupby("method", sort=False):
+            means, style = own.groupby("budget")["c2st"].mean(), _style(str(method))
+            (handles[method],) = ax.plot(means, **style | {"markersize": style["markersize"] * 0.7})
+        ax.set(title=task, xscale="log", xlabel="simulations", ylim=(0.48, 1.01))
+        ax.set(ylabel=_SCORES["c2st"] if i % columns == 0 else None)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4)
+    return figure
+
+
 def width_against_budget(table: pd.DataFrame) -> Figure:
     """From the accuracy benchmark: the posterior sd over the true one."""
     figure = Picture((6, 3.8), layout="constrained")

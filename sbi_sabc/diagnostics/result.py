@@ -271,8 +271,14 @@ class Result:
     def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
         """Read a saved result or a finished checkpoint. Only a prior with holes is needed."""
         state = files.load(Path(path))
-        if not isinstance(state, Finished) or state.answer.approximation is None:
+        if not isinstance(state, Finished):
             raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
+        if getattr(state.answer, "approximation", True) is None:
+            raise ValueError(f"The run in {path} has no density yet. Rerun its script to fit one.")
+        try:
+            repr(cls(state, None))
+        except Exception as error:  # the checksum was right, but the parts do not fit together
+            raise ValueError(f"{path} is damaged. Restore a copy.") from error
         support = None if prior is None else Prior(prior)
         if support and support.space != state.ledger.space:
             raise ValueError(f"The run in {path} had another prior.")

@@ -14,7 +14,9 @@ class Verdict:
 
     @property
     def most_disagreement(self) -> float:
-        return thresholds.most_disagreement(len(self.state.ledger.space.discrete))
+        ledger = self.state.ledger
+        limit = thresholds.most_disagreement(len(ledger.space.discrete))
+        return limit * (thresholds.TRIAL_LEEWAY if ledger.observation.trials > 1 else 1)
 
     @property
     def disagrees(self) -> bool:
@@ -46,9 +48,8 @@ class Verdict:
         ledger, answer = self.state.ledger, self.state.answer
         emulation, trials = answer.emulation, ledger.observation.trials
         needed = thresholds.ROWS_PER_TRIAL * trials
-        is_thin = (
-            ledger.observation.by_trial and (ledger.spent or len(self.state.table)) < 0.49 * needed
-        )
+        rows = ledger.spent or len(self.state.table)
+        is_thin = ledger.observation.by_trial and rows < 0.49 * needed
         reasons = {
             "separately trained emulators disagree": self.disagrees,
             "the emulator has not learned all that the data say": self.lacks_rows,
@@ -57,6 +58,8 @@ class Verdict:
             "the importance weights are poor": self.has_poor_weights,
             "ABC's tolerance still blurs it": self.is_blurred,
             f"{trials:,} trials need about {needed:,} simulations": is_thin,
+            "there are too few simulations to tell": emulation
+            and rows < thresholds.FEWEST_TO_JUDGE,
             "no round was finished": ledger.identity.settings["refine"]
             and not (emulation or answer.weighing),
         }

@@ -135,8 +135,12 @@ class Lesson:
 
     @cached_property
     def inputs(self) -> Inputs:
-        free = self.valid.free[self.focus].to(self.device)
-        return Inputs.fit(free, self.space.bounds, self.space.discrete)
+        rows, origins = self.focus, self.valid.origin
+        if len(self.data) > 1 and origins[-1] > 1:  # trials: earlier, wider rounds show the slopes
+            rows = rows | (origins >= max(1, int(origins[-1]) - 3))
+        return Inputs.fit(
+            self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
+        )
 
     def examples(self, view: View) -> list[tuple[Columns, Examples]]:
         rows = self.valid

@@ -18,6 +18,7 @@ _RATE = 0.02
 _WIDTH, _WIDEST = 32, 192  # hidden units for a few inputs and outputs, and for many
 _CHECKS = 12  # times in a training that each member is scored on its held-out rows
 _HELD_ROWS = 2_000
+_SLACK_NATS = 3.0  # on all of them: later weights are steadier, and lose only by more than noise
 _NUMBERS = 2**18  # of a law's terms at a time, so that they stay in the cache
 _BATCH_NUMBERS = 2**13  # values in a member's batch, beyond which fewer trials of a row are taken
 
@@ -119,8 +120,8 @@ def fit(
     def keep_if_better() -> Tensor:
         parts = padded.split(2 * effort.batch, 1)
         loss = (torch.cat([losses(part, 0) for part in parts], 1) * shares).sum(1)
-        better = loss <= lowest
-        lowest.copy_(lowest.where(~better, loss))
+        better = loss <= lowest + _SLACK_NATS
+        lowest.copy_(lowest.fmin(loss))
         for kept, w in zip(best, weights, strict=True):
             mask = _by_member(better, w, w is model.law.coupling)
             kept.copy_(w.where(mask, kept))

@@ -14,6 +14,7 @@ from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.regression import Effort
 from sbi_sabc.emulation.views import ColumnView, ItemView, StatisticView, StepView, View
 from sbi_sabc.refinement.choice import Exam, Score
+from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.relevance import dependence, relevant
 from sbi_sabc.statistics.structure import Structure
@@ -26,7 +27,7 @@ _OUTLIER = 10  # nats: a row counts only so far, for one must not decide
 _SURER = 1.3  # a ratio of powers beyond their noise
 
 
-def families(view: View, columns: int) -> list[Family]:
+def families(view: View, columns: int, trials: int) -> list[Family]:
     """From the simplest on."""
     if isinstance(view, StepView):
         return [_COUPLED, Family("mixed", 4, True, 0.1)]
@@ -35,7 +36,8 @@ def families(view: View, columns: int) -> list[Family]:
     found += [_SMOOTH] * (not isinstance(view, StatisticView))
     if columns > thresholds.MOST_MIXED_COLUMNS:
         return [*found, *[_COUPLED] * couples, _FLEXIBLE]
-    return [*found, _COUPLED, Family("mixed", 8 if 1 < columns <= 4 else 4, True, 0.1)]
+    is_roomy = 1 < columns <= 4 and trials < thresholds.MANY_TRIALS
+    return [*found, _COUPLED, Family("mixed", 8 if is_roomy else 4, True, 0.1)]
 
 
 def data_views(lesson: Lesson, structure: Structure, patterns: Tensor) -> list[View]:
@@ -104,6 +106,8 @@ def effort(lesson: Lesson, is_final: bool, deadline: float) -> Effort:
     batch = min(512, 2 ** round(math.log2(96 * scale ** (0.4 if is_final else 0.25))))
     if is_final:
         steps = thresholds.FINAL_STEPS * scale**0.35
+        steps *= thresholds.WHOLE_PRIOR_STEPS if lesson.valid.origin[-1] == PRIOR else 1
+        batch *= thresholds.LARGER_BATCH if len(lesson.data) >= thresholds.MANY_TRIALS else 1
         return Effort(thresholds.FINAL_MEMBERS, round(steps), batch, deadline)
     return Effort(thresholds.SCOUTS, round(thresholds.SCOUTING_STEPS * scale**0.2), batch, deadline)
 
@@ -176,7 +180,7 @@ def _line_up(options: Options, shortlist: Shortlist) -> list[tuple[View, Lesson,
     found = []
     for view, lesson in options:
         columns = view(lesson.valid.data[:1], lesson.valid.offsets[:1])[0].values.shape[2]
-        if tried := shortlist(VIEWS.index(type(view)), families(view, columns)):
+        if tried := shortlist(VIEWS.index(type(view)), families(view, columns, len(lesson.data))):
             found.append((view, lesson, tried))
     return found
 

@@ -63,7 +63,8 @@ class Exam:
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
         )
-        trials = int(sizes.median())
+        is_whole = (rows.folds.diff()[group.diff() == 0] == 0).all()  # or a member knows their θ
+        trials = int(sizes.median()) if is_whole else 1
         if trials > 1:  # whole sets, cut to one size
             place = torch.arange(len(rows), device="cpu") - (sizes.cumsum(0) - sizes)[group]
             rows = rows[(sizes[group] >= trials) & (place < trials)]

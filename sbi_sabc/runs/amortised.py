@@ -34,6 +34,7 @@ from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.structure import Structure
 
 _FOREVER = float("inf")
+_FEWEST_ROWS = 8
 _COMPARED = 1_000  # rows beside which an observation must not stand out
 
 
@@ -57,16 +58,20 @@ class Trained:
         with seeded(), torch.inference_mode(False):
             table = appended_rows(problem, generator)
             valid = table[~table.failed]
-            if len(valid) < MIN_ROWS:
+            if len(valid) < _FEWEST_ROWS:
                 raise ValueError(
                     f"Only {len(valid)} appended rows are free of NaN and infinity and lie within "
-                    f"the prior, and {MIN_ROWS} are needed. Append more, or give simulator=."
+                    f"the prior, and {_FEWEST_ROWS} are needed. Append more, or give simulator=."
                 )
             statistics = Statistics(
                 Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0
             )
             theta = setup.prior.space.to_theta(valid.free)
-            if like.trials == 1 and learning.should_learn(setup.settings, theta, valid.data, False):
+            if (
+                like.trials == 1
+                and len(valid) >= MIN_ROWS
+                and learning.should_learn(setup.settings, theta, valid.data, False)
+            ):
                 half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
                 structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)
                 statistics = Statistics(

@@ -17,7 +17,7 @@ from sbi_sabc.runs.settings import Limits
 from sbi_sabc.runs.state import Finished
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.statistics.reading import is_padded
-from sbi_sabc.thresholds import most_disagreement
+from sbi_sabc.thresholds import FEWEST_TO_JUDGE, most_disagreement
 
 _REACH_NATS = 5.0  # below the worst-fitted appended row, for an observation in a batch
 _DOUBTFUL_SHARE = 0.25  # of a batch: a few unsettled posteriors are as likely noise of the check
@@ -88,6 +88,8 @@ class Emulations(Source):
                 "reach, or the model does not fit them. posterior.result(x) tells more of each."
             )
         doubtful = int((batch.disagreements > most_disagreement(batch.free.shape[2])).sum())
+        if len(rows) < FEWEST_TO_JUDGE:
+            doubtful = len(x)
         if doubtful > _DOUBTFUL_SHARE * len(x):
             warn(
                 f"{doubtful:,} of {len(x):,} posteriors are probably too wide or unsettled, so "

@@ -93,13 +93,9 @@ def emulated_aim(
     shortlist = everything if is_open else among(search.leaders[:1])
     best, leaders = audition(options, shortlist, False, plan.deadline(ledger), rng.cpu)
     search = replace(search, leaders=leaders) if is_open else search
-    # Single trials must show the likelihood's slope, which takes a spread beyond the posterior's.
     power = thresholds.PROPOSAL_POWER * best.score.power
-    power /= (
-        ledger.observation.trials ** (min(to_go or 6, 6) / 6 - 1 / 6)
-        if ledger.observation.by_trial
-        else 1
-    )
+    if ledger.observation.by_trial and to_go != 1:
+        power /= ledger.observation.trials ** max(((to_go or 6) - 1) / 6, thresholds.TRIAL_SPREAD)
     target = emulated.Target(problem.prior, best.likelihood(), power, exploring=True)
     target = target.around(best.lesson)
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])

@@ -1,6 +1,7 @@
 """The networks that a script brings: sbi's embeddings, trained or not, and the user's own."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,16 @@ def find_embedding(builder: Any) -> nn.Module | None:
     else:
         found = reachable(builder)
     modules = [m for m in found if isinstance(m, nn.Module) and not isinstance(m, nn.Identity)]
-    return modules[0] if modules else None
+    return next(filter(_takes_data_alone, modules), None)
+
+
+def _takes_data_alone(module: nn.Module) -> bool:
+    """Not so a score network, which also wants θ and the time."""
+    try:
+        inspect.signature(module.forward).bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 def fixed_statistics(source: Any) -> Callable:

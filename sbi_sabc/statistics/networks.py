@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.statistics.features import features_of
-from sbi_sabc.statistics.structure import Structure
+from sbi_sabc.statistics.structure import PADDING, Structure
 
 
 def mlp(sizes: Sequence[int]) -> nn.Sequential:
@@ -57,6 +57,11 @@ class Standardise(nn.Module):
         return 3 * (z / 3).clamp(-1e6, 1e6).float().asinh()
 
 
+def _takes_sets(embedding: nn.Module | None) -> bool:
+    """sbi's embedding of trials, which also leaves out those that are NaN."""
+    return type(embedding).__name__ == "PermutationInvariantEmbedding"
+
+
 class SummaryNetwork(nn.Module):
     """Data (n, ...) to statistics (n, K): standardise, embed, then a linear path beside an MLP.
 
@@ -77,7 +82,7 @@ class SummaryNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.structure, x = structure, features_of(structure, x[:: -(-len(x) // 5_000)])
-        takes_sets = type(embedding).__name__ == "PermutationInvariantEmbedding"
+        x, takes_sets = x.where(x != PADDING, x[:, :1]), _takes_sets(embedding)
         self.pools = trials and not takes_sets
         self.standardise = Standardise(x.flatten(0, 1) if trials or takes_sets else x)
         self.embedding = (
@@ -91,7 +96,9 @@ class SummaryNetwork(nn.Module):
         self.nonlinear = mlp([width, *hidden, size])
 
     def standardised(self, x: Tensor) -> Tensor:
-        return self.standardise(features_of(self.structure, x))
+        x = features_of(self.structure, x)
+        filler = torch.nan if _takes_sets(self.embedding) else 0.0
+        return self.standardise(x).where(x != PADDING, filler)
 
     def _embedded(self, z: Tensor) -> Tensor:
         if self.pools:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.statistics.embeddings import apply
-
-_PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
+from sbi_sabc.statistics.structure import PADDING
 
 
 def is_padded(x: Tensor) -> bool:
@@ -51,9 +50,7 @@ class Reader:
     def present(self, x: Tensor) -> Tensor:
         """x without the missing values."""
         if self._padded:
-            return x.nan_to_num(_PADDING, torch.nan, torch.nan).where(
-                x[:, :1].isfinite(), torch.nan
-            )
+            return x.nan_to_num(PADDING, torch.nan, torch.nan).where(x[:, :1].isfinite(), torch.nan)
         if self.observed is None:
             return x
         observed = self.observed.to(x.device)
@@ -67,7 +64,7 @@ class Reader:
         if self._padded:
             assert fixed is not None
             return apply(
-                lambda z: fixed(z.where(z != _PADDING, torch.nan)),
+                lambda z: fixed(z.where(z != PADDING, torch.nan)),
                 self.present(x.to(x_o.device)),
                 self.present(x_o),
             )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_sabc.statistics.relevance import dependence, ranks
 
+PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
 _ROWS = 1_000
 _SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
 _WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
@@ -64,11 +65,10 @@ def find_structure(theta: Tensor, data: Tensor) -> Structure:
         widths = [width for width in range(1, _WIDEST_ITEM + 1) if size % width == 0]
         splits = [(width, first) for width in widths for first in (False, True)[: 1 + (width > 1)]]
     splits = [(width, first) for width, first in splits if size // width >= _FEWEST_ITEMS]
+    ends = data.reshape(len(data), size)[:, -1]
     for width, first in splits:
-        guess = Structure(
-            "list", size // width, width, first, float(data.flatten(1)[:, -1].median())
-        )
-        if _is_padded(guess, data):
+        guess = Structure("list", size // width, width, first, float(ends.median()))
+        if (ends == guess.padding).float().mean() > 0.5 and _is_padded(guess, data):
             return guess
     for width, first in sorted(splits):
         guess = Structure("sample", size // width, width, first)
@@ -101,7 +101,11 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
     n, length, channels = items.shape
     spread = torch.linspace(0, length - 1, min(length, _ITEMS_TESTED // 2), device="cpu").long()
     places = torch.cat([spread, (spread + 1).clamp_max(length - 1)]).unique()
-    rows = items[:, places, :_WIDEST_ITEM].mT.flatten(0, 1)
+    chosen = items[:, places]
+    if channels > _WIDEST_ITEM:  # an order may show in a few channels only, as in an image's middle
+        parts = chosen.tensor_split(_WIDEST_ITEM // 2, 2)
+        chosen = torch.stack([v for part in parts for v in (part.mean(2), part.std(2))], 2)
+    rows = chosen.mT.flatten(0, 1)
     if (rows == rows[:, :1]).all():
         return False
     # Ties are broken at random, or their number would pass for a dependence on θ.

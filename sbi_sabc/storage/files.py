@@ -12,7 +12,6 @@ from pathlib import Path
 
 import safetensors.torch
 import torch
-from safetensors import SafetensorError
 from torch import Tensor
 
 from sbi_sabc.runs.state import State
@@ -73,8 +72,8 @@ def load(path: Path) -> State:
             state = _READERS[version](json.loads(header["state"]), tensors)
             if isinstance(state, State):
                 return state
-    except (SafetensorError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
-        pass
+    except Exception as error:  # whatever a record makes of fields that are not its own
+        raise ValueError(damaged) from error
     raise ValueError(damaged)
 
 
