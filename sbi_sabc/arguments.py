@@ -13,10 +13,11 @@ from sbi_sabc.statistics.learners import Learner, VariationalInfomax
 
 _NEURAL = {
     "SABC": "density_estimator vf_estimator score_estimator sde_type logging_level summary_writer "
-    "tracker",
+    "tracker num_components",
     "append_simulations": "data_device",
     "train": "num_atoms calibration_kernel force_first_round_loss use_combined_loss "
-    "dataloader_kwargs ema_loss_decay validation_times validation_times_nugget",
+    "dataloader_kwargs ema_loss_decay validation_times validation_times_nugget final_round "
+    "component_perturbation",
     "build_posterior": "sample_with mcmc_method vi_method direct_sampling_parameters "
     "mcmc_parameters vi_parameters rejection_sampling_parameters importance_sampling_parameters "
     "vectorfield_sampling_parameters posterior_parameters",

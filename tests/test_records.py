@@ -53,6 +53,7 @@ def test_files_as_people_save_them(tmp_path_factory, encoding, marks, newline, h
     [
         (ROWS[:100] + ROWS[103:], "gap"),
         ([*ROWS[:100], ("1800", "NA"), *ROWS[101:]], "line 101: the value at 1800 is missing"),
+        ([("1700", "#VALUE!"), *ROWS[1:]], "line 1: the value at 1700 is missing"),
         (ROWS[:50], "too short"),
         (ROWS + ROWS[-1:], "twice"),
         ([], "no rows"),
@@ -62,6 +63,12 @@ def test_files_as_people_save_them(tmp_path_factory, encoding, marks, newline, h
 def test_a_faulty_record_names_the_cause(rows, cause):
     with pytest.raises(ValueError, match=cause):
         load_record(write(rows))
+
+
+def test_a_guess_among_several_values_is_told():
+    with pytest.warns(UserWarning, match="first of them is taken"):
+        record = load_record(write((value, "0.5", year) for year, value in ROWS))
+    assert torch.equal(record.values, torch.tensor(VALUES))
 
 
 def test_the_value_may_come_first():
@@ -78,7 +85,7 @@ def test_the_value_may_come_first():
         "{year},cycle 3 of 5,{value}",
         '{year},"a note,\nin two lines",{value}',
         "{year} a quiet sun {value}",
-        "{value},{year},0.5",
+        "{value},{year},a remark",
         "{index},{year},{value}",
     ],
 )

@@ -175,3 +175,17 @@ def test_sir_from_raw_counts():
         draws(problem.task.simulator, problem.task.prior, problem.x, num_simulations=20_000),
     )
     assert_moments(own, exact.mean(0), exact.std(0), size=60)
+
+
+def test_a_score_networks_layers_are_not_taken_for_an_embedding():
+    class Score(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = nn.Linear(5, 2)
+
+        def forward(self, theta, x, time):
+            return self.layers(torch.cat([theta, x, time], -1))
+
+    network = Score()
+    with pytest.warns(UserWarning, match="ignores vf_estimator"):
+        assert isinstance(sabc(vf_estimator=lambda theta, x: network).train(), nn.Identity)

@@ -24,7 +24,8 @@ def find_embedding(builder: Any) -> nn.Module | None:
     else:
         found = reachable(builder)
     modules = [m for m in found if isinstance(m, nn.Module) and not isinstance(m, nn.Identity)]
-    return next(filter(_takes_data_alone, modules), None)
+    inside = {part for m in modules if not _takes_data_alone(m) for part in m.modules()}
+    return next((module for module in modules if module not in inside), None)
 
 
 def _takes_data_alone(module: nn.Module) -> bool:

@@ -76,6 +76,11 @@ def _time_first(rows: Rows) -> Rows:
         return _time_first([(line, cells[1:]) for line, cells in rows])
     place = next((i for i in range(min(width, 20)) if _is_time(rows, i)), 0)
     end = place + 1 + _are_months(rows, place + 1)
+    if place and width > end - place + 1:
+        warn(
+            "The time is not the first column, and several others hold numbers. The first of them "
+            f"is taken for the value ({rows[0][1][0]}, ...). If that is wrong, remove it."
+        )
     return [(line, cells[place:end] + cells[:place] + cells[end:]) for line, cells in rows]
 
 

@@ -67,9 +67,8 @@ def read_table(text: str) -> Rows:
 def _is_data(cells: list[str]) -> bool:
     """Not a title. A row whose value is missing counts, so that it is not dropped in silence."""
     values = [_is_value(cell) for cell in cells]
-    return sum(values) > 1 or (
-        any(values) and all(len(cell) < 5 or _is_value(cell) for cell in cells)
-    )
+    has_no_words = all(len(cell) <= len("null") or _is_value(cell) for cell in cells)
+    return values[0] or sum(values) > 1 or (any(values) and has_no_words)
 
 
 def _cell(cells: list[str], index: int) -> str:
