@@ -1,15 +1,17 @@
 """The density of D standardised columns, given the network's outputs.
 
-Each of K components has a location μ and a scale σ for every column, and a strictly triangular
-coupling C, so that later columns follow the residuals of earlier ones:
+Each of K components has a location μ and a scale σ for every column, and strictly triangular
+couplings, so that later columns follow the residuals of earlier ones. C is the same for every θ.
+V depends on θ, and acts after the scaling, so that it is a correlation whatever the scales are:
 
-    r = (I + C)(y − μ) / σ,        z = asinh(a r) / a + γ  ~  N(0, I)
+    r = (I + V) [(I + C)(y − μ) / σ],        z = asinh(a r) / a + γ  ~  N(0, I)
 
 That is Johnson's S_U law: normal for a → 0, with heavy tails for larger a and skewed by γ. Its CDF
 is in closed form, which gives the mass of a cell.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,8 +21,9 @@ from torch import Tensor
 _OWN = 0.2  # how fast a component moves apart from the others, against their common motion
 _LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
 _NORMAL_TAIL = -0.9  # the weight that gives a = 0.02
+_MOST_FISHER_Z = 6.0  # a correlation of 0.99999
 _RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
-_VARYING_COUPLINGS = 160  # the most entries of C, over all components, that may depend on θ
+_VARYING_COUPLINGS = 160  # the most entries of V, over all components
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Law:
 
     @property
     def sizes(self) -> list[int]:
-        """The network's outputs: μ and log σ, then each component's own, its weight and its C."""
+        """The network's outputs: μ and log σ, then each component's own, its weight and its V."""
         count, size = self.family.components, self.shape.shape[2]
         own = count * (count > 1)
         return [2 * size, own * 2 * size, own, self._varying * size * (size - 1) // 2]
@@ -94,12 +97,12 @@ class Law:
         """
         location, log_scale, tail, skew, logits, couplings = self._parts(outputs)
         precision = (-log_scale).exp()
-        residuals = self._coupled(values[:, :1] - location, couplings)
-        z, stretch = _normal_scores(residuals * precision, tail, skew)
+        r = self._varied(self._coupled(values[:, :1] - location) * precision, couplings)
+        z, stretch = _normal_scores(r, tail, skew)
         terms = torch.addcmul(stretch.log() + log_scale, z, z, value=0.5).neg()
         if values.shape[1] == 3:
             gaps = [values[:, end, None] - values[:, :1] for end in (1, 2)]
-            ends = [_normal_scores((residuals + gap) * precision, tail, skew)[0] for gap in gaps]
+            ends = [_normal_scores(r + gap * precision, tail, skew)[0] for gap in gaps]
             terms = _log_masses(ends[0], ends[1], terms, gaps[1] - gaps[0])
         if self.family.components == 1:
             return terms[:, 0, self.given :].sum(1)
@@ -112,26 +115,37 @@ class Law:
         location, log_scale, tail, skew, logits, couplings = self._parts(outputs)
         z = location.new_empty(*location.shape[:3], count, location.shape[4])
         z = z.normal_(generator=generator)
-        wanted = residuals = (tail * (z - skew)).clamp(-20, 20).sinh() / tail * log_scale.exp()
-        for _ in range(self.coupling.shape[1] - 1):  # each pass solves for one more column
-            residuals = residuals + wanted - self._coupled(residuals, couplings)
+        r = (tail * (z - skew)).clamp(-20, 20).sinh() / tail
+        scaled = self._undone(lambda u: self._varied(u, couplings), r)
+        residuals = self._undone(self._coupled, scaled * log_scale.exp())
         values = (location + residuals)[0].permute(3, 2, 1, 0)
         if self.family.components == 1:
             return values[..., 0]
         chosen = torch.multinomial(logits[0].T.softmax(1), count, True, generator=generator)
         return values.take_along_dim(chosen[..., None, None], 3)[..., 0]
 
-    def _coupled(self, residuals: Tensor, outputs: Tensor) -> Tensor:
+    def _undone(self, couple: Callable[[Tensor], Tensor], wanted: Tensor) -> Tensor:
+        values = wanted
+        for _ in range(self.coupling.shape[1] - 1):  # each pass solves for one more column
+            values = values + wanted - couple(values)
+        return values
+
+    def _coupled(self, residuals: Tensor) -> Tensor:
+        """Times I + C."""
         if not self.coupling.numel():
             return residuals
-        members, count, size, _, n = residuals.shape
-        fixed = self.coupling.tril(-1).view(members, count, size, size)
-        result = residuals + (fixed @ residuals.flatten(3)).view_as(residuals)
+        fixed = self.coupling.tril(-1).unflatten(0, residuals.shape[:2])
+        return residuals + (fixed @ residuals.flatten(3)).view_as(residuals)
+
+    def _varied(self, scaled: Tensor, outputs: Tensor) -> Tensor:
+        """Times I + V. For two columns with the correlation tanh z, V is −sinh z."""
         if not self._varying:
-            return result
+            return scaled
+        members, _, size, _, n = scaled.shape
         rows, columns = torch.tril_indices(size, size, -1, device=outputs.device)
-        products = outputs.view(members, -1, len(rows), 1, n) * residuals.index_select(2, columns)
-        return result.index_add(2, rows, products, alpha=_OWN)
+        growth = (_OWN * outputs).clamp(-_MOST_FISHER_Z, _MOST_FISHER_Z).exp()
+        sinh = (growth - growth.reciprocal()).view(members, -1, len(rows), 1, n)
+        return scaled.index_add(2, rows, sinh * scaled.index_select(2, columns), alpha=0.5)
 
 
 def _mixed(terms: Tensor) -> Tensor:
