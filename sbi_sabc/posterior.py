@@ -95,10 +95,8 @@ class SABCPosterior(NeuralPosterior):
                 "Extending a run needs a simulator. Give SABC a simulator=, or append simulations "
                 "drawn from this posterior and train again."
             )
-        limits, spent = (
-            Limits.checked(num_simulations, max_sweeps, max_time),
-            self._result(x).num_simulations,
-        )
+        limits = Limits.checked(num_simulations, max_sweeps, max_time)
+        spent = self._result(x).num_simulations
         if limits.num_simulations < spent:
             raise ValueError(
                 f"num_simulations is the run's new total, so it must exceed the {spent:,} spent."

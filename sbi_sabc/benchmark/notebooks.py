@@ -62,8 +62,11 @@ def _run(notebook: Any, folder: Path, method: str, timeout: float) -> Piece:
         cell.outputs = []
         if method == "sabc":
             cell.source = _CONSTRUCTOR.sub("__import__('sbi_sabc').SABC(", cell.source)
-    began, options = time.perf_counter(), {"allow_errors": True, "interrupt_on_timeout": True}
-    NotebookClient(notebook, timeout=round(timeout), **options).execute(cwd=str(folder))
+    client = NotebookClient(
+        notebook, timeout=round(timeout), allow_errors=True, interrupt_on_timeout=True
+    )
+    began = time.perf_counter()
+    client.execute(cwd=str(folder))
     outputs = [(i + 1, out) for i, cell in enumerate(notebook.cells) for out in cell.outputs]
     errors = [f"{i}: {o.ename}: {o.evalue[:160]}" for i, o in outputs if o.output_type == "error"]
     text = "".join(output.get("text", "") for _, output in outputs)

@@ -1,5 +1,6 @@
 """What a result says about itself, in words."""
 
+import math
 from typing import NamedTuple
 
 import pandas as pd
@@ -32,12 +33,8 @@ def describe(state: Finished, misfit: Misfit, draws: Tensor | None) -> str:
 
 
 def _method(state: Finished) -> list[_Line]:
-    ledger, search, chain, observation = (
-        state.ledger,
-        state.search,
-        state.chain,
-        state.ledger.observation,
-    )
+    ledger, search, chain = state.ledger, state.search, state.chain
+    observation = ledger.observation
     cost = f"{ledger.spent:,} of {ledger.limits[-1].num_simulations:,} in {ledger.seconds:.1f} s"
     cost += f"; {observation.cost} for each parameter set" * (observation.cost > 1)
     lines = [_Line("simulations", cost if ledger.spent else f"none; {len(state.table):,} appended")]
@@ -91,14 +88,9 @@ def _checks(verdict: Verdict) -> list[_Line]:
             _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
         ]
     elif weighing := answer.weighing:
-        lines.append(
-            _Line(
-                "weights",
-                f"effective sample size {weighing.effective_size:,.0f}",
-                not verdict.has_poor_weights,
-            )
-        )
-        if weighing.excess_variance == weighing.excess_variance:  # format 1 did not measure it
+        size = f"effective sample size {weighing.effective_size:,.0f}"
+        lines.append(_Line("weights", size, not verdict.has_poor_weights))
+        if not math.isnan(weighing.excess_variance):  # format 1 did not measure it
             share = f"it adds at least {max(0, weighing.excess_variance):.0%} of the variance"
             lines.append(_Line("tolerance", share, not verdict.is_blurred))
     failures = f"{ledger.failed:,} simulations failed"

@@ -53,12 +53,8 @@ def data_views(lesson: Lesson, structure: Structure, patterns: Tensor) -> list[V
         if structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
     # Half from the focus and half from everywhere: a column may matter at one scale only.
-    chosen = torch.cat(
-        [
-            torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long(),
-            torch.arange(max(0, len(rows) - 2_000), len(rows), device="cpu"),
-        ]
-    ).unique()
+    spread = torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long()
+    chosen = torch.cat([spread, torch.arange(len(rows), device="cpu")[-2_000:]]).unique()
     columns = coarse(structure, rows.data[chosen])
     used = (columns != columns[0]).any(0)
     if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:

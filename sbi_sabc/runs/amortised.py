@@ -27,7 +27,7 @@ from sbi_sabc.runs.state import Finished, Ledger, Search, Statistics
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.seeding import seeded
-from sbi_sabc.simulation.table import FOLDS, PRIOR, finite_rows
+from sbi_sabc.simulation.table import FOLDS, PRIOR, Table, finite_rows
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.networks import SummaryNetwork
@@ -51,46 +51,21 @@ class Trained:
     def on(
         cls, setup: Setup, like: Observation, convention: Convention, seed: int, show_progress: bool
     ) -> "Trained":
-        problem, generator = (
-            Problem(setup, like, convention, 0, show_progress),
-            torch.Generator().manual_seed(seed),
-        )
+        problem = Problem(setup, like, convention, 0, show_progress)
+        generator = torch.Generator().manual_seed(seed)
         with seeded(), torch.inference_mode(False):
             table = appended_rows(problem, generator)
-            valid = table[~table.failed]
-            if len(valid) < _FEWEST_ROWS:
+            if (count := int((~table.failed).sum())) < _FEWEST_ROWS:
                 raise ValueError(
-                    f"Only {len(valid)} appended rows are free of NaN and infinity and lie within "
-                    f"the prior, and {_FEWEST_ROWS} are needed. Append more, or give simulator=."
+                    f"Only {count} appended rows are free of NaN and infinity and lie within the "
+                    f"prior, and {_FEWEST_ROWS} are needed. Append more, or give simulator=."
                 )
-            statistics = Statistics(
-                Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0
-            )
-            theta = setup.prior.space.to_theta(valid.free)
-            if (
-                like.trials == 1
-                and len(valid) >= MIN_ROWS
-                and learning.should_learn(setup.settings, theta, valid.data, False)
-            ):
-                half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
-                structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)
-                statistics = Statistics(
-                    structure,
-                    weights,
-                    statistics.units,
-                    int(table.origin.max()) + 1,
-                    saw_first=False,
-                )
-                statistics = replace(
-                    statistics,
-                    units=float32_units(problem.differences(half.data[:2_000], statistics)),
-                )
+            statistics = _statistics(problem, table, generator)
             table = problem.measured(table, statistics)
             relevant = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
             search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
-            entry = final_entry(
-                learning.options(problem, table, search), [], _FOREVER, _FOREVER, generator
-            )
+            options = learning.options(problem, table, search)
+            entry = final_entry(options, [], _FOREVER, _FOREVER, generator)
         return cls(problem, search, replace(entry, lesson=replace(entry.lesson, rows=table)), seed)
 
     @property
@@ -125,12 +100,8 @@ class Trained:
         emulator = self.entry.emulator
         if self.search.statistics.weights or not isinstance(emulator.view, ColumnView):
             return offsets.double()
-        return (
-            emulator.factors[0]
-            .columns(emulator.view(data, offsets)[0].values)[:, 0, 0]
-            .cpu()
-            .double()
-        )
+        values = emulator.view(data, offsets)[0].values
+        return emulator.factors[0].columns(values)[:, 0, 0].cpu().double()
 
     @cached_property
     def guide(self) -> Guide:
@@ -163,36 +134,25 @@ class Trained:
         # The rows that explain the observation best show where to start.
         rows = lesson.valid.without_data()[-20_000:]
         fits = target.likelihood(rows.free).mean(0).nan_to_num(-torch.inf)
-        best = lesson.space.unbound(
-            rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
-        )[0]
-        start = emulated.Start(
-            setup.prior, [defensive(rough_fit(Sample.of(best, generator), generator))]
-        )
+        best = rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
+        near = rough_fit(Sample.of(lesson.space.unbound(best)[0], generator), generator)
+        start = emulated.Start(setup.prior, [defensive(near)])
         answer, cloud = emulated_answer(self.entry, target, start, generator)
         chain = chain_of(cloud, setup.prior, 0)
-        probe = Probe(
-            problem.convention,
-            rows.free[:0],
-            problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu(),
-            False,
-            0,
-        )
-        parts = (
+        example = problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu()
+        probe = Probe(problem.convention, rows.free[:0], example, False, 0)
+        ledger = Ledger(
             identity.identify(problem, probe),
             lesson.space,
             setup.settings.parameter_names,
             observation,
             seed,
             probe,
-        )
-        ledger = Ledger(
-            *parts,
             [setup.settings.limits],
-            0,
-            int(lesson.rows.failed.sum()),
-            0,
-            time.perf_counter() - began,
+            spent=0,
+            failed=int(lesson.rows.failed.sum()),
+            steps=0,
+            seconds=time.perf_counter() - began,
         )
         predictive = self._beside_rows(x[0], chain.annealing.population.theta.T)
         return Finished(ledger, lesson.rows, chain, self.search, answer, predictive)
@@ -200,12 +160,8 @@ class Trained:
     def _beside_rows(self, x: Tensor, posterior: Tensor) -> Predictive:
         """The appended rows stand in for new simulations, column by column and in likelihood."""
         valid, (data, offsets) = self.entry.lesson.valid, self.read(x)
-        rows = valid[
-            some(
-                torch.arange(len(valid), device="cpu"),
-                max(100, min(_COMPARED, 10**7 // valid.width)),
-            )
-        ]
+        count = max(100, min(_COMPARED, 10**7 // valid.width))
+        rows = valid[some(torch.arange(len(valid), device="cpu"), count)]
         names, simulated = self.problem.data_names(), rows.data.flatten(1).double()
         observed = data.flatten(1).double().nanmedian(0).values
         if self.problem.observation.padded:
@@ -222,6 +178,21 @@ class Trained:
             torch.cat([observed, fit[None]]),
             [*names, "the emulator's log likelihood"],
         )
+
+
+def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> Statistics:
+    """The data themselves; or a network that leaves half of the rows for the emulator."""
+    plain = Statistics(Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0)
+    valid = table[~table.failed]
+    theta = problem.prior.space.to_theta(valid.free)
+    can_learn = problem.observation.trials == 1 and len(valid) >= MIN_ROWS
+    if not (can_learn and learning.should_learn(problem.settings, theta, valid.data, False)):
+        return plain
+    half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
+    structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)
+    rounds = int(table.origin.max()) + 1
+    learned = Statistics(structure, weights, plain.units, rounds, saw_first=False)
+    return replace(learned, units=float32_units(problem.differences(half.data[:2_000], learned)))
 
 
 def complete_row(x: Tensor) -> Tensor:

@@ -92,10 +92,8 @@ class Runs(Source):
     def _sharing(self, first: Finished) -> Setup:
         """The setup with the prior draws of a batch's first run, and the network they trained."""
         setup, ledger, table = self.setup, first.ledger, first.table.fair(len(first.table))
-        rows, problem = (
-            table[table.origin == PRIOR],
-            Problem(setup, ledger.observation, ledger.probe.convention, 0),
-        )
+        rows = table[table.origin == PRIOR]
+        problem = Problem(setup, ledger.observation, ledger.probe.convention, 0)
         x = rows.raw if problem.data.changes_data else rows.data
         if setup.appended is not None or ledger.observation.trials > 1 or not x.numel():
             return setup

@@ -83,9 +83,8 @@ def digest(x: Given) -> str:
     values = flattened(x)
     content = (values.double() + 0.0).nan_to_num(torch.inf).contiguous().numpy().tobytes()
     labels = repr(sorted(x)) if isinstance(x, dict) else ""
-    return hashlib.sha256((labels + repr(_squeezed(values.shape))).encode() + content).hexdigest()[
-        :16
-    ]
+    about = (labels + repr(_squeezed(values.shape))).encode()
+    return hashlib.sha256(about + content).hexdigest()[:16]
 
 
 def shaped(x: Tensor, event: Sequence[int]) -> tuple[Tensor, int]:

@@ -62,10 +62,10 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
         seed,
         found,
         [limits],
-        found.simulations,
-        0,
-        0,
-        0.0,
+        spent=found.simulations,
+        failed=0,
+        steps=0,
+        seconds=0.0,
     )
     given = appended_rows(problem, generator)
     if len(given) and appended is not None and not appended.is_own:

@@ -20,7 +20,7 @@ from sbi_sabc.runs import learning, plan
 from sbi_sabc.runs.problem import Problem
 from sbi_sabc.runs.state import Aiming, Concluding, Drawing, Ledger, Search
 from sbi_sabc.runs.weighing import kernel_abc, within_capacity
-from sbi_sabc.simulation.table import FOLDS, Table
+from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
 
@@ -56,11 +56,8 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         aimed = emulated_aim(ledger, table, search, problem, len(goals), rng)
         proposal, search = aimed.proposal, aimed.search
         if len(goals) > 2 and _has_settled(aimed):
-            goals = (
-                goals[-2:]
-                if ledger.observation.by_trial or _needs_statistics(problem, table, search)
-                else goals[-1:]
-            )
+            keeps_two = ledger.observation.by_trial or _needs_statistics(problem, table, search)
+            goals = goals[-2:] if keeps_two else goals[-1:]
         parts.append((1 - thresholds.ABC_SHARE, proposal))
     if not ledger.observation.by_trial:
         parts.append((thresholds.ABC_SHARE, _abc_proposal(state, table, search, problem, rng)))
@@ -155,18 +152,9 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
         free.repeat_interleave(repeats, 0), ledger.spent, len(search.rounds), rng.cpu
     )
     rows = problem.measured(rows, search.statistics)
-    if repeats > 1:  # every set is held out by one member, and whole
-        folds = (
-            torch.arange(len(rows), device="cpu") // repeats + int(latest.from_proposal) - n
-        ) % thresholds.FINAL_MEMBERS
-        rows = replace(
-            rows,
-            ticket=(
-                (rows.ticket[::repeats].repeat_interleave(repeats) * 2**30).floor()
-                + (folds + 0.5) / FOLDS
-            )
-            / 2**30,
-        )
+    if repeats > 1:  # every set is held out whole, by the members in turn
+        turn = torch.arange(len(rows), device="cpu") // repeats + int(latest.from_proposal) - n
+        rows = rows.in_sets(repeats, turn % thresholds.FINAL_MEMBERS)
     table = within_capacity(state.table + rows, search, prior)
     return replace(
         state, ledger=ledger.charged(len(rows), int(rows.failed.sum())), table=table, search=search

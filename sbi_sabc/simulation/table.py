@@ -8,6 +8,7 @@ from torch import Tensor
 # Where a row's θ came from. A positive number is that of a round, and so of its proposal.
 PRIOR, ANNEALING, APPENDED, PROBE, CHECK = 0, -1, -2, -3, -4
 FOLDS = 10
+_FOLD_DIGITS = 2**30  # so far down a ticket that thinning takes no notice
 
 
 def finite_rows(x: Tensor) -> Tensor:
@@ -89,7 +90,12 @@ class Table:
     @property
     def folds(self) -> Tensor:
         """(n,): a number below `FOLDS`, by far digits of the ticket."""
-        return (self.ticket * 2**30 % 1 * FOLDS).long()
+        return (self.ticket * _FOLD_DIGITS % 1 * FOLDS).long()
+
+    def in_sets(self, size: int, folds: Tensor) -> "Table":
+        """Rows in these `folds`, of which every `size` in a row stay or go together."""
+        shared = (self.ticket[::size].repeat_interleave(size) * _FOLD_DIGITS).floor()
+        return replace(self, ticket=(shared + (folds + 0.5) / FOLDS) / _FOLD_DIGITS)
 
     def fair(self, most: int) -> "Table":
         """Up to about `most` rows, chosen whatever their data."""

@@ -1,5 +1,6 @@
 """From a simulation to its data: missing values left out, and fixed statistics applied."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -71,7 +72,7 @@ class Reader:
         x = x.to(x_o.device)
         if self.observed is None:
             return apply(fixed, x, x_o)  # type: ignore[arg-type]
-        if fixed is None or self._filler == self._filler:
+        if fixed is None or not math.isnan(self._filler):
             x, x_o = (z.where(self.observed, self._filler) for z in (x, x_o))
             return x if fixed is None else apply(fixed, x, x_o)
         x, x_o = (z.where(self.observed, 0) for z in (x, x_o))
