@@ -85,7 +85,7 @@ def test_the_check_values(backend):
     spectrum = task.summarise(series).mean(0)
     assert [series.mean(), series.std()] == pytest.approx([7.5, 2.2], abs=0.15)
     assert spectrum.argmax() == 5 and float(spectrum[5]) == pytest.approx(0.90, abs=0.04)
-    task = get_task("solar_dynamo", backend=backend, length=1_000)
+    task = get_task("solar_dynamo", backend=backend, length=1_000, scheme="euler")
     theta = torch.tensor([POINTS["solar_dynamo"], [6, 7, 12, 0.02, 8]])
     series = task.series(theta.repeat_interleave(20, 0)).view(2, 20, -1)
     peaks = torch.fft.rfft(series).abs().mean(1)[:, 1:].argmax(1) + 1
@@ -95,8 +95,10 @@ def test_the_check_values(backend):
 
 @pytest.mark.parametrize("name", POINTS)
 def test_kernel_and_torch_agree_in_distribution(name):
-    prior = get_task(name).prior
-    for theta in (torch.tensor([POINTS[name]] * 500), prior.sample((500,))):
+    spread = get_task(name).prior.sample((500,))
+    if name == "solar_dynamo":  # shorter steps would take torch long
+        spread = spread.maximum(torch.tensor([1, 0, 0, 0.1, 0]))
+    for theta in (torch.tensor([POINTS[name]] * 500), spread):
         a, b = (get_task(name, backend=backend).simulator(theta) for backend in ("numba", "torch"))
         assert stats.ks_2samp(a, b).pvalue.min() > 1e-3 / a.shape[1]
 
@@ -108,3 +110,34 @@ def test_a_smaller_step_changes_little(name, finer):
     theta = torch.tensor([POINTS[name]] * 500)
     a, b = (get_task(name, **options).series(theta) for options in ({}, finer))
     assert_moments(a.flatten(), b.mean(), b.std(), size=500)
+
+
+@pytest.mark.parametrize(
+    "point",
+    [[0.1, 0.1, 1, 0.3, 15], [0.1, 10, 15, 0.3, 1], [0.45, 9, 13, 0.01, 9], [10, 10, 15, 0.01, 15]],
+)
+def test_halving_the_dynamos_step_moves_no_statistic_but_eulers_does(point):
+    def p_value(**options):
+        theta = torch.tensor([point] * 256)
+        a, b = (
+            get_task("solar_dynamo", max_step=step, **options).simulator(theta)
+            for step in (0.1, 0.05)
+        )
+        return stats.ks_2samp(a, b).pvalue.min() * a.shape[1]
+
+    assert p_value() > 1e-3 > p_value(scheme="euler")
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_dynamos_noise_has_the_variance_of_the_equation(backend):
+    # Without the source, B is normal with the variance (σ B_max)² / 4, whatever τ is.
+    theta = torch.tensor([[0.5, 1, 0, 0.2, 10]] * 100)
+    series = get_task("solar_dynamo", backend=backend).series(theta)
+    assert float(series.mean()) == pytest.approx(1, rel=0.04)
+
+
+def test_the_dynamos_step_is_the_limit_of_eulers():
+    theta = torch.tensor([POINTS["solar_dynamo"]] * 128)
+    own = get_task("solar_dynamo").series(theta)
+    limit = get_task("solar_dynamo", scheme="euler", max_step=0.002).series(theta)
+    assert torch.allclose(*(torch.stack(torch.std_mean(z)) for z in (own, limit)), 0.015)

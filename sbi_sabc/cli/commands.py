@@ -20,11 +20,11 @@ from sbi_sabc.tasks.problems import Problem, get_problem
 from sbi_sabc.tasks.series import use_kernel
 
 
-def _problem(task: str, options: dict[str, Any]) -> Problem:
+def _problem(task: str, preset: str, options: dict[str, Any]) -> Problem:
     """Takes the options that name the observation out of `options`."""
     observation = options.pop("observation") or ("silso" if task == "solar_dynamo" else "1")
     source = {name: options.pop(name) for name in ("data", "start", "stop")}
-    problem = get_problem(task, observation, **source)
+    problem = get_problem(task, observation, as_in_paper=preset != "default", **source)
     if problem.task.series and not use_kernel("auto"):
         print("This simulator is many times faster with the extra `numba`.", file=sys.stderr)
     return problem
@@ -65,7 +65,7 @@ def demo(out: Path | None) -> None:
 
 
 def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:
-    problem, out = _problem(task, chosen), out or Path("results", task)
+    problem, out = _problem(task, preset, chosen), out or Path("results", task)
     options: dict[str, Any] = {"checkpoint": out / "run.sabc"}
     if preset == "paper":
         options |= sabc_options("sabc_single") | {"statistics": _paper_statistics(task)}
@@ -77,7 +77,7 @@ def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:
 
 
 def compare(task: str, preset: str, num_simulations: int | None, **options: Any) -> None:
-    problem = _problem(task, options)
+    problem = _problem(task, preset, options)
     if preset == "default":
         num_simulations = num_simulations or 10_000
     print(

@@ -11,6 +11,7 @@ from numba import njit
 
 from sbi_sabc.tasks.lanes import OPTIONS, erfc, exp, f32, fill_normals, inline
 from sbi_sabc.tasks.series import LANES
+from sbi_sabc.tasks.solar_dynamo import BLUR
 
 
 @inline
@@ -43,7 +44,7 @@ def _oscillate(y: Any, j: Any, step: Any, strength: Any, normals: Any) -> None:
 def jansen_rit_paths(
     theta: Any, state: Any, out: Any, step: Any, h: float, substeps: int, dropped: int
 ) -> None:
-    """Fill `out` (LANES, length). The half kicks of successive steps merge into one."""
+    """Fill `out` (at most LANES, length). The half kicks of successive steps merge into one."""
     c, mu = theta[:, 0].copy(), theta[:, 1].copy()
     gain = f32(10) ** (theta[:, 3] / f32(10))
     strength = np.ones((3, LANES), f32)
@@ -54,23 +55,25 @@ def jansen_rit_paths(
     for sample in range(-dropped, out.shape[1]):
         for _ in range(substeps):
             for j in range(3):
-                fill_normals(state, normals)
+                fill_normals(state, normals, LANES)
                 _oscillate(y, j, step, strength, normals)
             _kick(y, c, mu, f32(h))
         if sample >= 0:
-            for i in range(LANES):
+            for i in range(len(out)):
                 out[i, sample] = gain[i] * (y[LANES + i] - y[2 * LANES + i])
 
 
 @njit(**OPTIONS)
-def dynamo_paths(theta: Any, state: Any, out: Any, dt: float, stride: int, warm_up: int) -> None:
-    """Fill `out` (LANES, length) with B²."""
-    h = f32(dt)
+def dynamo_paths(
+    theta: Any, state: Any, out: Any, dt: float, stride: int, warm_up: int, is_euler: bool
+) -> None:
+    """Fill `out` (at most LANES, length) with B²."""
+    h, lanes = f32(dt), min(len(out), LANES)
     tau, steps_back, b = theta[:, 0].copy(), theta[:, 1] / h, theta[:, 4].copy()
     lag, fraction = steps_back.astype(np.int64), steps_back - np.floor(steps_back)
     gain, ceiling, inertia = theta[:, 2] / f32(4), b * b, h / (tau * tau)
-    noise = theta[:, 3] * b * np.sqrt(h / (tau * tau * tau))
-    size = 2
+    noise, x = theta[:, 3] * b * np.sqrt(h / (tau * tau * tau)), h / tau
+    decay, size = np.exp(-x), 2
     while size < lag.max() + 2:
         size *= 2
     past = np.empty((size, LANES), f32)
@@ -80,22 +83,31 @@ def dynamo_paths(theta: Any, state: Any, out: Any, dt: float, stride: int, warm_
     for t in range(warm_up + (out.shape[1] - 1) * stride + 1):
         if t >= warm_up and (t - warm_up) % stride == 0:
             column = (t - warm_up) // stride
-            for i in range(LANES):
+            for i in range(lanes):
                 out[i, column] = b[i] * b[i]
         if t % 2 == 0:
-            fill_normals(state, normals)
+            fill_normals(state, normals, lanes)
         now, kicks = past[t & (size - 1)], normals[t % 2 * LANES :]
-        for i in range(LANES):
+        for i in range(lanes):
             now[i] = b[i]
-        for i in range(LANES):
+        for i in range(lanes):
             source[i] = past[np.uint64((t - lag[i]) & (size - 1)), i]
-        for i in range(LANES):
+        for i in range(lanes):
             newer = source[i]
-            delayed = newer + fraction[i] * (older[i] - newer)
-            older[i] = newer
+            change, older[i] = older[i] - newer, newer
+            delayed = newer + fraction[i] * change
             square = delayed * delayed
-            source[i] = gain[i] * delayed * erfc(f32(1) - square) * erfc(square - ceiling[i])
-        for i in range(LANES):
-            force = b[i] + f32(2) * tau[i] * v[i] + source[i]
-            b[i] += h * v[i]
-            v[i] += noise[i] * kicks[i] - inertia[i] * force
+            sharp = f32(1) / np.sqrt(f32(1) + f32(BLUR) * square * change * change)
+            sharp = f32(1) if is_euler else sharp
+            opens, closes = sharp * (f32(1) - square), sharp * (square - ceiling[i])
+            source[i] = gain[i] * delayed * erfc(opens) * erfc(closes)
+        if is_euler:
+            for i in range(lanes):
+                force = b[i] + f32(2) * tau[i] * v[i] + source[i]
+                b[i] += h * v[i]
+                v[i] += noise[i] * kicks[i] - inertia[i] * force
+            continue
+        for i in range(lanes):
+            field, slope = b[i], v[i] + noise[i] * kicks[i] - inertia[i] * source[i]
+            b[i] = decay[i] * (field + x[i] * field + h * slope)
+            v[i] = decay[i] * (slope - x[i] * slope - inertia[i] * field)

@@ -82,9 +82,9 @@ def _next_bits(state: Any, lane: Any) -> Any:
 
 
 @njit(**OPTIONS)
-def fill_normals(state: Any, out: Any) -> None:
+def fill_normals(state: Any, out: Any, lanes: int) -> None:
     """Two standard normals a lane, by Box-Muller: `state` is (4 LANES,), `out` (2 LANES,)."""
-    for lane in range(LANES):
+    for lane in range(min(lanes, LANES)):
         uniform = (f32(int32(_next_bits(state, lane) >> uint32(1))) + f32(0.5)) * f32(2.0**-31)
         radius = np.sqrt(f32(-2) * _log(uniform))
         half = f32(int32(_next_bits(state, lane))) * f32(math.pi / 2 * 2.0**-31)

@@ -32,19 +32,25 @@ class Problem:
 
 
 def get_problem(
-    name: str, observation: str | int = 1, data: Path | None = None, **span: Any
+    name: str,
+    observation: str | int = 1,
+    data: Path | None = None,
+    as_in_paper: bool = False,
+    **span: Any,
 ) -> Problem:
     """Observation number `observation` of a task, or the one in the file of that name.
 
     Numbers mean sbibm's observations if a `data` folder is given, and draws from the prior
     otherwise. The first observations of distractors and Jansen-Rit are those of the paper.
     """
-    task = get_task(name)
+    options = {"scheme": "euler"} if as_in_paper and name == "solar_dynamo" else {}
+    task = get_task(name, **options)
     if not str(observation).isdigit():
         if name != "solar_dynamo":
             raise ValueError(f"The observation of {name} is a number, such as 1.")
         record = load_record(None if observation == "silso" else str(observation), **span)
-        task = get_task(name, length=len(record.values), samples_per_year=record.samples_per_year)
+        size = {"length": len(record.values), "samples_per_year": record.samples_per_year}
+        task = get_task(name, **size, **options)
         assert task.summarise
         return Problem(task, task.summarise(record.values))
     number = int(observation)

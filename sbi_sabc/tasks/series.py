@@ -51,13 +51,13 @@ def run_kernel(kernel: Callable, theta: Tensor, length: int, *arguments: object)
     rows = np.minimum(np.arange(blocks * LANES), len(theta) - 1)
     padded = theta.detach().float().cpu().numpy()[rows].reshape(blocks, LANES, theta.shape[1])
     seeds = torch.randint(1, 2**32, (blocks, 4 * LANES), device="cpu").numpy().astype(np.uint32)
-    out = np.empty((blocks, LANES, length), np.float32)
+    out = np.empty((len(theta), length), np.float32)
     threads = max(1, min(torch.get_num_threads(), blocks))
 
     def work(thread: int) -> None:
         for block in range(thread, blocks, threads):
-            kernel(padded[block], seeds[block], out[block], *arguments)
+            kernel(padded[block], seeds[block], out[block * LANES :][:LANES], *arguments)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, range(threads)))
-    return torch.from_numpy(out.reshape(-1, length)[: len(theta)]).to(theta)
+    return torch.from_numpy(out).to(theta)
