@@ -137,6 +137,7 @@ def test_units_and_precision_do_not_matter(unit, origin, dtype):
     assert_moments((own.double() - origin) / unit)
 
 
+@pytest.mark.long
 def test_a_simulator_without_noise():
     own = draws(lambda t: t + t**3, x=torch.tensor([2.0, 0]), num_simulations=20_000)
     assert (own - torch.tensor([1.0, 0])).abs().mean() < 2e-3
@@ -174,6 +175,7 @@ def groups(y=None):
         pyro.sample("y", pd.Normal(effect, 0.5), obs=y)
 
 
+@pytest.mark.long
 def test_a_hierarchical_pyro_model_agrees_with_nuts():
     y, model = torch.tensor([0.3, 1.4, 0.9]), PyroModel(groups, observed="y")
     found = result(

@@ -70,6 +70,7 @@ def test_sbis_embeddings_can_be_trained(network):
     assert unexplained(learned, repeated) < 0.1
 
 
+@pytest.mark.long
 def test_auto_learns_from_raw_data_within_the_budget():
     x, simulator = repeated(X_O[None])[0], Counted(lambda theta: repeated(theta).flatten(1))
     found = result(simulator, x=x.flatten(), num_simulations=30_000)
@@ -113,6 +114,7 @@ def test_no_network_is_used_untrained_or_dropped_in_silence():
         )
 
 
+@pytest.mark.long
 def test_a_blob_through_the_scripts_cnn():
     axis, prior = (
         torch.arange(32.0),
@@ -168,6 +170,7 @@ def test_only_independent_noise_is_irrelevant():
     assert relevant(theta, torch.stack(columns, 1)).tolist() == [True, True, True, False]
 
 
+@pytest.mark.long
 def test_sir_from_raw_counts():
     problem = get_problem("sir_sbibm")
     exact, own = (
