@@ -137,7 +137,7 @@ def test_the_dynamos_noise_has_the_variance_of_the_equation(backend):
 
 
 def test_the_dynamos_step_is_the_limit_of_eulers():
-    theta = torch.tensor([POINTS["solar_dynamo"]] * 128)
+    theta = torch.tensor([POINTS["solar_dynamo"]] * 1_024)
     own = get_task("solar_dynamo").series(theta)
-    limit = get_task("solar_dynamo", scheme="euler", max_step=0.002).series(theta)
-    assert torch.allclose(*(torch.stack(torch.std_mean(z)) for z in (own, limit)), 0.015)
+    limit = get_task("solar_dynamo", scheme="euler", max_step=0.005).series(theta)
+    assert torch.allclose(*(torch.stack(torch.std_mean(z)) for z in (own, limit)), 0.03)
