@@ -133,3 +133,18 @@ def test_thinning_by_the_data_leaves_a_fair_sample(seed, size):
     assert abs(len(fair) - size) < 4 * size**0.5 and abs(fair.mean()) < 4 / size**0.5
     assert (table.data > 1).sum() == (x > 1).sum()
     assert float((1 / table.chance).sum()) == pytest.approx(10_000, rel=4 / size**0.5)
+
+
+def test_a_rare_branch_of_the_noise_gives_its_mode_the_right_mass():
+    slopes, odds = torch.tensor([[1.0, 2], [-1, -2], [2, -1]]), torch.tensor([0.1, 0.6, 0.3])
+    sds = torch.tensor([0.6, 0.2, 0.3])
+
+    def simulator(theta):
+        branch = torch.multinomial(odds, len(theta), True)
+        return theta * slopes[branch] + sds[branch, None] * torch.randn(len(theta), 2)
+
+    # The first two branches explain (5, 10), with the masses odds / sd.
+    prior = td.Uniform(-8.0, 8.0)
+    own = result(simulator, prior, [5.0, 10], num_simulations=5_000).sample((20_000,))
+    assert float((own > 0).float().mean()) == pytest.approx(1 / 19, abs=0.015)
+    assert float((own[own > 0] - 5).abs().median()) == pytest.approx(0.674 * 0.6 / 5**0.5, rel=0.25)

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_OWN = 0.2  # how fast a component moves apart from the others, against their common motion
+OWN = 0.2  # how fast a component moves apart from the others, against their common motion
 _LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
 _NORMAL_TAIL = -0.9  # the weight that gives a = 0.02
 _MOST_FISHER_Z = 6.0  # a correlation of 0.99999
@@ -84,7 +84,7 @@ class Law:
         common, own, logits, couplings = outputs.split(self.sizes, 1)
         heads = common.view(members, 1, 2, -1, 1, n)
         if count > 1:
-            heads = heads.add(own.view(members, count, 2, -1, 1, n), alpha=_OWN)
+            heads = heads.add(own.view(members, count, 2, -1, 1, n), alpha=OWN)
         location, log_scale = heads.unbind(2)
         log_tail, skew = self.shape.view(members, 2, count, -1, 1, 1).unbind(1)
         tail = (3 * log_tail - 1.2).clamp(-4, 3).exp()
@@ -143,7 +143,7 @@ class Law:
             return scaled
         members, _, size, _, n = scaled.shape
         rows, columns = torch.tril_indices(size, size, -1, device=outputs.device)
-        growth = (_OWN * outputs).clamp(-_MOST_FISHER_Z, _MOST_FISHER_Z).exp()
+        growth = (OWN * outputs).clamp(-_MOST_FISHER_Z, _MOST_FISHER_Z).exp()
         sinh = (growth - growth.reciprocal()).view(members, -1, len(rows), 1, n)
         return scaled.index_add(2, rows, sinh * scaled.index_select(2, columns), alpha=0.5)
 

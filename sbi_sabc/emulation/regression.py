@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from sbi_sabc.emulation.law import Family, Law
+from sbi_sabc.emulation.branches import find_branches
+from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.optimiser import Soap
 from sbi_sabc.emulation.scales import some
@@ -19,6 +20,8 @@ _WIDTH, _WIDEST = 32, 192  # hidden units for a few inputs and outputs, and for 
 _CHECKS = 12  # times in a training that each member is scored on its held-out rows
 _HELD_ROWS = 2_000
 _SLACK_NATS = 3.0  # on all of them: later weights are steadier, and lose only by more than noise
+_RIVAL_NATS = 0.02  # a row: the noise in the difference of two models' held-out losses
+_BRANCH_INPUTS = 30  # beyond, a search for branches costs more than the training
 _NUMBERS = 2**18  # of a law's terms at a time, so that they stay in the cache
 _BATCH_NUMBERS = 2**13  # values in a member's batch, beyond which fewer trials of a row are taken
 
@@ -95,6 +98,21 @@ def fit(
     model = _start(examples, family, effort.members, generator)
     if family.is_linear:  # the regression is all there is to it
         return model
+    loss = _train(model, examples, effort, generator)
+    if family.components == 1 or examples.given or examples.inputs.shape[1] > _BRANCH_INPUTS:
+        return model
+    # A network that does no better than straight branches may be stuck; so try from those.
+    own = torch.Generator().manual_seed(0)
+    rival = _start_from_branches(examples, family, effort.members, own)
+    if _train(rival, examples, replace(effort, steps=0), own) > loss + _RIVAL_NATS:
+        return model
+    return rival if _train(rival, examples, effort, own) < loss else model
+
+
+def _train(
+    model: Regression, examples: Examples, effort: Effort, generator: torch.Generator
+) -> float:
+    """Change the weights in place, and return their loss on the held-out rows."""
     weights = model.parameters()
     members = torch.arange(effort.members, device=examples.folds.device)[:, None]
     chances = (examples.weights * (examples.folds != members)).double().cumsum(1)
@@ -129,7 +147,7 @@ def fit(
 
     # As under a fixed prior on the weights, the pull towards smoothness fades with the data.
     seen = float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
-    decay = family.smoothness * min(2, 1_000 / max(seen, 1)) ** 0.7
+    decay = model.law.family.smoothness * min(2, 1_000 / max(seen, 1)) ** 0.7
     optimisers, began = [Soap(w) for w in weights], time.perf_counter()
     keep_if_better()
     model.law.loosen()
@@ -158,7 +176,7 @@ def fit(
                 break
     for w, kept in zip(weights, best, strict=True):
         w.requires_grad_(False).copy_(kept)
-    return model
+    return float(lowest.sum() / shares.sum().clamp_min(1))
 
 
 def _by_member(mask: Tensor, stack: Tensor, member_first: bool) -> Tensor:
@@ -201,3 +219,21 @@ def _start(
             noise = torch.empty_like(own).normal_(generator=generator)
             own[:, 0], own[:, 1] = 2 * noise[:, 0] * variance.sqrt(), noise[:, 1, :1] - 1
     return Regression(network, law)
+
+
+def _start_from_branches(
+    examples: Examples, family: Family, members: int, generator: torch.Generator
+) -> Regression:
+    """Members that begin as a mixture of regressions on rows that none of them holds out."""
+    model = _start(examples, family, members, generator)
+    usable = (examples.weights == 1) & (examples.folds >= members) & examples.present[:, 0]
+    rows, count = some(usable.nonzero()[:, 0], _HELD_ROWS), family.components
+    if len(rows) < 2 * count:
+        return model
+    inputs, values = examples.inputs[rows], examples.values[rows, 0, 0]
+    found = find_branches(inputs, values, count, members, generator)
+    _, own, logits, _ = model.network.last.zero_().split(model.law.sizes, 1)
+    own = own.unflatten(1, (count, 2, -1))
+    own[:, :, 0, :, -found.slopes.shape[3] :] = found.slopes / OWN
+    own[:, :, 1, :, -1], logits[..., -1] = found.log_scales / OWN, found.log_shares
+    return model
