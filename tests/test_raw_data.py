@@ -33,6 +33,14 @@ def test_an_image_whose_edges_are_noise_is_no_sample_of_rows():
     assert find_structure(theta, problem.simulator(theta)).kind == "image"
 
 
+def test_a_short_series_is_no_sample_of_its_pieces():
+    theta, values = 0.6 + 0.01 * torch.randn(1_000, 1), [1.25 * torch.randn(1_000)]
+    for _ in range(79):
+        values.append(theta[:, 0] * values[-1] + torch.randn(1_000))
+    assert find_structure(theta, torch.stack(values, 1)).kind == "series"
+    assert find_structure(theta, torch.randn(1_000, 10, 8).cumsum(2)).kind == "sample"
+
+
 def test_columns_with_their_own_laws_are_no_sample():
     theta = PRIOR.sample((1_000,))
     assert find_structure(theta, noisy(theta @ torch.randn(2, 40))).kind != "sample"

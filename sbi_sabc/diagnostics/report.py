@@ -69,7 +69,7 @@ def _method(state: Finished) -> list[_Line]:
 
 def _checks(verdict: Verdict) -> list[_Line]:
     ledger, answer, misfit = verdict.state.ledger, verdict.state.answer, verdict.misfit
-    lines = [_Line("model fit", str(misfit), None if misfit.table.empty else not misfit.names)]
+    lines = [_Line("misfit", str(misfit), None if misfit.table.empty else not misfit.names)]
     if emulation := answer.emulation:
         agreement = (
             f"separately trained emulators differ by {emulation.disagreement:.2g} nats "

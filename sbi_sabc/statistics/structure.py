@@ -119,7 +119,8 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
     p = dependence(theta, within.flatten(1))
     if float(p.min()) * len(p) < _FALSE_ORDER:
         return False
-    return length < _SHORTEST_SERIES or _average_zero(_memory(items[:, :_ITEMS_IN_A_ROW]))
+    # Among four items, those two apart are only two pairs, so their memory is noisier.
+    return length <= 4 or _average_zero(_memory(items[:, :_ITEMS_IN_A_ROW]))
 
 
 def _average_zero(columns: Tensor) -> bool:
