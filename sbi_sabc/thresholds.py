@@ -23,6 +23,8 @@ SPARE_ROWS = 5
 STEPS, SMALLEST_STEP = 50, 100
 # Of `max_time`: for the simulations, and for each training.
 TIME_SHARE, TRAINING_TIME_SHARE = 0.9, 0.05
+# From so many updates on, the compiled sweep saves more than the time that it takes to load.
+COMPILED_UPDATES = 5_000_000
 # A run that will take longer says so before it starts.
 NOTICE_SECONDS = 60
 

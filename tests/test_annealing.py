@@ -10,26 +10,23 @@ from scipy import optimize, stats
 
 from sbi_sabc.annealing import schedule
 from sbi_sabc.annealing.energy import Energy
+from sbi_sabc.annealing.metropolis import Metropolis, Population, Target
 from sbi_sabc.annealing.moves import MOVES, Randomness
-from sbi_sabc.annealing.sweep import Annealing, Population, Target, resample, update
+from sbi_sabc.annealing.sweep import Annealing, resample, update
 from sbi_sabc.tasks.problems import get_problem
-
-
-def look_up(energy, distances):
-    return torch.from_numpy(energy(distances.numpy()))
 
 
 def test_energies_are_uniform_under_the_prior():
     energy = Energy.from_prior(torch.randn(3, 20_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
-    fresh = look_up(energy, torch.randn(3, 5_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
+    fresh = energy(torch.randn(3, 5_000).abs() * torch.tensor([[1e-5], [1], [1e5]]))
     assert all(stats.kstest(row, "uniform").pvalue > 1e-3 for row in fresh)
 
 
 def test_ties_share_an_energy_and_a_match_has_none():
     energy = Energy.from_prior(torch.tensor([[0.0, 0, 1, 1, 1, 1, 2, 2, 4]]))
-    found = look_up(energy, torch.tensor([[0.0, 1, 2, 4, 6, 100]]))
+    found = energy(torch.tensor([[0.0, 1, 2, 4, 6, 100]]))
     assert found[0].tolist() == pytest.approx([0, 0.3, 0.7, 0.9, 1, 1], abs=1e-5)
-    assert look_up(energy, torch.tensor([[math.nan, math.inf]])).isnan().all()
+    assert energy(torch.tensor([[math.nan, math.inf]])).isnan().all()
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 1, 1e4]), st.floats(-10, 10), st.booleans())
@@ -37,7 +34,7 @@ def test_the_table_agrees_with_the_search(seed, shift, log_scale, ties):
     values = torch.rand(2, 2_000, generator=torch.Generator().manual_seed(seed))
     values = ((values * 8).round() if ties else values).add(shift) * 10**log_scale
     energy, ordered = Energy.from_prior(values), values.sort(1).values
-    found, exact = look_up(energy, ordered), energy.exact(ordered)
+    found, exact = energy(ordered), energy.exact(ordered)
     assert ((found - exact).abs() <= 0.05 * exact + 0.0021).all()
     assert (found.diff() >= -1e-3).all() and found.min() >= -1e-5 and found.max() <= 1 + 1e-3
 
@@ -69,12 +66,10 @@ def _stationary(move, sweeps=60):
     target = Target(lambda t: -t.square().sum(1) / 2, lambda t: t[:, :1].T.square().contiguous())
     theta = torch.randn(2, 8_000) * torch.tensor([[0.5], [1]])
     distances = target.distances(theta.T)
-    population = Population(theta, target.log_prior(theta.T), distances, look_up(energy, distances))
+    population = Population(theta, target.log_prior(theta.T), distances, energy(distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
-        population, _, _ = update(
-            Annealing(population, energy, beta), target, MOVES[move], rng, 10**9
-        )
+        population, _ = update(Annealing(population, energy, beta), target, MOVES[move], rng, 10**9)
     assert (population.theta != theta).float().mean() > 0.99
     return min(
         stats.kstest(z, "norm").pvalue for z in population.theta / torch.tensor([[0.5], [1]])
@@ -89,6 +84,63 @@ def test_every_move_leaves_the_target_unchanged(move):
 def test_that_check_notices_a_missing_hastings_factor(monkeypatch):
     monkeypatch.setitem(MOVES, "wrong", lambda *args: (MOVES["stretch"](*args)[0], None))
     assert _stationary("wrong") < 1e-6
+
+
+def _both_steps(size, k, dtype, move, is_box, budget, seed):
+    from sbi_sabc.annealing.fused import FusedMetropolis
+
+    def distances(theta):  # with a region of failures
+        rho = (theta[:, :1].T - torch.linspace(-1, 1, k)[:, None]).abs().float()
+        return rho.where(theta[:, 1] < 0.9, math.nan).contiguous()
+
+    def log_prior(theta):
+        inside = (theta.abs() <= 1).all(1)
+        return (theta.square().sum(1) * (not is_box)).neg().where(inside, -math.inf)
+
+    box = torch.tensor([[-1.0] * 3, [1.0] * 3], dtype=dtype) if is_box else None
+    theta = torch.rand(3, size, dtype=dtype, generator=torch.Generator().manual_seed(seed)) - 0.5
+    energy, rho = Energy.from_prior(torch.linspace(0, 2, 999).repeat(k, 1)), distances(theta.T)
+    population = Population(theta, log_prior(theta.T), rho, energy(rho))
+    state = Annealing(population, energy, torch.linspace(1, 9, k).double())
+    target = Target(log_prior, distances, box)
+    return [
+        update(state, target, MOVES[move], Randomness.from_seed(seed, "cpu"), budget, kind)
+        for kind in (Metropolis, FusedMetropolis)
+    ]
+
+
+@given(
+    st.integers(8, 301),
+    st.integers(1, 5),
+    st.sampled_from([torch.float32, torch.float64]),
+    st.sampled_from(list(MOVES)),
+    st.booleans(),
+    st.sampled_from([3, 10**9]),
+    st.integers(0, 10**6),
+)
+def test_the_compiled_step_is_the_torch_one(size, k, dtype, move, is_box, budget, seed):
+    pytest.importorskip("numba")
+    (plain, told), (fused, tells) = _both_steps(size, k, dtype, move, is_box, budget, seed)
+    torch.testing.assert_close(fused.fields(), plain.fields(), rtol=0, atol=0)
+    assert tells[:2] == told[:2] and told.accepted + told.failed <= budget
+    np.testing.assert_allclose(tells[2:], told[2:], rtol=1e-5)
+
+
+def test_the_compiled_step_is_the_same_on_several_threads(monkeypatch):
+    fused = pytest.importorskip("sbi_sabc.annealing.fused")
+    monkeypatch.setattr(fused, "_NUMBERS_PER_THREAD", 10)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    (plain, told), (shared, tells) = _both_steps(2_000, 2, torch.float32, "stretch", True, 10**9, 0)
+    assert torch.equal(shared.theta, plain.theta) and tells[:2] == told[:2] and min(told[:2]) > 0
+
+
+def test_a_run_is_the_same_with_the_compiled_step(monkeypatch):
+    fused, calls = pytest.importorskip("sbi_sabc.annealing.fused"), []
+    monkeypatch.setattr(fused, "_means", lambda values: calls.append(1) or values.mean(1))
+    plain = result(refine=False)
+    assert not calls
+    monkeypatch.setattr("sbi_sabc.thresholds.COMPILED_UPDATES", 0)
+    assert torch.equal(result(refine=False).particles, plain.particles) and calls
 
 
 def test_resampling_tilts_by_energy_and_moves_all_fields_together():

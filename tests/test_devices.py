@@ -1,9 +1,11 @@
 import pytest
 import torch
 from helpers import PRIOR, X_O, assert_moments, noisy, sabc
-from torch.overrides import TorchFunctionMode
+from stand_in import DEVICE, stand_in
 
 from sbi_sabc import Result, VariationalInfomax
+from sbi_sabc.benchmark.device import RUNS, on_device
+from sbi_sabc.simulation.calls import Caller, Convention, Job
 
 CASES = [
     {},
@@ -36,34 +38,63 @@ def test_a_default_dtype_of_float64_changes_nothing():
         torch.set_default_dtype(torch.float32)
 
 
-class Synchronisations(TorchFunctionMode):
-    """Counts the calls that would make the host wait for a GPU."""
-
-    NAMES = "item tolist nonzero cpu __bool__ __int__ __float__ __index__ unique masked_select"
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        masks = function.__name__ == "__getitem__" and getattr(args[1], "dtype", 0) == torch.bool
-        finds = function.__name__ == "where" and len(args) == 1
-        self.count += masks or finds or function.__name__ in self.NAMES.split()
-        return function(*args, **(kwargs or {}))
+@pytest.fixture
+def gpu(monkeypatch):
+    with stand_in(monkeypatch) as mode:
+        yield mode
 
 
-def test_a_sweep_waits_for_the_device_five_times(monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # take the GPU's way
-    waits, counts = Synchronisations(), []
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda t: t + torch.ones(2),
+        lambda t: t[:1].exp().numpy(),
+        lambda t: torch.ones(2)[t > 0],
+        lambda t: t.normal_(generator=torch.Generator()),
+        lambda t: t.to("cuda:0"),
+    ],
+)
+def test_the_stand_in_refuses_what_a_gpu_would(gpu, fault):
+    with pytest.raises(AssertionError):
+        fault(torch.ones(2, device="cuda"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("run", RUNS)
+def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run):
+    assert on_device(run, "cuda", 2_000)["right"]
+    assert gpu.operations[True] > 0.2 * sum(gpu.operations.values())
+
+
+def test_a_sweep_waits_for_the_device_five_times(gpu):
+    counts = []
 
     def simulator(theta):
-        counts.append(waits.count)
+        assert theta.device == DEVICE
+        counts.append(gpu.waits)
         return noisy(theta)
 
-    with waits:
-        own = sabc(
-            simulator, refine=False, num_particles=500, max_sweeps=100, num_simulations=10**6
-        ).sample((1_000,), X_O)
-    assert_moments(own, size=40)
+    options = {"num_particles": 500, "max_sweeps": 100, "num_simulations": 10**6}
+    own = sabc(simulator, refine=False, device="cuda", **options).sample((1_000,), X_O)
+    assert own.device == DEVICE
+    assert_moments(own.cpu(), size=40)
     sweeps = torch.tensor(counts[-43:-1:2]).diff()  # two calls each; the last call is the check
     assert sweeps.min() == 5 and sweeps.max() <= 15  # more in one whose rows enter the table
+
+
+@pytest.mark.parametrize(("fitted", "used"), [("cuda", "cpu"), ("cpu", "cuda")])
+def test_a_fitted_learner_serves_on_another_device(gpu, fitted, used):
+    theta = PRIOR.sample((200,))
+    x = noisy(theta)
+    network = VariationalInfomax().fit(theta, x, device=fitted, max_num_epochs=2)
+    there = network(x.to(used))
+    assert there.device.type == used
+    assert torch.equal(there.cpu(), network(x.to(fitted)).cpu())
+
+
+def test_a_worker_without_the_card_simulates_on_its_cpu():
+    job = Job(torch.ones(3, 2).numpy(), 0, 0, 3, Convention(False, "batch"), False, "cuda:99")
+    assert Caller(torch.neg)(job).x.sum() == -6
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

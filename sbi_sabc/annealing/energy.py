@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.simulation.arrays import Array, library, take, tensor, view
-
-_SHIFT = 16  # float32 bits that the table ignores: it has 128 cells for each octave
-_CELLS = 2 ** (31 - _SHIFT)
+SHIFT = 16  # float32 bits that the table ignores: it has 128 cells for each octave
+_CELLS = 2 ** (31 - SHIFT)
 _MAX_TABLE_STATISTICS = 256  # beyond, the table outgrows every cache
 
 
@@ -36,13 +34,9 @@ class Energy:
         """(k,): the statistics whose distance is not always the same."""
         return (self.distances[:, -1] > self.distances[:, 0]).cpu().numpy()
 
-    def __call__(self, distances: Array) -> Array:
+    def __call__(self, distances: Tensor) -> Tensor:
         """Energies (k, n) of non-negative float32 distances (k, n)."""
-        return (
-            _look_up(distances, *self._table)
-            if self._table
-            else view(self.exact(tensor(distances)))
-        )
+        return self.exact(distances) if self.table is None else _look_up(self.table, distances)
 
     def exact(self, distances: Tensor) -> Tensor:
         """The same by binary search, several times slower."""
@@ -62,22 +56,17 @@ class Energy:
         return torch.cat([zero, rho, top], 1), torch.cat([zero, heights.float(), zero + 1], 1)
 
     @cached_property
-    def _table(self) -> tuple[Array, Array] | None:
-        """The energy for each value of a distance's top bits; None where those are too coarse."""
+    def table(self) -> Tensor | None:
+        """(k, cells): the energy by a distance's top bits; None where those are too coarse."""
         rho = self.distances
         if len(rho) > _MAX_TABLE_STATISTICS:
             return None
         cells = torch.arange(_CELLS, dtype=torch.int32, device=rho.device)
-        edges = (cells << _SHIFT).view(torch.float32).expand(len(rho), -1)
-        offsets = torch.arange(len(rho), dtype=torch.int32, device=rho.device)[:, None] * _CELLS
-        table, exact = (view(self.exact(edges).flatten()), view(offsets)), self.exact(rho)
-        close = (tensor(_look_up(view(rho), *table)) - exact).abs() <= 0.05 * exact + 4 / rho.shape[
-            1
-        ]
+        table = self.exact((cells << SHIFT).view(torch.float32).expand(len(rho), -1))
+        exact = self.exact(rho)
+        close = (_look_up(table, rho) - exact).abs() <= 0.05 * exact + 4 / rho.shape[1]
         return table if close.all(1).cpu().numpy()[self.varies].all() else None
 
 
-def _look_up(rho: Array, energies: Array, offsets: Array) -> Array:
-    cells = rho.view(library(rho).int32) >> _SHIFT
-    cells += offsets
-    return take(energies, cells.reshape(-1)).reshape(rho.shape)
+def _look_up(table: Tensor, rho: Tensor) -> Tensor:
+    return table.gather(1, (rho.view(torch.int32) >> SHIFT).long())

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
-from sbi_sabc.simulation.arrays import Array, library, tensor, view
-
-Proposal = tuple[Array, Array]
+Proposal = tuple[Tensor, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -32,44 +31,49 @@ class Randomness:
         return torch.Generator().manual_seed(self.host.getrandbits(32))
 
 
-Move = Callable[[Array, Array, Randomness], Proposal]
+Move = Callable[[Tensor, Tensor, Randomness], Proposal]
 
 
-def _partners(others: Array, n: int, count: int, rng: Randomness) -> list[Array]:
-    """One or two different partners for each of n particles.
-
-    The population is in random order, so a random rotation serves as well as n random indices.
-    """
-    ring, m = library(others).concatenate([others, others], 1), others.shape[1]
+def _rotations(m: int, rng: Randomness) -> tuple[int, int]:
+    """Two different ones. The m others are in random order, so a random rotation picks partners as
+    well as random indices would."""
     first = rng.host.randrange(m)
-    shifts = first, (first + rng.host.randrange(1, m)) % m
-    return [ring[:, shift : shift + n] for shift in shifts[:count]]
+    return first, (first + rng.host.randrange(1, m)) % m
 
 
-def differential_evolution(own: Array, others: Array, rng: Randomness) -> Proposal:
-    """θ + γ (θ_a − θ_b), with γ = 2.38 / √(2f) · (1 + 10^-5 z)."""
-    a, b = _partners(others, own.shape[1], 2, rng)
-    gamma = 2.38 / (2 * own.shape[0]) ** 0.5 * rng.host.gauss(1, 1e-5)
-    return own + gamma * (a - b), None
+def _partners(others: Tensor, n: int, *rotations: int) -> list[Tensor]:
+    ring = torch.cat([others, others], 1)
+    return [ring[:, rotation : rotation + n] for rotation in rotations]
 
 
-def stretch(own: Array, others: Array, rng: Randomness) -> Proposal:
+def differential_choices(f: int, m: int, rng: Randomness) -> tuple[int, int, float]:
+    """The rotations that give θ_a and θ_b, and γ = 2.38 / √(2f) · (1 + 10^-5 z)."""
+    return *_rotations(m, rng), 2.38 / (2 * f) ** 0.5 * rng.host.gauss(1, 1e-5)
+
+
+def differential_evolution(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
+    """θ + γ (θ_a − θ_b)."""
+    first, second, gamma = differential_choices(len(own), others.shape[1], rng)
+    a, b = _partners(others, own.shape[1], first, second)
+    return (a - b).mul_(gamma).add_(own), None
+
+
+def stretch(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
     """θ_a + z (θ − θ_a), with z in [½, 2] drawn in proportion to 1/√z (Goodman and Weare)."""
-    (partner,) = _partners(others, own.shape[1], 1, rng)
-    z = tensor(own).new_empty(own.shape[1]).uniform_(1, 2, generator=rng.device).square_() / 2
-    return partner + view(z) * (own - partner), view((len(own) - 1) * z.log())
+    (partner,) = _partners(others, own.shape[1], _rotations(others.shape[1], rng)[0])
+    z = own.new_empty(own.shape[1]).uniform_(1, 2, generator=rng.device).square_() / 2
+    return partner + z * (own - partner), (len(own) - 1) * z.log()
 
 
-def gaussian(own: Array, others: Array, rng: Randomness) -> Proposal:
+def gaussian(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
     """A random walk with 0.8 times the covariance of the other half."""
-    own, others = tensor(own), tensor(others)
     centred = others.double() - others.double().mean(1, keepdim=True)
     scale = centred.square().mean(1, keepdim=True).sqrt().clamp_min(1e-300)
     correlation = (centred / scale) @ (centred / scale).T / others.shape[1]
     correlation.diagonal().add_(1e-10)
     factor = 0.8**0.5 * scale * torch.linalg.cholesky_ex(correlation).L
     noise = own.new_empty(own.shape).normal_(generator=rng.device)
-    return view(own.addmm(factor.to(own.dtype), noise)), None
+    return own.addmm(factor.to(own.dtype), noise), None
 
 
 MOVES: dict[str, Move] = {

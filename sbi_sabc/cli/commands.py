@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from sbi_sabc.benchmark import accuracy as scoring
-from sbi_sabc.benchmark import annealing, densities, notebooks, raw, scale, speed
+from sbi_sabc.benchmark import annealing, cluster, densities, device, notebooks, raw, scale, speed
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.diagnostics.plots import corner
@@ -150,6 +150,8 @@ def timing(benchmark: str, out: Path | None, **options: Any) -> None:
         "kernels": speed.kernels,
         "density": densities.densities,
         "workers": speed.workers,
+        "cluster": cluster.cluster,
+        "device": device.beside_cpu,
         "scale": scale.scale,
         "sbc": speed.calibration,
     }

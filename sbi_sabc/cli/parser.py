@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sbi_sabc.benchmark.accuracy import STATISTICS
+from sbi_sabc.benchmark.device import RUNS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
 from sbi_sabc.cli import commands
@@ -48,6 +49,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--start", type=float, help="first year of the record to use")
     parser.add_argument("--stop", type=float, help="first year of the record not to use")
     parser.add_argument("--num-simulations", type=count)
+    parser.add_argument("--device", default="cpu")
     _add_data(parser)
 
 
@@ -92,6 +94,13 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--peer", help="a Python that has jrnmm")
     _command(group, "density", commands.timing, "the fitted density beside a flow")
     _command(group, "workers", commands.timing, "two workers against one")
+    parser = _command(group, "cluster", commands.timing, "how busy many workers would be")
+    parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=["two_moons"])
+    parser.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
+    parser = _command(group, "device", commands.timing, "check and time every kind of run on a GPU")
+    parser.add_argument("--device", default="cuda")
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
+    parser.add_argument("--num-simulations", dest="budget", type=count, default=10_000)
     parser = _command(group, "scale", commands.timing, "time and memory at large sizes")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser = _command(group, "sbc", commands.timing, "training and calibration checks, and NPE_C's")

@@ -10,6 +10,8 @@ from sbi import neural_nets as nets
 from sbi.inference.posteriors.posterior_parameters import MCMCPosteriorParameters
 from torch import Tensor
 
+from sbi_sabc.simulation.prior import Prior
+
 Simulate = Callable[[Tensor], Tensor]
 NEURAL = ("npe", "bnre", "fmpe", "npse", "snle")
 _SPLINE_DATA = 16  # MCMC on a spline flow of more numbers than this takes hours
@@ -84,10 +86,10 @@ def _features(x: Tensor, x_o: Tensor) -> Simulate:
     return features
 
 
-def _trainer(method: str, prior: Any, size: int, preset: Preset) -> Any:
+def _trainer(method: str, prior: Any, size: int, preset: Preset, device: str) -> Any:
     flow: dict[str, Any] = {"hidden_features": 64, "num_transforms": preset.flow_layers}
     field: dict[str, Any] = {"hidden_features": 64, "num_layers": 5, "t_embedding_dim": 32}
-    quiet: dict[str, Any] = {"tracker": NoTracker(), "show_progress_bars": False}
+    quiet: dict[str, Any] = {"tracker": NoTracker(), "show_progress_bars": False, "device": device}
     if method == "npe":
         if preset.linear_embedding:
             flow["embedding_net"] = torch.nn.Linear(size, size)
@@ -105,11 +107,19 @@ def _trainer(method: str, prior: Any, size: int, preset: Preset) -> Any:
 
 
 def neural(
-    method: str, prior: Any, simulate: Simulate, x_o: Tensor, budget: int, preset: Preset, n: int
+    method: str,
+    prior: Any,
+    simulate: Simulate,
+    x_o: Tensor,
+    budget: int,
+    preset: Preset,
+    n: int,
+    device: str = "cpu",
 ) -> Tensor:
     """Train until the validation loss stops falling, and draw `n` posterior samples."""
     rounds = preset.rounds if method in ("npe", "snle") else 1
-    trainer = _trainer(method, prior, x_o.numel(), preset)
+    own_prior = prior if device == "cpu" else Prior(prior).for_sbi(device)
+    trainer = _trainer(method, own_prior, x_o.numel(), preset, device)
     chains = MCMCPosteriorParameters(
         method="slice_np_vectorized",
         num_chains=preset.chains,
@@ -122,6 +132,7 @@ def neural(
     sampler = {"posterior_parameters": chains} if method in ("snle", "bnre") else {}
     theta, posterior = prior.sample((budget // rounds,)), None
     for remaining in reversed(range(rounds)):
+        theta = theta.cpu()
         x = simulate(theta)
         if posterior is None:
             features = _features(x, x_o)

@@ -42,12 +42,13 @@ def run_method(
     *,
     num_samples: int,
     statistics: Any,
+    device: str = "cpu",
 ) -> Piece:
     """The simulations and seconds that `method` takes, and its posterior samples."""
     start = time.perf_counter()
     if method == "sabc_appended":
         simulate = Batched(prior, simulator, seed)
-        result = from_appended(prior, simulate, x_o.flatten(), budget, preset.rounds, seed)
+        result = from_appended(prior, simulate, x_o.flatten(), budget, preset.rounds, seed, device)
         samples, rows = result.sample((num_samples,), seed=seed), simulate.rows
     elif method.startswith("sabc"):
         options = sabc_options(method)
@@ -60,6 +61,7 @@ def run_method(
             simulator=simulator,
             num_simulations=budget,
             seed=seed,
+            device=device,
             show_progress_bars=False,
             **options,
         )
@@ -69,7 +71,9 @@ def run_method(
         with seeded(seed), contextlib.redirect_stdout(io.StringIO()):  # sbi prints as it trains
             simulate, flat = Batched(prior, simulator, seed), Prior(prior).for_sbi()
             if method in NEURAL:
-                samples = baselines.neural(method, flat, simulate, x_o, budget, preset, num_samples)
+                samples = baselines.neural(
+                    method, flat, simulate, x_o, budget, preset, num_samples, device
+                )
             else:
                 samples = baselines.smc_abc(flat, simulate, x_o, budget, preset, num_samples)
         rows = simulate.rows
@@ -77,10 +81,16 @@ def run_method(
 
 
 def from_appended(
-    prior: Any, simulator: Callable, x_o: Tensor, budget: int, rounds: int, seed: int
+    prior: Any,
+    simulator: Callable,
+    x_o: Tensor,
+    budget: int,
+    rounds: int,
+    seed: int,
+    device: str = "cpu",
 ) -> Result:
     """SABC without its simulator, through sbi's loop. Only the last round may warn."""
-    inference, proposal = SABC(prior, seed=seed, show_progress_bars=False), None
+    inference, proposal = SABC(prior, device=device, seed=seed, show_progress_bars=False), None
     with seeded(seed + 1_000):
         theta = Prior(prior).for_sbi().sample((budget // rounds,))
         for remaining in reversed(range(rounds)):
@@ -88,7 +98,7 @@ def from_appended(
             proposal = inference.build_posterior().set_default_x(x_o)
             if remaining:
                 with ignoring_warnings():
-                    theta = proposal.sample((len(theta),))
+                    theta = proposal.sample((len(theta),)).cpu()
     assert proposal
     return proposal.result()
 

@@ -24,7 +24,7 @@ from sbi_sabc.comparison.scores import Judge
 from sbi_sabc.comparison.store import Piece, remembered
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.runs import observation
-from sbi_sabc.runs.settings import MIN_SIMULATIONS, one_of, positive, whole
+from sbi_sabc.runs.settings import MIN_SIMULATIONS, checked_device, one_of, positive, whole
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ def compare(
     out: str | os.PathLike | None = None,
     parameter_names: Sequence[str] | None = None,
     show_progress_bars: bool = True,
+    device: str | torch.device = "cpu",
 ) -> Comparison:
     """Run several methods on one problem, each with the same budget, and score them.
 
@@ -91,6 +92,7 @@ def compare(
         out: A folder for the CSV and PNG files. Finished runs in it are not run again.
         parameter_names: For the figures.
         show_progress_bars: Whether to show one.
+        device: Where SABC and the neural methods compute. SMC-ABC and the scores use the CPU.
     """
     methods = [methods] if isinstance(methods, str) else methods
     methods = list(
@@ -108,6 +110,7 @@ def compare(
         own = settings.neural_simulations if method in NEURAL else settings.abc_simulations
         budget = own if num_simulations is None else num_simulations
         budgets[method] = whole("num_simulations", budget, MIN_SIMULATIONS)
+    device = checked_device(device)
     count = whole("num_samples", num_samples, 10)
     timeout = None if timeout is None else positive("timeout", timeout)
     x_o, folder = (
@@ -127,7 +130,9 @@ def compare(
                 statistics if isinstance(statistics, str) else type(statistics).__name__
             )
         arguments = method, prior, simulator, x_o, budgets[method], settings, seed
-        work = partial(run_method, *arguments, num_samples=count, statistics=statistics)
+        work = partial(
+            run_method, *arguments, num_samples=count, statistics=statistics, device=device
+        )
         row, draws = remembered(folder, f"{method}-{seed}", about, partial(_attempt, work, timeout))
         if len(draws):
             samples[method, seed] = draws

@@ -20,8 +20,9 @@ _SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a
 _SCALE_VALUES = 20_000
 _PAIRED_VALUES = 512  # at a time, so that their terms stay in the cache
 
-# Free coordinates (n, f) to each member's log likelihood (M, n), in float64 on the CPU. For a
-# batch of observations it also takes the numbers (B,) of those that equal shares of n belong to.
+# Free coordinates (n, f) to each member's log likelihood (M, n), in float64 on their device.
+# For a batch of observations it also takes the numbers (B,) of those that equal shares of n
+# belong to.
 Likelihood = Callable[..., Tensor]
 
 
@@ -48,9 +49,8 @@ class Factor:
             rows = slice(None)
             if which is not None and len(values) > 1:
                 rows = which.repeat_interleave(len(free) // len(which)).to(values.device)  # type: ignore[assignment]
-            return (
-                self.regression.total(self.inputs(free), values[rows], weights[rows]).cpu().double()
-            )
+            total = self.regression.total(self.inputs(free), values[rows], weights[rows])
+            return total.to(free.device, torch.float64)
 
         return likelihood
 

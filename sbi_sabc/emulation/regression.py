@@ -14,6 +14,7 @@ from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.optimiser import Soap
 from sbi_sabc.emulation.scales import some
+from sbi_sabc.simulation.seeding import on_device
 
 _RATE = 0.02
 _WIDTH, _WIDEST = 32, 192  # hidden units for a few inputs and outputs, and for many
@@ -95,6 +96,8 @@ def fit(
     examples: Examples, family: Family, effort: Effort, generator: torch.Generator
 ) -> Regression:
     """Train from a linear regression on. Each member keeps its best weights on its own fold."""
+    device = examples.inputs.device
+    generator = on_device(generator, device)
     model = _start(examples, family, effort.members, generator)
     if family.is_linear:  # the regression is all there is to it
         return model
@@ -102,7 +105,7 @@ def fit(
     if family.components == 1 or examples.given or examples.inputs.shape[1] > _BRANCH_INPUTS:
         return model
     # A network that does no better than straight branches may be stuck; so try from those.
-    own = torch.Generator().manual_seed(0)
+    own = torch.Generator(device).manual_seed(0)
     rival = _start_from_branches(examples, family, effort.members, own)
     if _train(rival, examples, replace(effort, steps=0), own) > loss + _RIVAL_NATS:
         return model

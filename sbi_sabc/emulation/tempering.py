@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sbi_sabc.simulation.seeding import on_device
+
 LogDensity = Callable[[Tensor, Tensor], Tensor]  # points (B, N, f), and the numbers of those B
 
 _KEPT_SIZE = 0.5  # of the effective sample size, by each step in t
@@ -30,6 +32,9 @@ class Cloud:
     stride: Tensor  # (B, 2): of the two moves
     history: list[tuple[float, float, float]]  # of the first: t, acceptance, mean log ratio
 
+    def cpu(self) -> "Cloud":
+        return Cloud(*(v.cpu() if isinstance(v, Tensor) else v for v in vars(self).values()))  # type: ignore[arg-type]
+
 
 def temper(
     points: Tensor,
@@ -39,8 +44,12 @@ def temper(
     final_moves: int,
     generator: torch.Generator,
 ) -> Cloud:
-    """`size` particles of equal weight from the target, given at least as many from the start."""
-    count, everyone = len(points), torch.arange(len(points), device="cpu")
+    """`size` particles of equal weight from the target, given at least as many from the start.
+
+    They are on the device of `points`.
+    """
+    count, everyone = len(points), torch.arange(len(points), device=points.device)
+    generator = on_device(generator, points.device)
     densities = [_finite(density(points, everyone)) for density in (start, target)]
     zero, stride = points.new_zeros(count), points.new_full((count, 2), 0.7)
     cloud = Cloud(points, densities[0], densities[1], zero, zero.clone(), stride, [])
@@ -80,7 +89,7 @@ def _cool(cloud: Cloud, size: int, at_once: bool, generator: torch.Generator) ->
     cloud.log_mass = cloud.log_mass + log_weights.logsumexp(1) - math.log(gaps.shape[1])
     cloud.progress = (cloud.progress + step).where(step < 1 - cloud.progress, 1)
     offset = torch.empty_like(step)[:, None].uniform_(generator=generator)
-    places = (torch.randperm(size, generator=generator, device="cpu") + offset) / size
+    places = (torch.randperm(size, generator=generator, device=step.device) + offset) / size
     chosen = torch.searchsorted(log_weights.softmax(1).cumsum(1), places)
     chosen = chosen.clamp_max_(gaps.shape[1] - 1)
     cloud.points = cloud.points.take_along_dim(chosen[..., None], 1)
@@ -98,11 +107,8 @@ def move(
     generator: torch.Generator,
 ) -> None:
     """`count` Metropolis sweeps of the observations `which`, each half guided by the other."""
-    half, t, rate = (
-        cloud.points.shape[1] // 2,
-        cloud.progress[which, None],
-        torch.zeros(1, device="cpu"),
-    )
+    half, t = cloud.points.shape[1] // 2, cloud.progress[which, None]
+    rate = t.new_zeros(1)
     halves = slice(0, half), slice(half, None)
     for sweep in range(count):
         kind = int(sweep % 2 == 1 or (cloud.points.shape[2] > 15 and sweep % 4 > 0))
@@ -127,7 +133,9 @@ def _differential(
 ) -> tuple[Tensor, float]:
     """Along the difference of two others: at scales that vary, and at times all of it, which
     leads from one mode to another."""
-    pairs = torch.randint(others.shape[1], (2, own.shape[1]), generator=generator, device="cpu")
+    pairs = torch.randint(
+        others.shape[1], (2, own.shape[1]), generator=generator, device=own.device
+    )
     uniform = torch.empty_like(own[..., :1]).uniform_(generator=generator)
     scale = stride * (2 * uniform - 1.5).exp() * 2.38 / own.shape[2] ** 0.5
     return own + scale.where(uniform > 0.1, 1) * (others[:, pairs[0]] - others[:, pairs[1]]), 0.0

@@ -23,10 +23,10 @@ _ENOUGH = 0.1  # the share of them that must be effective for their weights to s
 
 def with_prior(prior: Prior, y: Tensor) -> tuple[Tensor, Tensor]:
     """Free coordinates for unbounded ones (n, f), and the prior's log density of the latter."""
-    space = prior.space
+    space, real = prior.space, ~prior.space.discrete.to(y.device, non_blocking=True)
     free = space.bound(y)
-    free = space.clamp(free, torch.float64).where(~space.discrete, free)
-    rounded = space.clamp(free).where(~space.discrete, free.to(space.dtype))
+    free = space.clamp(free, torch.float64).where(real, free)
+    rounded = space.clamp(free).where(real, free.to(space.dtype))
     return free, prior.log_prob(rounded).double() + space.log_stretch(y)
 
 
@@ -44,25 +44,27 @@ class Target:
     prior: Prior
     likelihood: Likelihood
     power: float
+    device: str
     exploring: bool = False
-    level: Tensor | float = -math.inf
+    level: Tensor | float = -math.inf  # on the device
 
     def around(self, lesson: Lesson) -> "Target":
         """With each member's level well below its likelihood of the θ in the lesson's focus.
 
         A power below one swells the tails, so while exploring the best of those θ set the level.
         """
-        free = some(lesson.valid.free[lesson.focus], 500)
+        free = some(lesson.valid.free[lesson.focus], 500).to(self.device)
         each, f = self.likelihood(free).nan_to_num(-1e30, neginf=-1e30), free.shape[1]
         usual = each.quantile(0.95 if self.exploring else 0.25, 1, keepdim=True)
         return replace(self, level=usual - thresholds.tail_nats(f) - f / 2)
 
     def __call__(self, y: Tensor, which: Tensor | None = None) -> Tensor:
-        free, log_prior = with_prior(self.prior, y.reshape(-1, y.shape[-1]))
+        free, log_prior = with_prior(self.prior, y.reshape(-1, y.shape[-1]).to(self.device))
         each = self.likelihood(free, which)
         each = self.power * each + _STEEPNESS * (each - self.level).clamp_max(0)
         total = each.logsumexp(0) if self.exploring else each.mean(0)
-        return (log_prior + total).nan_to_num(-math.inf, -math.inf, -math.inf).view(y.shape[:-1])
+        total = (log_prior + total).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return total.view(y.shape[:-1]).to(y.device)
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ class Start:
 
 def anneal(target: Target, start: Start, size: int, generator: torch.Generator) -> Cloud:
     size = max(size, 20 * len(target.prior.space.discrete))
-    return temper(start.sample(6 * size, generator), start, target, size, 3, generator)
+    points = start.sample(6 * size, generator).to(target.device)
+    start = replace(start, proposals=[proposal.to(target.device) for proposal in start.proposals])
+    return temper(points, start, target, size, 3, generator).cpu()
 
 
 def outline(cloud: Cloud, generator: torch.Generator) -> Mixture:

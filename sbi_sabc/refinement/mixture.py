@@ -1,4 +1,4 @@
-"""Gaussian mixtures, in float64 on the CPU."""
+"""Gaussian mixtures, in float64. They are fitted and drawn from on the CPU."""
 
 import math
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class Mixture:
         means, d = self.means - centre, self.means.shape[1]
         linear = (self.precisions @ means[..., None])[..., 0]
         constant = (linear * means).sum(1) + self.log_determinants + d * math.log(math.tau)
-        i, j = torch.triu_indices(d, d, device="cpu")
+        i, j = torch.triu_indices(d, d, device=means.device)
         quadratic = self.precisions[:, i, j] / (-1 - (i == j).double())
         return torch.cat([(self.weights.log() - constant / 2)[:, None], linear, quadratic], 1)
 
@@ -70,6 +70,9 @@ class Mixture:
         for k, rows in enumerate(chosen.argsort().split(chosen.bincount().tolist())):
             x[rows] = torch.addmm(self.means[k], x[rows], self.factors[k].T)
         return x
+
+    def to(self, device: str) -> "Mixture":
+        return Mixture(*(part.to(device) for part in (self.weights, self.means, self.covariances)))
 
     def marginal(self, columns: slice | Tensor) -> "Mixture":
         covariances = self.covariances[:, columns][:, :, columns]

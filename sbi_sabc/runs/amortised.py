@@ -110,9 +110,9 @@ class Trained:
         summaries, y = self.summaries(rows.data, rows.offsets), lesson.space.unbound(rows.free)[0]
         with torch.inference_mode(False):
             return Guide.fit(
-                summaries,
-                y,
-                rows.folds,
+                summaries.to(lesson.device),
+                y.to(lesson.device),
+                rows.folds.to(lesson.device),
                 Effort(1, cost.steps, cost.batch),
                 torch.Generator().manual_seed(self.seed),
             )
@@ -130,7 +130,9 @@ class Trained:
         began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
         problem, lesson, setup = self.problem, self.entry.lesson, self.problem.setup
         x = observation.x if observation.trials > 1 else observation.x[None]
-        target = emulated.Target(setup.prior, self.likelihood(x), self.entry.score.power)
+        target = emulated.Target(
+            setup.prior, self.likelihood(x), self.entry.score.power, problem.device
+        )
         # The rows that explain the observation best show where to start.
         rows = lesson.valid.without_data()[-20_000:]
         fits = target.likelihood(rows.free).mean(0).nan_to_num(-torch.inf)

@@ -1,6 +1,7 @@
 """The paper's algorithm as a stage of a run."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,13 +10,13 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.annealing import sweep
 from sbi_sabc.annealing.energy import Energy
+from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import Move, Proposal, Randomness
 from sbi_sabc.emulation.tempering import Cloud
 from sbi_sabc.refinement.mixture import Mixture
 from sbi_sabc.runs import plan
 from sbi_sabc.runs.problem import Problem
 from sbi_sabc.runs.state import Aiming, Annealing, Chain, Concluding, Goal, Ledger, Log, Statistics
-from sbi_sabc.simulation.arrays import Array, tensor, view
 from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.space import Space
 from sbi_sabc.simulation.table import ANNEALING, Table
@@ -29,7 +30,7 @@ class _Meter:
 
     def __init__(self, ledger: Ledger, problem: Problem, statistics: Statistics) -> None:
         self.spent, self._statistics, self._problem = ledger.spent, statistics, problem
-        self.target = sweep.Target(problem.prior.log_prob, self._distances)
+        self.target = Target(problem.prior.log_prob, self._distances, problem.prior.box)
         self.kept: list[Table] = []
         self.keeps: torch.Generator | None = None
 
@@ -52,7 +53,7 @@ def first_population(
     draws = draws[: max(size, thresholds.MOST_PRIOR_DRAWS)]
     theta, distances = draws.free, draws.offsets.T.abs().contiguous()
     target, rules = _Meter(ledger, problem, statistics).target, problem.settings.rules
-    annealing, record = sweep.start(
+    annealing, outcome = sweep.start(
         theta.to(problem.device), distances.to(problem.device), size, target, rules, rng
     )
     log = Log(torch.empty(0, 2 + 3 * len(distances), dtype=torch.float64, device="cpu"))
@@ -62,7 +63,7 @@ def first_population(
         ]
     else:
         names = problem.data_names()
-    return Chain(annealing, _logged(log, ledger.spent, annealing, record), statistics, names)
+    return Chain(annealing, _logged(log, ledger.spent, annealing, outcome), statistics, names)
 
 
 def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | Aiming | Concluding:
@@ -85,16 +86,35 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
         meter.keeps = torch.Generator().manual_seed(ledger.seed + ledger.steps)
     is_guided = problem.emulates and state.search.rounds and chain.sweeps % 2 == 0
     move = _drawing_from(state.search.rounds[-1].proposal, ledger.space) if is_guided else None
-    annealing, record = sweep.sweep(
-        chain.annealing, meter.target, problem.settings.rules, rng, budget, move
+    metropolis = _metropolis(chain.annealing, expected)
+    annealing, outcome = sweep.sweep(
+        chain.annealing, meter.target, problem.settings.rules, rng, budget, move, metropolis
     )
     if meter.kept:
         table = table + problem.measured(Table.joined(meter.kept), state.search.statistics)
     chain = Chain(
-        annealing, _logged(chain.log, meter.spent, annealing, record), chain.statistics, chain.names
+        annealing,
+        _logged(chain.log, meter.spent, annealing, outcome),
+        chain.statistics,
+        chain.names,
     )
-    ledger = ledger.charged((meter.spent - ledger.spent) // cost, record.failed)
+    ledger = ledger.charged((meter.spent - ledger.spent) // cost, outcome.failed)
     return Annealing(ledger, table, chain, state.search, state.goal, state.later)
+
+
+def _metropolis(annealing: sweep.Annealing, updates: float) -> type[Metropolis]:
+    """The compiled step, where it can run and repays its loading."""
+    can_run = annealing.population.theta.is_cpu and annealing.energy.table is not None
+    return _fused() if can_run and updates >= thresholds.COMPILED_UPDATES else Metropolis
+
+
+@cache
+def _fused() -> type[Metropolis]:
+    try:
+        from sbi_sabc.annealing.fused import FusedMetropolis
+    except (ImportError, RuntimeError):  # Numba is an extra, and needs a folder for its cache
+        return Metropolis
+    return FusedMetropolis
 
 
 def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
@@ -109,19 +129,19 @@ def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
 def _drawing_from(guide: Mixture, space: Space) -> Move:
     """Independent proposals. The Hastings correction keeps the target whatever the guide is."""
 
-    def move(own: Array, others: Array, rng: Randomness) -> Proposal:
-        old = tensor(own).T
+    def move(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
+        old = own.T
         new = space.drawn(guide.sample(len(old), rng.cpu))
         y, log_slope = space.unbound(torch.cat([old.cpu(), new]))
         before, after = (guide.log_prob(y) + log_slope).float().chunk(2)
-        return view(new.T.contiguous().to(old.device)), view((before - after).to(old.device))
+        return new.T.contiguous().to(old.device), (before - after).to(old.device)
 
     return move
 
 
-def _logged(log: Log, spent: int, annealing: sweep.Annealing, record: sweep.Record) -> Log:
-    counts = spent, record.accepted / len(annealing.population.log_prior)
-    parts = counts, record.energies, record.distances, annealing.beta.numpy()
+def _logged(log: Log, spent: int, annealing: sweep.Annealing, outcome: Outcome) -> Log:
+    counts = spent, outcome.accepted / len(annealing.population.log_prior)
+    parts = counts, outcome.energies, outcome.distances, annealing.beta.numpy()
     return log.with_row(np.concatenate(parts))
 
 
@@ -134,7 +154,7 @@ def chain_of(cloud: Cloud, prior: Prior, spent: int) -> Chain:
     ratios = cloud.log_target[0] - cloud.log_start[0]
     progress, acceptance, medians = torch.tensor(cloud.history, dtype=torch.float64, device="cpu").T
     distances, means = (ratios.max() - ratios).float()[None], (ratios.max() - medians).clamp_min(0)
-    population = sweep.Population(
+    population = Population(
         free.T.contiguous(),
         prior.log_prob(free),
         distances,

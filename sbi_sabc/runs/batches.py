@@ -9,7 +9,7 @@ from torch import Tensor
 from sbi_sabc.emulation.tempering import temper
 from sbi_sabc.refinement.emulated import Target, with_prior
 from sbi_sabc.runs.amortised import Trained
-from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.seeding import on_device, seeded
 
 _PARTICLES = 2**16  # of all observations together, at a time
 _FEWEST_PARTICLES = 32
@@ -42,8 +42,9 @@ def _anneal(
     trained: Trained, x: Tensor, size: int, count: int, moves: int, generator: torch.Generator
 ) -> tuple[Tensor, ...]:
     prior, guide, (data, offsets) = trained.problem.prior, trained.guide, trained.read(x)
-    outputs = guide.outputs(trained.summaries(data, offsets))
-    points, few = guide.sample(outputs, size, generator), size // _FROM_PRIOR
+    device, few = trained.problem.device, size // _FROM_PRIOR
+    outputs = guide.outputs(trained.summaries(data, offsets).to(device))
+    points = guide.sample(outputs, size, on_device(generator, device))
     points[:, :few] = prior.space.unbound(prior.sample(len(x) * few, generator))[0].view(
         len(x), few, -1
     )
@@ -52,16 +53,16 @@ def _anneal(
         broad = with_prior(prior, y.flatten(0, 1))[1].view(y.shape[:2]) + math.log(few / size)
         return broad.logaddexp(guide.log_prob(outputs[..., which], y) + math.log1p(-few / size))
 
-    target = Target(prior, trained.likelihood(x[:, None]), trained.entry.score.power)
+    target = Target(prior, trained.likelihood(x[:, None]), trained.entry.score.power, device)
     cloud = temper(points, start, target, size, moves, generator)
-    free = with_prior(prior, cloud.points.flatten(0, 1))[0].view_as(cloud.points)
+    free = with_prior(prior, cloud.points.flatten(0, 1))[0].view_as(cloud.points).cpu()
     some = free[:, : 8 if moves == 0 else 100]
     each = target.power * target.likelihood(some.flatten(0, 1), torch.arange(len(x), device="cpu"))
     gaps = (each - each.mean(0)).view(len(each), *some.shape[:2])
     disagreements = (gaps.logsumexp(2) - math.log(some.shape[1]) - gaps.mean(2)).mean(0)
     return (
         free[:, :count],
-        cloud.log_mass,
+        cloud.log_mass.cpu(),
         trained.log_likelihoods(free[:, 0], data, offsets),
         disagreements,
     )

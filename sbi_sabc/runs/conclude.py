@@ -39,9 +39,8 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
         reason = "plain ABC did best on held-out simulations"
         return Checking(ledger, table, chain, search, _plain(abc, problem, reason, rng))
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
-    answer, cloud = emulated_answer(
-        best, emulated.Target(problem.prior, best.likelihood(), best.score.power), start, rng.cpu
-    )
+    target = emulated.Target(problem.prior, best.likelihood(), best.score.power, problem.device)
+    answer, cloud = emulated_answer(best, target, start, rng.cpu)
     if ledger.observation.by_trial:
         chain = chain_of(cloud, problem.prior, ledger.spent)
     return Checking(

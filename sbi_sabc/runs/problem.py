@@ -78,6 +78,7 @@ class Problem:
         template = x[:, 0].nan_to_num(0) if observation.by_trial else x
         self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
         self.data_o = self.data(self.x_o)
+        self._first_data = self.data_o[:1]
         if self.fixed is not None and not self.data_o.isfinite().all():
             raise ValueError(
                 "The statistics of the observation hold NaN or infinity. Mend the function, or "
@@ -88,13 +89,14 @@ class Problem:
     def outputs(self, free: Tensor, first_row: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Parts of `free` (n, f), each with its raw output."""
         assert self.setup.simulator
-        size, cost = max(1, RAW_NUMBERS // self.x_o[0].numel()), self.observation.cost
-        for start in range(0, len(free), size):
-            part = free if size >= len(free) else free[start : start + size]
+        shape, cost, n = self.x_o.shape[1:], self.observation.cost, len(free)
+        size = max(1, RAW_NUMBERS // shape.numel())
+        for start in range(0, n, size):
+            part = free if size >= n else free[start : start + size]
             theta = self.prior.space.to_theta(part.to(self.device))
             theta = theta.repeat_interleave(cost, 0) if cost > 1 else theta
             x = self.setup.simulator(theta, self.convention, self._seed, first_row + start * cost)
-            yield part, x.reshape(len(part), *self.x_o.shape[1:])
+            yield part, x if x.shape[1:] == shape and cost == 1 else x.reshape(len(part), *shape)
 
     def simulate(
         self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
@@ -134,7 +136,7 @@ class Problem:
 
     def differences(self, data: Tensor, statistics: Statistics | None) -> Tensor:
         """(k, n) on the run's device: s − s_o, or the user's distances."""
-        data_o = self.data_o[:1]
+        data_o = self._first_data
         if statistics is None or not statistics.weights:
             return differences(data.to(self.device), data_o, self.distance)
         network, s_o = self._build(statistics)

@@ -93,7 +93,9 @@ def emulated_aim(
     power = thresholds.PROPOSAL_POWER * best.score.power
     if ledger.observation.by_trial and to_go != 1:
         power /= ledger.observation.trials ** max(((to_go or 6) - 1) / 6, thresholds.TRIAL_SPREAD)
-    target = emulated.Target(problem.prior, best.likelihood(), power, exploring=True)
+    target = emulated.Target(
+        problem.prior, best.likelihood(), power, problem.device, exploring=True
+    )
     target = target.around(best.lesson)
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
     cloud = emulated.anneal(target, start, thresholds.SCOUTING_PARTICLES, rng.cpu)

@@ -90,7 +90,7 @@ def one_of(name: str, value: Any, choices: Collection) -> Any:
 
 
 def checked_device(device: Any) -> str:
-    """The name of a device that exists. As in sbi, "gpu" means CUDA."""
+    """The name of a device that exists. As in sbi, "gpu" means the current CUDA card."""
     try:
         found = torch.device("cuda" if device == "gpu" else device)
     except (RuntimeError, TypeError):
@@ -99,4 +99,6 @@ def checked_device(device: Any) -> str:
         raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}.")
     if found.type == "cuda" and (found.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"The device {device!r} is not available here. Use device='cpu'.")
-    return "cpu" if found.type == "cpu" else f"cuda:{found.index or 0}"
+    if found.type == "cpu":
+        return "cpu"
+    return f"cuda:{torch.cuda.current_device() if found.index is None else found.index}"

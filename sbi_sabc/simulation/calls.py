@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.simulation.arrays import tensor, transposed, view
 from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
 from sbi_sabc.simulation.seeding import (
     find_generators,
@@ -83,11 +82,8 @@ class Caller:
 
     def _call(self, job: Job) -> Output:
         seed, convention = nth_seed(job.seed, job.first_row), job.convention
-        # A NumPy simulator's worker may have no GPU.
-        theta = torch.as_tensor(job.theta, device="cpu" if convention.numpy else job.device)
-        argument: Any = (
-            theta.clone() if theta.is_contiguous() else tensor(transposed(view(theta).T))
-        )
+        theta = torch.as_tensor(job.theta, device="cpu" if convention.numpy else _here(job.device))
+        argument: Any = theta.clone(memory_format=torch.contiguous_format)
         argument = argument[0] if convention.form == "row" else argument
         seed_globals(seed)
         seed_generators(self.generators, seed)
@@ -106,6 +102,12 @@ class Caller:
             layout = layout or layout_of(data, len(theta))
             data = arranged(data, layout)
         return Output(_shaped(data, len(theta), convention), layout)
+
+
+def _here(device: str) -> str:
+    """The run's device; or the CPU, in a worker that lacks that card."""
+    is_missing = device != "cpu" and torch.device(device).index >= torch.cuda.device_count()
+    return "cpu" if is_missing else device
 
 
 def blame(error: Any, theta: Any) -> None:

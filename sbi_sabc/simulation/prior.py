@@ -8,7 +8,6 @@ from scipy.stats import ks_2samp
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from sbi_sabc.simulation.arrays import Array, take, tensor, view
 from sbi_sabc.simulation.bounds import find_blocks
 from sbi_sabc.simulation.factors import Factor, factors
 from sbi_sabc.simulation.seeding import draw_seed, seeded
@@ -52,15 +51,17 @@ class Prior:
             theta = torch.cat(draws, 1)
             double = any(f.dtype == torch.float64 and not f.is_numpy for f in self._factors)
             self.space = Space(blocks, double or needs_double(theta))
-            self._numbers: dict[torch.device, tuple[Array, Array, Array]] = {}
+            self._ends: dict[torch.device, tuple[Tensor, ...]] = {}
             self._constant: float | None = None
+            self.box: Tensor | None = None  # the corners of a uniform prior
             self.draws = self.space.clamp(self.space.to_free(theta))
             log_prob = self.log_prob(self.draws)
         _refuse_fixed((self.draws == self.draws[0]).all(0) & ~self.space.discrete)
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
         if all(factor.is_uniform for factor in self._factors):
-            self._constant, self._numbers = float(log_prob[0]), {}
+            self._constant = float(log_prob[0])
+            self.box = self.space.inner_bounds(self.space.dtype).contiguous()
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         """Free coordinates (n, f) on the CPU."""
@@ -70,17 +71,17 @@ class Prior:
 
     def log_prob(self, free: Tensor) -> Tensor:
         """The log density (n,) of free coordinates (n, f); −∞ outside the support."""
-        if (device := free.device) not in self._numbers:
-            ends = self.space.inner_bounds(self.space.dtype)[..., None].to(device)
-            values = ends.new_tensor([-math.inf, self._constant or 0])
-            self._numbers[device] = view(ends[0]), view(ends[1]), view(values)
-        low, high, values = self._numbers[device]
-        free = free.to(self.space.dtype)
-        columns = view(free).T
-        within = ((columns >= low) & (columns <= high)).all(0)
+        if (device := free.device) not in self._ends:
+            self._ends[device] = (
+                self.space.inner_bounds(self.space.dtype).to(device)[..., None].unbind()
+            )
+        free, (low, high) = free.to(self.space.dtype), self._ends[device]
+        columns = free.T.contiguous()
+        # Sums of floats are several times faster than logic along a short axis.
+        outside = columns.clamp(low, high).ne_(columns).sum(0)
         if self._constant is not None:
-            return tensor(take(values, within + 0))
-        inside = tensor(within)
+            return torch.threshold_(outside.neg_(), -0.5, -math.inf).add_(self._constant)
+        inside = outside == 0
         # A valid draw stands in for rows outside: no source sees them, and no shape changes.
         free = free.where(inside[:, None], self.draws[0].to(free.device))
         total = self.theta_log_prob(self.space.to_theta(free))
@@ -113,8 +114,10 @@ class Prior:
         p = ks_2samp(given.numpy(), own.numpy(), method="asymp").pvalue
         return bool(p.min() * len(p) > 1e-5)
 
-    def for_sbi(self) -> Distribution:
+    def for_sbi(self, device: str | None = None) -> Distribution:
         """A torch distribution of vectors, which is what sbi's tools look for."""
+        if device:
+            return _Flat(self, device)
         source = self.source
         is_vector = isinstance(source, Distribution) and len(source.event_shape) == 1
         return source if is_vector and not source.batch_shape else _Flat(self)
@@ -122,21 +125,23 @@ class Prior:
 
 class _Flat(Distribution):
     arg_constraints: dict = {}
+    _device = "cpu"  # for priors that were pickled without one
 
-    def __init__(self, inner: Prior) -> None:
-        self._inner, self.sabc_blocks = inner, inner.space.blocks
+    def __init__(self, inner: Prior, device: str = "cpu") -> None:
+        self._inner, self.sabc_blocks, self._device = inner, inner.space.blocks, device
         super().__init__(event_shape=torch.Size([inner.space.num_parameters]), validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
         space = self._inner.space
         if space.is_real and space.bounds.isfinite().all():
-            return constraints.independent(constraints.interval(*space.bounds.float()), 1)
+            ends = space.bounds.to(self._device, torch.float32)
+            return constraints.independent(constraints.interval(*ends), 1)
         return constraints.real_vector
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         free = self._inner.sample(math.prod(sample_shape), torch.default_generator)
-        return self._inner.space.to_theta(free).reshape(*sample_shape, -1)
+        return self._inner.space.to_theta(free).reshape(*sample_shape, -1).to(self._device)
 
     def log_prob(self, value: Tensor) -> Tensor:
         theta = value.reshape(-1, value.shape[-1])

@@ -126,3 +126,10 @@ def seeded(seed: int | None = None) -> Iterator[None]:
 def draw_seed(generator: torch.Generator | None = None) -> int:
     """By default from torch's global generator, so that `torch.manual_seed` governs it."""
     return int(torch.randint(2**31, (), generator=generator, device="cpu"))
+
+
+def on_device(generator: torch.Generator, device: torch.device | str) -> torch.Generator:
+    """A generator of the CPU itself; or for another device, one that is seeded from it."""
+    if torch.device(device).type == "cpu":
+        return generator
+    return torch.Generator(device).manual_seed(draw_seed(generator))

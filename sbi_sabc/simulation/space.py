@@ -146,17 +146,19 @@ class Space:
         return exact.all(1) & ((free >= low) & (free <= high)).all(1)
 
     @cached_property
-    def _stretched(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The columns bounded on both sides and on one; for the latter, the bound and side."""
+    def _stretched(self) -> tuple[Tensor, ...]:
+        """The columns with two bounds, and those; the columns with one, and it, and its side."""
         finite = self.bounds.isfinite() & ~self.discrete
         both, one = (finite.sum(0) == 2).nonzero()[:, 0], (finite.sum(0) == 1).nonzero()[:, 0]
         edge = self.bounds[0].where(finite[0], self.bounds[1])
-        return both, one, edge[one], 2.0 * finite[0, one] - 1
+        return both, *self.bounds[:, both], one, edge[one], 2.0 * finite[0, one] - 1
+
+    def _stretched_for(self, values: Tensor) -> list[Tensor]:
+        return [part.to(values.device, non_blocking=True) for part in self._stretched]
 
     def unbound(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """Unbounded coordinates y, by probit or logarithm, and log |dy / d free|, in float64."""
-        both, one, edge, side = self._stretched
-        low, high = self.bounds[:, both]
+        both, low, high, one, edge, side = self._stretched_for(free)
         y = free.to(torch.float64, copy=True)
         below, above = y[:, both] - low, high - y[:, both]
         nearer = below.where(below < above, above) / (high - low)
@@ -173,15 +175,13 @@ class Space:
 
     def log_stretch(self, y: Tensor) -> Tensor:
         """log |d free / dy|"""
-        both, one, _, _ = self._stretched
-        low, high = self.bounds[:, both]
+        both, low, high, one, _, _ = self._stretched_for(y)
         slopes = ((high - low) / math.tau**0.5).log() - y[:, both].square() / 2
         return slopes.sum(1) + y[:, one].sum(1)
 
     def bound(self, y: Tensor) -> Tensor:
         """The inverse of `unbound`. Integers are not stretched, and may fall outside."""
-        both, one, edge, side = self._stretched
-        low, high = self.bounds[:, both]
+        both, low, high, one, edge, side = self._stretched_for(y)
         free = y.clone()
         gap = (high - low) * ndtr(-y[:, both].abs())
         free[:, both] = (low + gap).where(y[:, both] < 0, high - gap)

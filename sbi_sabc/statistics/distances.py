@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sbi_sabc.simulation.arrays import tensor, transposed, view
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.table import finite_rows
 
@@ -13,9 +12,8 @@ from sbi_sabc.simulation.table import finite_rows
 def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
     """(k, n): s − s_o for each statistic, or the columns of the user's `distance`."""
     if distance is None:
-        columns = transposed(view(s).reshape(-1, s_o.numel()))
-        columns -= view(s_o).reshape(-1, 1)
-        return tensor(columns)
+        columns = s.reshape(-1, s_o.numel()).T
+        return torch.sub(columns, s_o.reshape(-1, 1), out=s.new_empty(columns.shape))
     valid = finite_rows(s)
     safe = s.where(valid.reshape(-1, *[1] * (s.ndim - 1)), s_o.to(s.dtype))
     rho = as_tensor(distance(safe, s_o.to(s.dtype, copy=True))).to(s.device)

@@ -118,7 +118,8 @@ class SummaryNetwork(nn.Module):
         return self.linear(features) + self.nonlinear(features)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.summarise(self.standardised(x))
+        """The statistics, on the device of `x`, wherever the network is."""
+        return self.summarise(self.standardised(x.to(self.linear.weight.device))).to(x.device)
 
     @torch.no_grad()
     def standardise_anew(self, x: Tensor) -> None:

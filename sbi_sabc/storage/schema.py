@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_sabc.annealing import sweep
+from sbi_sabc.annealing import metropolis, sweep
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.emulation.emulator import Factor
 from sbi_sabc.emulation.law import Family, Law
@@ -66,7 +66,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "table": (Table, "free data raw offsets origin failed ticket spared chance"),
     "chain": (state.Chain, "annealing log statistics names"),
     "ensemble": (sweep.Annealing, "population energy beta accepted"),
-    "population": (sweep.Population, "theta log_prior distances energies"),
+    "population": (metropolis.Population, "theta log_prior distances energies"),
     "energy": (Energy, "distances"),
     "log": (state.Log, "rows=buffer length"),
     "statistics": (state.Statistics, "structure weights units rounds saw_first"),

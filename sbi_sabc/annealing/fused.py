@@ -1,0 +1,180 @@
+"""The Metropolis step as loops compiled by Numba, for long annealings on the CPU.
+
+On a few thousand particles a torch operation is mostly overhead, and the step has some forty.
+Both versions use the same random numbers, so they differ only by rounding.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from sbi_sabc.annealing.energy import SHIFT, Energy
+from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
+from sbi_sabc.annealing.moves import Move, Randomness, differential_choices, differential_evolution
+
+Array = np.ndarray
+_NUMBERS_PER_THREAD = 200_000  # fewer are done sooner than a thread is started
+_compiled = njit(nogil=True, cache=True, error_model="numpy")
+
+
+class FusedMetropolis(Metropolis):
+    """For a population on the CPU whose energies have a table."""
+
+    def __init__(
+        self, population: Population, energy: Energy, beta: Tensor, log_uniform: Tensor
+    ) -> None:
+        assert energy.table is not None
+        self._fields = [field.numpy().copy() for field in population.fields()]
+        self._law, self._totals = (energy.table.numpy(), beta.numpy()), np.zeros(2, np.int64)
+        self._room = _allowance(*self._fields[1::2], beta.numpy(), log_uniform.numpy())
+
+    def propose(
+        self, own: slice, others: slice, move: Move, target: Target, rng: Randomness, most: int
+    ) -> Tensor:
+        (theta, log_prior), room = self._fields[:2], self._room[own]
+        if move is differential_evolution:
+            *rotations, gamma = differential_choices(len(theta), others.stop - others.start, rng)
+            ends = own.start, own.stop, others.start, others.stop
+            proposal = _differential(theta, *ends, *rotations, theta.dtype.type(gamma))
+        else:
+            moved, correction = move(*(torch.from_numpy(theta)[:, s] for s in (own, others)), rng)
+            proposal = moved.contiguous().numpy()
+            room = room if correction is None else room + correction.numpy()
+        if target.box is None:
+            its_log_prior = target.log_prior(torch.from_numpy(proposal).T).numpy()
+        else:
+            its_log_prior = _in_box(proposal, target.box.numpy(), log_prior[0])
+        self._chosen = _screen(proposal, its_log_prior, room, own.start, most)
+        return torch.from_numpy(self._chosen[0])
+
+    def settle(self, distances: Tensor) -> None:
+        arguments = *self._fields, *self._law, *self._chosen, distances.contiguous().numpy()
+        count = distances.shape[1]
+        threads = min(torch.get_num_threads(), distances.numel() // _NUMBERS_PER_THREAD)
+        if threads < 2:
+            self._totals += _settle(*arguments, 0, count)
+            return
+        ends = [count * i // threads for i in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as pool:
+            self._totals += sum(pool.map(lambda *part: _settle(*arguments, *part), ends, ends[1:]))
+
+    def finish(self) -> tuple[Population, Outcome]:
+        accepted, failed = self._totals.tolist()
+        outcome = Outcome(accepted, failed, _means(self._fields[3]), _means(self._fields[2]))
+        return Population(*map(torch.from_numpy, self._fields)), outcome
+
+
+@_compiled
+def _allowance(log_prior: Array, energies: Array, beta: Array, log_uniform: Array) -> Array:
+    cost = np.zeros(len(log_prior), np.float32)
+    for i in range(len(beta)):
+        row, weight = energies[i], beta[i]
+        for j in range(len(cost)):
+            cost[j] += weight * row[j]
+    return cost - log_uniform - log_prior
+
+
+@_compiled
+def _differential(
+    theta: Array, start: int, stop: int, first: int, last: int, a: int, b: int, gamma: float
+) -> Array:
+    """For the particles from `start` to `stop`, with the others from `first` to `last`."""
+    proposal = np.empty((len(theta), stop - start), theta.dtype)
+    for i in range(len(theta)):
+        ring = np.concatenate((theta[i, first:last], theta[i, first:last]))
+        own, ahead, behind, new = theta[i, start:stop], ring[a:], ring[b:], proposal[i]
+        for j in range(len(own)):
+            new[j] = own[j] + gamma * (ahead[j] - behind[j])
+    return proposal
+
+
+@_compiled
+def _in_box(theta: Array, corners: Array, log_density: float) -> Array:
+    log_prior = np.full(theta.shape[1], log_density)
+    for i in range(len(theta)):
+        row, low, high = theta[i], corners[0, i], corners[1, i]
+        for j in range(len(row)):
+            log_prior[j] = log_prior[j] if (row[j] >= low) & (row[j] <= high) else -np.inf
+    return log_prior
+
+
+@_compiled
+def _screen(
+    proposal: Array, log_prior: Array, room: Array, first: int, most: int
+) -> tuple[Array, Array, Array, Array]:
+    ceiling = room + log_prior
+    live = _where_below(np.zeros(len(room), np.float32), ceiling)[:most]
+    theta = np.empty((len(live), len(proposal)), proposal.dtype)
+    for i in range(len(proposal)):
+        row = proposal[i]
+        for j in range(len(live)):
+            theta[j, i] = row[live[j]]
+    return theta, _taken(log_prior, live), live.astype(np.int64) + first, _taken(ceiling, live)
+
+
+@_compiled
+def _settle(
+    theta: Array,
+    log_prior: Array,
+    distances: Array,
+    energies: Array,
+    table: Array,
+    beta: Array,
+    its_theta: Array,
+    its_log_prior: Array,
+    columns: Array,
+    ceiling: Array,
+    its_distances: Array,
+    start: int,
+    stop: int,
+) -> Array:
+    """For the proposals from `start` to `stop`: how many were accepted, and how many failed."""
+    bits, cost = its_distances.view(np.uint32), np.zeros(stop - start, np.float32)
+    for i in range(len(beta)):
+        row, cells, weight = bits[i, start:stop], table[i], beta[i]
+        for j in range(len(cost)):
+            cost[j] += weight * cells[row[j] >> np.uint32(SHIFT)]
+    winners = _where_below(cost, ceiling[start:stop]) + np.uint32(start)
+    places = columns[winners].astype(np.uint32)
+    for j in range(len(winners)):
+        log_prior[places[j]] = its_log_prior[winners[j]]
+    for i in range(len(theta)):
+        for j in range(len(winners)):
+            theta[i, places[j]] = its_theta[winners[j], i]
+    for i in range(len(beta)):
+        for j in range(len(winners)):
+            distances[i, places[j]] = its_distances[i, winners[j]]
+            energies[i, places[j]] = table[i, bits[i, winners[j]] >> np.uint32(SHIFT)]
+    return np.array([len(winners), np.isnan(cost).sum()])
+
+
+@_compiled
+def _where_below(low: Array, high: Array) -> Array:
+    """The indices at which low < high. A branch here would be mispredicted half of the time."""
+    found, count = np.empty(len(low), np.uint32), np.uint32(0)
+    for j in range(len(low)):
+        found[count] = j
+        count += np.uint32(low[j] < high[j])
+    return found[:count]
+
+
+@_compiled
+def _taken(values: Array, indices: Array) -> Array:
+    taken = np.empty(len(indices), values.dtype)
+    for j in range(len(indices)):
+        taken[j] = values[indices[j]]
+    return taken
+
+
+@njit(nogil=True, cache=True, fastmath={"reassoc"})
+def _means(values: Array) -> Array:
+    means = np.empty(len(values))
+    for i in range(len(values)):
+        row, total = values[i], 0.0
+        for j in range(len(row)):
+            total += row[j]
+        means[i] = total / len(row)
+    return means

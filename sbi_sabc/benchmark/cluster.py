@@ -1,0 +1,82 @@
+"""How busy a run keeps its workers, if the simulator is slow and takes as long for every row."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+from torch import Tensor
+
+from sbi_sabc.inference import SABC
+from sbi_sabc.notices import ignoring_warnings
+from sbi_sabc.simulation.calls import Job, Output
+from sbi_sabc.simulation.probe import PROBE_ROWS
+from sbi_sabc.tasks.problems import Problem, get_problem
+
+_SLEEP, _LOCAL_WORKERS, _LOCAL_BUDGET = 0.25, 8, 1_000
+
+
+class Wait(NamedTuple):
+    """One request of the run, whose rows must all be back before it goes on."""
+
+    rows: int
+    seconds: float
+    is_whole: bool  # the trials of a batched simulator are single calls, which cannot be shared
+
+
+def busy_share(waits: Sequence[Wait], workers: int) -> float:
+    """Σ rows / (workers × Σ ⌈rows / workers⌉)."""
+    turns = sum(wait.rows if wait.is_whole else math.ceil(wait.rows / workers) for wait in waits)
+    return sum(wait.rows for wait in waits) / (workers * turns)
+
+
+@ignoring_warnings()
+def waits_of(problem: Problem, function: Callable, budget: int, **options: Any) -> list[Wait]:
+    """Those of a default run."""
+    options |= {"num_simulations": budget, "seed": 0, "show_progress_bars": False}
+    posterior = SABC(problem.task.prior, simulator=function, **options).build_posterior()
+    simulator, waits = posterior._runs.setup.simulator, list[Wait]()
+    assert simulator
+    run = simulator.run
+
+    def timed(job: Job) -> Output:
+        began, output, rows = time.perf_counter(), run(job), len(job.theta)
+        waits.append(Wait(rows, time.perf_counter() - began, job.size == rows <= PROBE_ROWS + 1))
+        return output
+
+    simulator.run = timed  # type: ignore[method-assign]
+    posterior.result(problem.x)
+    return waits
+
+
+def cluster(tasks: Sequence[str], budget: int) -> pd.DataFrame:
+    """The formula for 100 and 1,000 workers; and beside a measurement, for a few local ones."""
+    rows = []
+    for name in tasks:
+        problem = get_problem(name)
+        waits = waits_of(problem, problem.task.simulator, budget)
+        rows += [
+            {"task": name, "budget": budget, "workers": count, "formula": busy_share(waits, count)}
+            for count in (100, 1_000)
+        ]
+    return pd.DataFrame([*rows, _on_dask(tasks[0])])
+
+
+def _on_dask(name: str) -> dict[str, Any]:
+    from distributed import Client, LocalCluster
+
+    problem = get_problem(name)
+    simulator = problem.task.simulator
+
+    def sleeping(theta: Tensor) -> Tensor:
+        time.sleep(_SLEEP * len(theta))
+        return simulator(theta)
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=_LOCAL_WORKERS, **options) as local, Client(local) as client:
+        waits = waits_of(problem, sleeping, _LOCAL_BUDGET, client=client)[1:]  # the first loads
+    asleep, waited = _SLEEP * sum(w.rows for w in waits), sum(w.seconds for w in waits)
+    row = {"task": name, "budget": _LOCAL_BUDGET, "workers": _LOCAL_WORKERS}
+    formula, measured = busy_share(waits, _LOCAL_WORKERS), asleep / (_LOCAL_WORKERS * waited)
+    return row | {"formula": formula, "measured": measured}
