@@ -4,6 +4,7 @@ On a few thousand particles a torch operation is mostly overhead, and the step h
 Both versions use the same random numbers, so they differ only by rounding.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,7 +18,7 @@ from sbi_sabc.annealing.moves import Move, Randomness, differential_choices, dif
 
 Array = np.ndarray
 _NUMBERS_PER_THREAD = 200_000  # fewer are done sooner than a thread is started
-_compiled = njit(nogil=True, cache=True, error_model="numpy")
+_compiled: Callable[[Callable], Callable] = njit(nogil=True, cache=True, error_model="numpy")
 
 
 class FusedMetropolis(Metropolis):
@@ -40,7 +41,8 @@ class FusedMetropolis(Metropolis):
             ends = own.start, own.stop, others.start, others.stop
             proposal = _differential(theta, *ends, *rotations, theta.dtype.type(gamma))
         else:
-            moved, correction = move(*(torch.from_numpy(theta)[:, s] for s in (own, others)), rng)
+            particles = torch.from_numpy(theta)
+            moved, correction = move(particles[:, own], particles[:, others], rng)
             proposal = moved.contiguous().numpy()
             room = room if correction is None else room + correction.numpy()
         if target.box is None:
