@@ -308,6 +308,7 @@ class SABC:
             self._shows_progress,
             structure=structure_for_learner(settings, theta, x, in_sets=False),
             start=start,
+            for_annealing=not settings.refine,
         )
         self._record(history)
         return network

@@ -13,6 +13,7 @@ from sklearn.neural_network import MLPClassifier
 
 from sbi_sabc import compare
 from sbi_sabc.benchmark import c2st, h_min, mmd
+from sbi_sabc.benchmark.cluster import Wait, busy_share
 from sbi_sabc.benchmark.scale import measure
 from sbi_sabc.cli import parser as cli
 from sbi_sabc.comparison import baselines
@@ -156,3 +157,8 @@ def test_the_benchmarks_run_at_a_small_size():
     assert pd.read_csv("out/raw.csv")["right"].all() and Path("out/accuracy.png").exists()
     row = measure(2, 2, False, {"num_simulations": 5_000})[0]
     assert 0.87 < row["narrowest"] <= row["widest"] < 1.13
+
+
+def test_the_busy_share_counts_idle_turns():
+    assert busy_share([Wait(20, 0, False)], 10) == 1
+    assert busy_share([Wait(11, 0, False), Wait(2, 0, True)], 10) == 13 / 40

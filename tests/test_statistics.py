@@ -18,6 +18,7 @@ from torch.distributions import Cauchy, Normal
 
 from sbi_sabc import SABC, Infomax, SliceInfomax, VariationalInfomax
 from sbi_sabc.statistics.embeddings import fixed_statistics
+from sbi_sabc.statistics.networks import Standardise
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.tasks.problems import get_problem
 
@@ -192,3 +193,23 @@ def test_a_score_networks_layers_are_not_taken_for_an_embedding():
     network = Score()
     with pytest.warns(UserWarning, match="ignores vf_estimator"):
         assert isinstance(sabc(vf_estimator=lambda theta, x: network).train(), nn.Identity)
+
+
+def test_a_series_of_counts_has_even_noise_once_standardised():
+    rates = torch.linspace(0.2, 1, 30) * 1_000 * torch.rand(5_000, 1) ** 3
+    standardise = Standardise(torch.poisson(rates))
+    low, high = (standardise(torch.poisson(torch.full((2_000, 30), r))) for r in (10.0, 200.0))
+    assert (low.std(0) / high.std(0)).mean() == pytest.approx(1, abs=0.2)
+
+
+def test_surplus_statistics_follow_the_parameters_too():
+    theta = PRIOR.sample((2_000,))
+    x = torch.cat([noisy(theta), torch.randn(2_000, 4)], 1)
+    network = SliceInfomax().fit(theta, x, max_num_epochs=1)
+    with torch.no_grad():
+        before = network(x)
+        network.anchor_surplus(network.standardised(x), theta)
+        after = network(x)
+    agreement = [torch.cat([s[:, 2:], theta], 1).T.corrcoef().diag(2) for s in (before, after)]
+    assert agreement[0].max() < 0.7 and agreement[1].min() > 0.85
+    assert torch.linalg.matrix_rank(after - after.mean(0)) == 4

@@ -71,6 +71,7 @@ def trained(
         start=problem.network(old) if old and old.structure == structure else None,
         deadline=deadline,
         effort=effort,
+        for_annealing=not problem.settings.refine,
     )
     return structure, weights_of(network)
 

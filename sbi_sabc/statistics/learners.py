@@ -20,6 +20,7 @@ from sbi_sabc.statistics.training import Training, train
 
 MIN_ROWS = 20
 _COLUMNS = Structure()
+_ANNEALING_EFFORT = 3  # no round will sharpen them near the posterior
 
 
 @dataclass(frozen=True)
@@ -145,8 +146,13 @@ def learn(
     start: SummaryNetwork | None = None,
     deadline: float = math.inf,
     effort: float = 1.0,
+    for_annealing: bool = False,
 ) -> tuple[SummaryNetwork, dict[str, list[float]]]:
-    """A trained network and its losses. With `start`, training goes on from a copy of that."""
+    """A trained network and its losses. With `start`, training goes on from a copy of that.
+
+    Statistics `for_annealing` are all that the paper's algorithm will know of the data.
+    """
+    effort *= _ANNEALING_EFFORT if for_annealing else 1
     valid = finite_rows(x).cpu() & finite_rows(theta).cpu()
     theta, x = (z.cpu() if valid.all() else z.cpu()[valid] for z in (theta, x))
     if len(x) < MIN_ROWS:
@@ -166,4 +172,7 @@ def learn(
         network.start_by_regression(z, theta, is_new=start is None)
         objective = learner._objective(theta.shape[1]).to(device)
         history = train(network, objective, theta, z, options, show_progress, deadline, effort)
-    return network.eval(), history
+    network.eval()
+    if for_annealing:
+        network.anchor_surplus(z, theta)
+    return network, history

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from sbi_sabc.statistics.features import features_of
 from sbi_sabc.statistics.structure import PADDING, Structure
 
+_MANY_COUNTS = 20  # so many are one kind of measurement, repeated in time or space
+
 
 def mlp(sizes: Sequence[int]) -> nn.Sequential:
     """Linear layers of these sizes, with SiLU between them."""
@@ -23,7 +25,9 @@ def mlp(sizes: Sequence[int]) -> nn.Sequential:
 class Standardise(nn.Module):
     """Robust z-scores of each feature of `x` (n, ...), drawn in by asinh beyond a few units.
 
-    Positive features that span decades, such as counts and spectra, go on a log scale first.
+    Positive features that span decades, such as spectra, go on a log scale above their `knee`.
+    Many counts go in as square roots, on which their noise is even, and so that it stays even, none
+    is magnified more than the typical one. Their `knee` is negative.
     """
 
     knee: Tensor
@@ -41,19 +45,25 @@ class Standardise(nn.Module):
         low, _, middle, _, high = quantiles(x)
         skewed = (x >= 0).all(0) & (high - middle > 4 * (middle - low)) & (high > 3 * middle)
         knee = low.maximum(x.where(x > 0, torch.inf).amin(0))
-        self.register_buffer("knee", knee.where(skewed, 0))
-        x = self._logarithmic(x)
+        counts = ((x >= 0) & (x % 1 == 0)).all(0) & (x > 1).any(0)
+        counts &= counts.sum() >= _MANY_COUNTS
+        self.register_buffer("knee", knee.where(skewed, 0).where(~counts, -1))
+        x = self._evened(x)
         low, lower, middle, upper, high = quantiles(x)
         scale = ((upper - lower) / 1.35).maximum((high - low) / 10)
         scale = scale.where(scale > 0, x.std(0))
+        if counts.any():
+            sd = x.std(0)
+            scale = sd.clamp_min(sd[counts].median()).where(counts, scale)
         self.register_buffer("centre", middle.clone())
         self.register_buffer("scale", scale.where(scale > 0, middle.abs()).clamp_min(1e-30))
 
-    def _logarithmic(self, x: Tensor) -> Tensor:
+    def _evened(self, x: Tensor) -> Tensor:
+        x = (x.clamp_min(0) + 3 / 8).sqrt().where(self.knee < 0, x)  # Anscombe's transform
         return (x / self.knee.clamp_min(1e-300)).asinh().where(self.knee > 0, x)
 
     def forward(self, x: Tensor) -> Tensor:
-        z = (self._logarithmic(x.double()) - self.centre) / self.scale
+        z = (self._evened(x.double()) - self.centre) / self.scale
         return 3 * (z / 3).clamp(-1e6, 1e6).float().asinh()
 
 
@@ -166,3 +176,21 @@ class SummaryNetwork(nn.Module):
             (targets.mean(0) - mean @ slopes)[outputs].float(),
             0,
         )
+
+    @torch.no_grad()
+    def anchor_surplus(self, z: Tensor, theta: Tensor) -> None:
+        """Turn each statistic beyond the d-th into a small correction to one of the first d.
+
+        The annealing lowers all energies together, so a statistic that is mostly noise stalls it
+        while the sharp ones are still far from matched. The correction is as large as the error
+        of its anchor, and the map is invertible, so no information is lost.
+        """
+        s, d = torch.cat([self.summarise(part) for part in z[:10_000].split(512)]), theta.shape[1]
+        if s.shape[1] <= d:
+            return
+        errors = (s[:, :d] - theta[:10_000]).abs().median(0).values
+        anchors = torch.arange(s.shape[1] - d, device=s.device) % d
+        factors = errors[anchors] / s[:, d:].std(0).clamp_min(1e-6)
+        for layer in (self.linear, cast(nn.Linear, self.nonlinear[-1])):
+            layer.weight[d:] = layer.weight[anchors] + factors[:, None] * layer.weight[d:]
+            layer.bias[d:] = layer.bias[anchors] + factors * layer.bias[d:]

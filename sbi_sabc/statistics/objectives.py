@@ -8,16 +8,25 @@ from torch.nn.functional import normalize, softplus
 
 from sbi_sabc.statistics.networks import mlp
 
+# A slice's critic resolves differences down to the inverse of this, in sds of θ.
+_RESOLUTION = 30.0
+_CORRECTION = 0.1  # of h, so that training starts from the regression of θ
 
-def _jensen_shannon(critic: nn.Module, s: Tensor, theta: Tensor) -> Tensor:
-    """The critic's loss on true pairs and on pairs shuffled along the first axis.
 
-    It is 2 log 2 at independence. Any further axis is shuffled on its own.
+def _jensen_shannon(true: Tensor, false: Tensor) -> Tensor:
+    """A critic's loss, given its logits for true and for false pairs: 2 log 2 at independence."""
+    return softplus(-true).mean() + softplus(false).mean()
+
+
+def _rivals(t: Tensor) -> Tensor:
+    """For each value of t (n, m), another of its column, from 1 to n / 2 ranks away.
+
+    The distance is log-uniform. Shuffled values would nearly all be easy to tell from the true one,
+    and precision would then go unrewarded.
     """
-    order = torch.rand_like(theta[..., :1]).argsort(0).expand_as(theta)
-    joint = critic(torch.cat([s, theta], -1))
-    shuffled = critic(torch.cat([s, theta.gather(0, order)], -1))
-    return softplus(-joint).mean() + softplus(shuffled).mean()
+    ordered, order = t.sort(0)
+    reach = (len(t) / 2) ** torch.rand_like(t) * torch.randn_like(t).sign()
+    return ordered.gather(0, (order.argsort(0) + reach.long()) % len(t))
 
 
 class Critic(nn.Module):
@@ -28,11 +37,15 @@ class Critic(nn.Module):
         self.critic = mlp([size + d, *hidden, 1])
 
     def forward(self, s: Tensor, theta: Tensor) -> Tensor:
-        return _jensen_shannon(self.critic, s, theta)
+        shuffled = theta[torch.rand_like(theta[:, 0]).argsort()]
+        return _jensen_shannon(*(self.critic(torch.cat([s, t], 1)) for t in (theta, shuffled)))
 
 
 class Slices(nn.Module):
-    """Chen et al. 2023: the same for h(s, φ) and φᵀθ, along random directions φ."""
+    """Chen et al. 2023: the same for h(s, φ) and φᵀθ, along random directions φ.
+
+    Ours are the near rivals, and that the critic sees φᵀθ by its difference from h.
+    """
 
     def __init__(
         self, size: int, d: int, hidden: Sequence[int], critic: Sequence[int], count: int
@@ -43,8 +56,15 @@ class Slices(nn.Module):
     def forward(self, s: Tensor, theta: Tensor) -> Tensor:
         directions = normalize(theta.new_empty(self.count, theta.shape[1]).normal_(), dim=1)
         pairs = [s[:, None].expand(-1, self.count, -1), directions.expand(len(s), -1, -1)]
-        z = self.h(torch.cat(pairs, -1))
-        return _jensen_shannon(self.critic, z, (theta @ directions.T)[..., None])
+        z, d = self.h(torch.cat(pairs, -1))[..., 0], theta.shape[1]
+        if s.shape[1] >= d:
+            z = s[:, :d] @ directions.T + _CORRECTION * z
+
+        def logits(t: Tensor) -> Tensor:
+            return self.critic(torch.stack([z, (_RESOLUTION * (t - z)).asinh()], -1))
+
+        true = theta @ directions.T
+        return _jensen_shannon(logits(true), logits(_rivals(true)))
 
 
 class DistanceCorrelation(nn.Module):
