@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_sabc.comparison.methods import from_appended, sabc_options
-from sbi_sabc.comparison.metrics import c2st
+from sbi_sabc.comparison.metrics import c2st, h_min, mmd
 from sbi_sabc.comparison.scores import error
 from sbi_sabc.comparison.store import Piece, remembered
 from sbi_sabc.diagnostics.result import Result
@@ -105,6 +105,8 @@ def accuracy(
             raise ValueError(f"The task {problem.task.name} has no reference posterior.")
         return {
             "c2st": c2st(reference, draws),
+            "mmd": mmd(reference, draws),
+            "h_min": h_min(reference, draws),
             "sd_ratio": float((draws.std(0) / reference.std(0)).mean()),
             "outliers": _outliers(reference, draws),
             "mass_above_zero": float((draws[:, 0] > 0).float().mean()),
