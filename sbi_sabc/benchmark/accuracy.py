@@ -152,9 +152,14 @@ def _outliers(reference: Tensor, draws: Tensor) -> float:
 
 
 def coverage(
-    tasks: Sequence[str], budget: int, methods: Sequence[str], count: int, out: Path | None = None
+    tasks: Sequence[str],
+    budget: int,
+    methods: Sequence[str],
+    count: int,
+    out: Path | None = None,
+    skip: int = 0,
 ) -> pd.DataFrame:
-    """For `count` truths from the prior, how often regions of the posterior cover them.
+    """For `count` truths from the prior, after the first `skip`: how often regions cover them.
 
     A region is one of highest density in all parameters; an interval is central, in one. The
     width is the median posterior sd over the prior's, and the error is that of `compare`.
@@ -179,7 +184,7 @@ def coverage(
             remembered(
                 out, f"coverage-{name}-{method}-{budget}-{i}", {}, partial(score, name, method, i)
             )
-            for i in tqdm(range(count), f"{name}, {method}")
+            for i in tqdm(range(skip, skip + count), f"{name}, {method}")
         ]
         ranks, widths = torch.stack([piece[1] for piece in pieces], 1)
         row = {"task": name, "method": method, "truths": count}

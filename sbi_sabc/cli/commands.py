@@ -138,9 +138,10 @@ def coverage(
     num_simulations: int,
     methods: list[str],
     truths: int,
+    skip: int,
     out: Path | None,
 ) -> None:
-    _show(scoring.coverage(tasks, num_simulations, methods, truths, out), benchmark, out)
+    _show(scoring.coverage(tasks, num_simulations, methods, truths, out, skip), benchmark, out)
 
 
 def timing(benchmark: str, out: Path | None, **options: Any) -> None:

@@ -82,6 +82,7 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--num-simulations", type=count, default=100_000)
     parser.add_argument("--methods", nargs="+", choices=ours, default=["sabc"])
     parser.add_argument("--truths", type=count, default=200)
+    parser.add_argument("--skip", type=count, default=0, help="truths to pass over, for new ones")
     parser = _command(group, "sweep", commands.timing, "speed of the paper's algorithm")
     parser.add_argument("--peer", help="command that runs another implementation")
     parser.add_argument("--device", default="cpu")
