@@ -41,6 +41,24 @@ def test_a_short_series_is_no_sample_of_its_pieces():
     assert find_structure(theta, torch.randn(1_000, 10, 8).cumsum(2)).kind == "sample"
 
 
+@pytest.mark.parametrize(
+    ("course", "kind"),
+    [
+        (lambda theta, t: 0 * t, "stationary"),
+        (lambda theta, t: theta[:, :1] + 0 * t, "stationary"),
+        (lambda theta, t: 0.5 * t, "series"),
+        (lambda theta, t: 0.1 * theta[:, :1] * (40 * t).sin(), "series"),
+        (lambda theta, t: theta[:, :1] * ((t - 0.3).abs() < 0.005), "series"),
+        (lambda theta, t: (t > 0.5) * torch.randn(len(theta), len(t)), "series"),
+    ],
+    ids=["nothing", "a level", "a trend", "a faint wave", "a short pulse", "growing noise"],
+)
+def test_a_long_series_is_stationary_unless_its_course_tells_something(course, kind):
+    theta, noise = PRIOR.sample((500,)), torch.randn(500, 1_201)
+    x = noise[:, 1:] + (0.5 + 0.1 * theta[:, 1:]) * noise[:, :-1]
+    assert find_structure(theta, x + course(theta, torch.linspace(0, 1, 1_200))).kind == kind
+
+
 def test_columns_with_their_own_laws_are_no_sample():
     theta = PRIOR.sample((1_000,))
     assert find_structure(theta, noisy(theta @ torch.randn(2, 40))).kind != "sample"

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d
 
-from sbi_sabc.statistics.structure import Structure
+from sbi_sabc.statistics.structure import MOST_COLUMNS, Structure
 
-MOST_COLUMNS = 400  # of a series or an image; beyond, neighbours are averaged
 _LEVELS = (0, 0.01, 0.025, 0.05, 0.1, 0.17, 0.25, 0.33, 0.41)  # and their mirror images
 _LAGS = (1, 2, 3, 4, 5, 6, 8, 11, 16, 24, 32, 48, 64)
 _BANDS = 12  # of a spectrum
@@ -34,6 +33,8 @@ def _features(structure: Structure, data: Tensor) -> Tensor:
         parts = [count, count.log1p(), (items * present[..., None]).sum(1), *pooled(items, present)]
     elif structure.kind == "series":
         parts = [*_of_series(items), coarse(structure, data)]
+    elif structure.kind == "stationary":
+        parts = _of_series(items)
     else:
         images = items.reshape(len(items), -1, structure.length, structure.channels)
         parts = [*_of_images(images), coarse(structure, data)]
@@ -43,7 +44,7 @@ def _features(structure: Structure, data: Tensor) -> Tensor:
 def coarse(structure: Structure, data: Tensor) -> Tensor:
     """(n, D): the data, with neighbours averaged where a series or an image is too large."""
     excess = data.shape[1:].numel() / MOST_COLUMNS
-    if excess > 1 and structure.kind == "series":
+    if excess > 1 and structure.kind in ("series", "stationary"):
         size = min(math.ceil(excess), structure.length)
         data = avg_pool1d(structure.items(data).mT, size, ceil_mode=True)
     elif excess > 1 and structure.kind == "image":

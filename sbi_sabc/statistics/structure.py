@@ -1,16 +1,20 @@
 """What kind of data a simulator gives, found from its simulations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import stats
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
 from sbi_sabc.statistics.relevance import dependence, ranks
+from sbi_sabc.thresholds import MOST_STEPS
 
 PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
+MOST_COLUMNS = 400  # of a series or an image; beyond, neighbours are averaged
 _ROWS = 1_000
+_FEWEST_TO_SEE_A_COURSE = 200  # rows; in fewer, a faint one would pass for none
 _SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
 _WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
 _ITEMS_TESTED = 48
@@ -22,8 +26,9 @@ _FALSE_ORDER = 5e-5  # for each of three tests: the chance that a sample seems t
 class Structure:
     """One simulation as `length` items of `channels` numbers each.
 
-    The kind is "columns", "sample" (exchangeable items), "list" (items, then `padding`), "series"
-    or "image" (whose length is its height, and whose channels are its width).
+    The kind is "columns", "sample" (exchangeable items), "list" (items, then `padding`), "series",
+    "stationary" (a long series whose course tells nothing) or "image" (whose length is its height,
+    and whose channels are its width).
     """
 
     kind: str = "columns"
@@ -51,6 +56,7 @@ class Structure:
             "sample": f"a sample of {self.length} exchangeable draws{each}",
             "list": f"a padded list of up to {self.length} items{each}",
             "series": f"a series of {self.length} steps{each}",
+            "stationary": f"a stationary series of {self.length} steps{each}",
             "image": f"an image of {self.length} × {self.channels}",
         }[self.kind]
 
@@ -82,8 +88,28 @@ def find_structure(theta: Tensor, data: Tensor) -> Structure:
         return Structure("image", shape[-2], shape[-1])
     if shape and max(shape[0], shape[-1]) >= _SHORTEST_SERIES:
         length = max(shape[0], shape[-1])
-        return Structure("series", length, size // length, length != shape[0])
+        guess = Structure("series", length, size // length, length != shape[0])
+        if length > MOST_STEPS and _is_stationary(theta, guess.items(data)):
+            return replace(guess, kind="stationary")
+        return guess
     return Structure()
+
+
+def _is_stationary(theta: Tensor, items: Tensor) -> bool:
+    """Whether the rank of a stretch's mean within its series owes nothing to its time or to θ.
+
+    Those means are then hundreds of columns of noise, which would blunt the learned statistics.
+    """
+    n, _, channels = items.shape
+    if n < _FEWEST_TO_SEE_A_COURSE:
+        return False
+    means = adaptive_avg_pool1d(items.mT, max(_FEWEST_ITEMS, MOST_COLUMNS // channels))
+    within = ranks(means.flatten(0, 1).T).T.view_as(means)
+    shapes = torch.cat([within, within.square()], 1)
+    if not _average_zero((shapes - shapes.mean(2, keepdim=True)).flatten(1)):
+        return False
+    p = dependence(theta, within.flatten(1))
+    return min(float(p.min()) * len(p), stats.combine_pvalues(p.numpy()).pvalue) > _FALSE_ORDER
 
 
 def _is_padded(guess: Structure, data: Tensor) -> bool:
