@@ -106,6 +106,9 @@ OVERCONFIDENCE_NATS = 3.0
 MOST_DISAGREEMENT = 0.12
 # Times as many with trials. There the members differ by independent noise, which their mean lacks.
 TRIAL_LEEWAY = 2.0
+# Times as many if fewer appended rows than this lie where the posterior is. The members then bridge
+# the gap between rows in much the same way, so their differences show only a part of their error.
+GAP_LEEWAY, FEWEST_NEARBY = 0.5, 3
 # Nats by which the held-out score may trail that of the training rows.
 MOST_OPTIMISM = 0.3
 # With fewer rows, too few are held out for any of these checks to fail.

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from sbi.utils import BoxUniform
 from torch.distributions import Normal
 
 from sbi_sabc import SABC, Result, SABCWarning
+from sbi_sabc.diagnostics.verdict import Verdict
 
 
 def squares(theta):
@@ -78,6 +80,19 @@ def test_an_observation_out_of_reach_warns(trained):
         posterior.sample((1,), torch.tensor([0.0, 3.5]))
     with pytest.warns(SABCWarning, match="1 of 2 observations are outside"):
         posterior.sample_batched((1,), torch.tensor([[0.0, 0], [0, 3.5]]))
+
+
+def test_emulators_must_agree_better_between_the_rows(trained):
+    def verdict(posterior):
+        state = (found := posterior.result(X_O))._state
+        emulation = replace(state.answer.emulation, disagreement=0.13)  # the usual limit is 0.17
+        state = replace(state, answer=replace(state.answer, emulation=emulation))
+        return Verdict(state, found.misfit).sentence
+
+    assert "looks sound" in verdict(trained[0].build_posterior())
+    sharp = trainer(lambda theta: theta + 1e-3 * torch.randn_like(theta)).build_posterior()
+    assert "best drawn from this posterior" in verdict(sharp)
+    assert not sharp.result(X_O).warnings
 
 
 def test_trials_and_gaps_need_no_simulator(trained):

@@ -1,10 +1,15 @@
 """Whether a posterior can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import torch
 
 from sbi_sabc import thresholds
 from sbi_sabc.refinement.misfit import Misfit
 from sbi_sabc.runs.state import Finished
+
+_REGION, _DRAWS = 0.95, 1_000  # the posterior's mass that says where it is, and draws to find that
 
 
 @dataclass(frozen=True)
@@ -16,7 +21,21 @@ class Verdict:
     def most_disagreement(self) -> float:
         ledger = self.state.ledger
         limit = thresholds.most_disagreement(len(ledger.space.discrete))
-        return limit * (thresholds.TRIAL_LEEWAY if ledger.observation.trials > 1 else 1)
+        if ledger.observation.trials > 1:
+            return limit * thresholds.TRIAL_LEEWAY
+        return limit * (thresholds.GAP_LEEWAY if self.lies_between_rows else 1)
+
+    @cached_property
+    def lies_between_rows(self) -> bool:
+        """Whether hardly any appended row is in the posterior, and no simulator could add one."""
+        approximation, table = self.state.answer.approximation, self.state.table
+        if self.state.ledger.spent or approximation is None:
+            return False
+        density = approximation.density
+        draws = density.sample(_DRAWS, torch.Generator().manual_seed(0))
+        level = density.log_mass(draws).nanquantile(1 - _REGION)
+        nearby = density.log_mass(table.free[~table.failed].double()) > level
+        return int(nearby.sum()) < thresholds.FEWEST_NEARBY
 
     @property
     def disagrees(self) -> bool:
@@ -84,6 +103,7 @@ class Verdict:
             )
         if doubts := "; ".join(self.doubts):
             remedy = "raise num_simulations" if ledger.spent else "append more simulations"
+            remedy += ", best drawn from this posterior" * self.lies_between_rows
             return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
         if not ledger.identity.settings["refine"]:
             return "This is the paper's algorithm, whose width is not checked."
