@@ -111,6 +111,8 @@ TRIAL_LEEWAY = 2.0
 GAP_LEEWAY, FEWEST_NEARBY = 0.5, 3
 # Nats by which the held-out score may trail that of the training rows.
 MOST_OPTIMISM = 0.3
+# Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.
+MOST_LOST = 0.3
 # With fewer rows, too few are held out for any of these checks to fail.
 FEWEST_TO_JUDGE = 150
 # A lower power means that the emulator was far too sure, and that widening it is a rough cure.

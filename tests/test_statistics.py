@@ -16,7 +16,7 @@ from sbi.utils import BoxUniform
 from torch import nn
 from torch.distributions import Cauchy, Normal
 
-from sbi_sabc import SABC, Infomax, SliceInfomax, VariationalInfomax
+from sbi_sabc import SABC, Infomax, Result, SABCWarning, SliceInfomax, VariationalInfomax
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.networks import Standardise
 from sbi_sabc.statistics.relevance import relevant
@@ -213,3 +213,11 @@ def test_surplus_statistics_follow_the_parameters_too():
     agreement = [torch.cat([s[:, 2:], theta], 1).T.corrcoef().diag(2) for s in (before, after)]
     assert agreement[0].max() < 0.7 and agreement[1].min() > 0.85
     assert torch.linalg.matrix_rank(after - after.mean(0)) == 4
+
+
+def test_a_learner_that_loses_information_warns():
+    with pytest.warns(SABCWarning, match="statistics lose information"):
+        found = result(statistics=VariationalInfomax(1), num_simulations=1_500)
+    found.save("run.sabc")
+    assert Result.load("run.sabc").verdict == found.verdict
+    assert "nats are lost (limit 0.3) [NOT FINE]" in str(found)

@@ -87,6 +87,9 @@ def _checks(verdict: Verdict) -> list[_Line]:
             _Line("learning", learning, not verdict.lacks_rows),
             _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
         ]
+        if emulation.lost:
+            lost = f"at least {emulation.lost:.2f} nats are lost (limit {thresholds.MOST_LOST})"
+            lines.append(_Line("statistics", lost, not verdict.loses_information))
     elif weighing := answer.weighing:
         size = f"effective sample size {weighing.effective_size:,.0f}"
         lines.append(_Line("weights", size, not verdict.has_poor_weights))

@@ -48,6 +48,11 @@ class Verdict:
         return emulation is not None and not emulation.optimism <= thresholds.MOST_OPTIMISM
 
     @property
+    def loses_information(self) -> bool:
+        emulation = self.state.answer.emulation
+        return emulation is not None and emulation.lost > thresholds.MOST_LOST
+
+    @property
     def has_poor_weights(self) -> bool:
         if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
             return False
@@ -86,7 +91,7 @@ class Verdict:
 
     @property
     def is_sound(self) -> bool:
-        return not self.misfit.names and not self.doubts
+        return not (self.misfit.names or self.loses_information or self.doubts)
 
     @property
     def sentence(self) -> str:
@@ -100,6 +105,11 @@ class Verdict:
             return (
                 "The model does not fit, or the observation is outside the appended simulations' "
                 f"reach: {self.misfit}."
+            )
+        if self.loses_information:
+            return (
+                "The posterior is too wide (the learned statistics lose information that the data "
+                "hold), so use statistics='auto' or a larger num_statistics."
             )
         if doubts := "; ".join(self.doubts):
             remedy = "raise num_simulations" if ledger.spent else "append more simulations"

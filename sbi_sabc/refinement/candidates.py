@@ -82,6 +82,7 @@ class Entry:
     lesson: Lesson
     exam: Exam
     score: Score
+    lost: float = 0.0  # nats by which an emulator of the data, which may not answer, did better
 
     def likelihood(self) -> Likelihood:
         """Of the lesson's observation."""

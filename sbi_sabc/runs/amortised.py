@@ -66,6 +66,7 @@ class Trained:
             search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
             options = learning.options(problem, table, search)
             entry = final_entry(options, [], _FOREVER, _FOREVER, generator)
+            entry = learning.beside_data(problem, entry, _FOREVER)
         return cls(problem, search, replace(entry, lesson=replace(entry.lesson, rows=table)), seed)
 
     @property

@@ -38,6 +38,7 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
     if abc and best.exam.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0:
         reason = "plain ABC did best on held-out simulations"
         return Checking(ledger, table, chain, search, _plain(abc, problem, reason, rng))
+    best = learning.beside_data(problem, best, plan.deadline(ledger))
     start = emulated.Start(problem.prior, [r.proposal for r in search.rounds[-1:]])
     target = emulated.Target(problem.prior, best.likelihood(), best.score.power, problem.device)
     answer, cloud = emulated_answer(best, target, start, rng.cpu)
@@ -56,7 +57,9 @@ def emulated_answer(
     approximation = Approximation.fit(target.prior, sample, generator, entry.emulator.success)
     description, score = str(entry.emulator), entry.score
     disagreement = emulated.disagreement(target, sample, generator)
-    emulation = Emulation(description, score.value, score.power, disagreement, entry.optimism)
+    emulation = Emulation(
+        description, score.value, score.power, disagreement, entry.optimism, entry.lost
+    )
     return Answer(description, approximation, None, emulation), cloud
 
 

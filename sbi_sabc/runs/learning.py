@@ -8,7 +8,7 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.emulator import Lesson
 from sbi_sabc.emulation.views import ColumnView, StatisticView
-from sbi_sabc.refinement.candidates import VIEWS, Options, data_views
+from sbi_sabc.refinement.candidates import VIEWS, Entry, Options, audition, data_views, most_general
 from sbi_sabc.runs.problem import Problem
 from sbi_sabc.runs.settings import Settings
 from sbi_sabc.runs.state import Search, Statistics
@@ -118,10 +118,7 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
         )
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        near = lesson.valid[-1_000:]
-        structure = find_structure(near.free, near.data)
-        patterns = coarse(structure, data_o).isfinite()
-        found = [(view, lesson) for view in data_views(lesson, structure, patterns)]
+        found = _data_options(lesson)
     if found and not (statistics.weights and _statistics_may_win(found, search)):
         return found
     if not rows.offsets.shape[1]:
@@ -133,6 +130,23 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     if statistics.weights and (fresh & ~rows.failed).sum() >= 5 * MIN_ROWS:
         lesson = replace(lesson, rows=rows[fresh])
     return [*found, (StatisticView(statistics.structure), lesson)]
+
+
+def _data_options(lesson: Lesson) -> Options:
+    near = lesson.valid[-1_000:]
+    structure = find_structure(near.free, near.data)
+    patterns = coarse(structure, lesson.data).isfinite()
+    return [(view, lesson) for view in data_views(lesson, structure, patterns)]
+
+
+def beside_data(problem: Problem, entry: Entry, deadline: float) -> Entry:
+    """With what a user's learner has `lost`: its statistics never had to compete with the data."""
+    if not (isinstance(problem.settings.statistics, Learner) and entry.lesson.rows.has_data):
+        return entry
+    if not (found := _data_options(entry.lesson)):
+        return entry
+    rival = audition(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
+    return replace(entry, lost=max(0.0, rival.score.lead_over(rival.exam.score(entry.emulator))))
 
 
 def _statistics_may_win(found: Options, search: Search) -> bool:

@@ -154,6 +154,7 @@ class Emulation:
     power: float
     disagreement: float
     optimism: float
+    lost: float = 0.0  # nats that the statistics of a user's learner lack, at least
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "kernel log_weights tried effective_size pareto_k excess_variance",
     ),
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
-    "emulation": (state.Emulation, "description information power disagreement optimism"),
+    "emulation": (state.Emulation, "description information power disagreement optimism lost"),
     "predictive": (Predictive, "simulated observed names"),
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
@@ -133,4 +133,5 @@ def decode(value: Any, tensors: dict[str, Tensor], build: Any = None) -> Any:
 
 def _record(value: dict, fields: dict[str, Any]) -> Any:
     name = value["record"]
-    return RECORDS[name][0](**{a: fields[stored] for stored, a in _attributes(name).items()})
+    pairs = _attributes(name).items()  # a file may lack those that have a default
+    return RECORDS[name][0](**{a: fields[stored] for stored, a in pairs if stored in fields})
