@@ -8,7 +8,6 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.refinement.misfit import Misfit
 from sbi_sabc.runs.state import Finished
 
 
@@ -18,9 +17,9 @@ class _Line(NamedTuple):
     is_fine: bool | None = None
 
 
-def describe(state: Finished, misfit: Misfit, draws: Tensor | None) -> str:
+def describe(verdict: Verdict, draws: Tensor | None) -> str:
     """The verdict, the parameters, the cost and the diagnostics."""
-    verdict = Verdict(state, misfit)
+    state = verdict.state
     text = [f"SABC result: {verdict.sentence}"]
     if draws is not None:
         table = pd.DataFrame(draws.double().numpy(), columns=state.ledger.parameter_names)

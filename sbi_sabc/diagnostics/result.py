@@ -122,21 +122,23 @@ class Result:
         """The statistics that the model cannot match."""
         return find_misfit(self._state.predictive)
 
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return Verdict(self._state, self.misfit)
+
     @property
     def verdict(self) -> str:
         """One sentence on whether the posterior can be trusted. The report opens with it."""
-        return Verdict(self._state, self.misfit).sentence
+        return self._verdict.sentence
 
     @property
     def warnings(self) -> list[str]:
         """The reasons to distrust this result, which the run raised as warnings."""
-        return Verdict(self._state, self.misfit).warnings
+        return self._verdict.warnings
 
     def __repr__(self) -> str:
         known = self._prior is not None or not self._approximation.needs_prior
-        return report.describe(
-            self._state, self.misfit, self.sample((4_000,), seed=0) if known else None
-        )
+        return report.describe(self._verdict, self.sample((4_000,), seed=0) if known else None)
 
     def simulations(self) -> Simulations:
         """The run's simulations, failed ones included: `append_simulations(*result.simulations())`.
