@@ -63,51 +63,97 @@ def jansen_rit_paths(
                 out[i, sample] = gain[i] * (y[LANES + i] - y[2 * LANES + i])
 
 
+# Where the dynamo's variables, and then its constants, lie in its flat array.
+_B, _V, _NEWER, _OLDER, _SOURCE, _OPENS, _CLOSES = range(0, 7 * LANES, LANES)
+_FRACTION, _GAIN, _CEILING = range(7 * LANES, 10 * LANES, LANES)
+_TAU, _NOISE, _INERTIA, _RATIO, _DECAY, _END = range(10 * LANES, 16 * LANES, LANES)
+_VECTOR = 8  # lanes of one instruction; those left over would be stepped one by one
+
+
+@inline
+def _delayed_source(y: Any, lanes: int, is_euler: bool) -> None:
+    """N F(B(t − T)). Two short loops overlap in the processor better than one long one."""
+    for i in range(lanes):
+        newer = y[_NEWER + i]
+        change, y[_OLDER + i] = y[_OLDER + i] - newer, newer
+        delayed = newer + y[_FRACTION + i] * change
+        square = delayed * delayed
+        sharp = f32(1) / np.sqrt(f32(1) + f32(BLUR) * square * change * change)
+        sharp = f32(1) if is_euler else sharp
+        y[_OPENS + i] = sharp * (f32(1) - square)
+        y[_CLOSES + i] = sharp * (square - y[_CEILING + i])
+        y[_SOURCE + i] = y[_GAIN + i] * delayed
+    for i in range(lanes):
+        y[_SOURCE + i] = y[_SOURCE + i] * erfc(y[_OPENS + i]) * erfc(y[_CLOSES + i])
+
+
+@inline
+def _euler_step(y: Any, normals: Any, lanes: int, h: Any) -> None:
+    for i in range(lanes):
+        field, slope = y[_B + i], y[_V + i]
+        force = field + f32(2) * y[_TAU + i] * slope + y[_SOURCE + i]
+        y[_B + i] = field + h * slope
+        y[_V + i] = slope + (y[_NOISE + i] * normals[i] - y[_INERTIA + i] * force)
+
+
+@inline
+def _splitting_step(y: Any, normals: Any, lanes: int, h: Any) -> None:
+    for i in range(lanes):
+        field, x = y[_B + i], y[_RATIO + i]
+        slope = y[_V + i] + y[_NOISE + i] * normals[i] - y[_INERTIA + i] * y[_SOURCE + i]
+        y[_B + i] = y[_DECAY + i] * (field + x * field + h * slope)
+        y[_V + i] = y[_DECAY + i] * (slope - x * slope - y[_INERTIA + i] * field)
+
+
+@inline
+def _dynamo_start(theta: Any, h: Any) -> Any:
+    tau, steps_back, b_max = theta[:, 0].copy(), theta[:, 1] / h, theta[:, 4].copy()
+    y = np.zeros(_END, f32)
+    y[_B:][:LANES] = y[_OLDER:][:LANES] = b_max
+    y[_FRACTION:][:LANES] = steps_back - np.floor(steps_back)
+    y[_GAIN:][:LANES] = theta[:, 2] / f32(4)
+    y[_CEILING:][:LANES] = b_max * b_max
+    y[_TAU:][:LANES] = tau
+    y[_NOISE:][:LANES] = theta[:, 3] * b_max * np.sqrt(h / (tau * tau * tau))
+    y[_INERTIA:][:LANES] = h / (tau * tau)
+    y[_RATIO:][:LANES] = h / tau
+    y[_DECAY:][:LANES] = np.exp(-y[_RATIO:][:LANES])
+    return y
+
+
 @njit(**OPTIONS)
 def dynamo_paths(
     theta: Any, state: Any, out: Any, dt: float, stride: int, warm_up: int, is_euler: bool
 ) -> None:
-    """Fill `out` (at most LANES, length) with B²."""
-    h, lanes = f32(dt), min(len(out), LANES)
-    tau, steps_back, b = theta[:, 0].copy(), theta[:, 1] / h, theta[:, 4].copy()
-    lag, fraction = steps_back.astype(np.int64), steps_back - np.floor(steps_back)
-    gain, ceiling, inertia = theta[:, 2] / f32(4), b * b, h / (tau * tau)
-    noise, x = theta[:, 3] * b * np.sqrt(h / (tau * tau * tau)), h / tau
-    decay, size = np.exp(-x), 2
+    """Fill `out` (at most LANES, length) with B².
+
+    Keep the order of the arithmetic. The paths are chaotic, so with another rounding a checkpoint
+    would no longer recognise its simulator.
+    """
+    h, lanes = f32(dt), min(-(-len(out) // _VECTOR) * _VECTOR, LANES)
+    y = _dynamo_start(theta, h)
+    lag, size = (theta[:, 1] / h).astype(np.int64), 2
     while size < lag.max() + 2:
         size *= 2
-    past = np.empty((size, LANES), f32)
-    past[:] = b
-    v, source, normals = np.zeros(LANES, f32), np.empty(LANES, f32), np.empty(2 * LANES, f32)
-    older = b.copy()
-    for t in range(warm_up + (out.shape[1] - 1) * stride + 1):
-        if t >= warm_up and (t - warm_up) % stride == 0:
-            column = (t - warm_up) // stride
+    # A ring of B at the latest steps. Unsigned indices spare each access a check of its sign.
+    past, mask = np.empty(size * LANES, f32), np.uint64(size * LANES - 1)
+    past.reshape(size, LANES)[:] = theta[:, 4]
+    back = (np.arange(LANES) - lag * LANES).astype(np.uint64)
+    normals, t = np.empty(2 * LANES, f32), 0
+    for column in range(out.shape[1]):
+        for _ in range(stride if column else warm_up):
+            if t % 2 == 0:
+                fill_normals(state, normals, lanes)
+            now, kicks = np.uint64(t * LANES) & mask, normals[t % 2 * LANES :]
+            for i in range(LANES):
+                past[now + np.uint64(i)] = y[_B + i]
             for i in range(lanes):
-                out[i, column] = b[i] * b[i]
-        if t % 2 == 0:
-            fill_normals(state, normals, lanes)
-        now, kicks = past[t & (size - 1)], normals[t % 2 * LANES :]
-        for i in range(lanes):
-            now[i] = b[i]
-        for i in range(lanes):
-            source[i] = past[np.uint64((t - lag[i]) & (size - 1)), i]
-        for i in range(lanes):
-            newer = source[i]
-            change, older[i] = older[i] - newer, newer
-            delayed = newer + fraction[i] * change
-            square = delayed * delayed
-            sharp = f32(1) / np.sqrt(f32(1) + f32(BLUR) * square * change * change)
-            sharp = f32(1) if is_euler else sharp
-            opens, closes = sharp * (f32(1) - square), sharp * (square - ceiling[i])
-            source[i] = gain[i] * delayed * erfc(opens) * erfc(closes)
-        if is_euler:
-            for i in range(lanes):
-                force = b[i] + f32(2) * tau[i] * v[i] + source[i]
-                b[i] += h * v[i]
-                v[i] += noise[i] * kicks[i] - inertia[i] * force
-            continue
-        for i in range(lanes):
-            field, slope = b[i], v[i] + noise[i] * kicks[i] - inertia[i] * source[i]
-            b[i] = decay[i] * (field + x[i] * field + h * slope)
-            v[i] = decay[i] * (slope - x[i] * slope - inertia[i] * field)
+                y[_NEWER + i] = past[(now + back[i]) & mask]
+            _delayed_source(y, lanes, is_euler)
+            if is_euler:
+                _euler_step(y, kicks, lanes, h)
+            else:
+                _splitting_step(y, kicks, lanes, h)
+            t += 1
+        for i in range(len(out)):
+            out[i, column] = y[_B + i] * y[_B + i]

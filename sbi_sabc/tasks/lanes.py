@@ -83,11 +83,18 @@ def _next_bits(state: Any, lane: Any) -> Any:
 
 @njit(**OPTIONS)
 def fill_normals(state: Any, out: Any, lanes: int) -> None:
-    """Two standard normals a lane, by Box-Muller: `state` is (4 LANES,), `out` (2 LANES,)."""
-    for lane in range(min(lanes, LANES)):
-        uniform = (f32(int32(_next_bits(state, lane) >> uint32(1))) + f32(0.5)) * f32(2.0**-31)
-        radius = np.sqrt(f32(-2) * _log(uniform))
-        half = f32(int32(_next_bits(state, lane))) * f32(math.pi / 2 * 2.0**-31)
+    """Two standard normals a lane, by Box-Muller: `state` is (4 LANES,), `out` (2 LANES,).
+
+    Three short loops overlap in the processor better than one long one.
+    """
+    lanes = min(lanes, LANES)
+    for lane in range(lanes):
+        out[lane] = (f32(int32(_next_bits(state, lane) >> uint32(1))) + f32(0.5)) * f32(2.0**-31)
+        out[LANES + lane] = f32(int32(_next_bits(state, lane))) * f32(math.pi / 2 * 2.0**-31)
+    for lane in range(lanes):
+        out[lane] = np.sqrt(f32(-2) * _log(out[lane]))
+    for lane in range(lanes):
+        radius, half = out[lane], out[LANES + lane]
         hh = half * half
         tail = f32(-1 / 5040) + hh * (f32(1 / 362880) + hh * f32(-1 / 39916800))
         sine = half * (f32(1) + hh * (f32(-1 / 6) + hh * (f32(1 / 120) + hh * tail)))
