@@ -103,6 +103,19 @@ def test_kernel_and_torch_agree_in_distribution(name):
         assert stats.ks_2samp(a, b).pvalue.min() > 1e-3 / a.shape[1]
 
 
+@pytest.mark.parametrize("scheme", ["splitting", "euler"])
+@pytest.mark.parametrize("count", [1, 9, 63])
+def test_a_part_of_a_block_gives_the_same_dynamo_paths(scheme, count):
+    task = get_task("solar_dynamo", scheme=scheme)
+    theta = torch.tensor([[3, 1, 2, 0.2, 8]]).repeat(64, 1)  # too weak a source for chaos
+    theta[:, 1] += torch.linspace(0, 1, 64)
+    paths = []
+    for rows in (theta, theta[:count]):
+        torch.manual_seed(0)
+        paths.append(task.series(rows)[:count])
+    assert torch.allclose(*paths, rtol=0.01, atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("name", "finer"), [("jansen_rit", {"substeps": 8}), ("solar_dynamo", {"max_step": 0.025})]
 )
