@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from sbi_sabc.inference import SABC
     from sbi_sabc.notices import SABCWarning
     from sbi_sabc.posterior import SABCPosterior
-    from sbi_sabc.simulation.pyro_model import PyroModel
+    from sbi_sabc.priors.pyro_model import PyroModel
     from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
 
 __all__ = [
@@ -30,7 +30,7 @@ _HOMES = {
     "SABCPosterior": "posterior",
     "SABCWarning": "notices",
     "Result": "diagnostics.result",
-    "PyroModel": "simulation.pyro_model",
+    "PyroModel": "priors.pyro_model",
     "compare": "comparison.side_by_side",
 } | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from sbi_sabc.notices import warn
-from sbi_sabc.runs.settings import one_of
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.settings import one_of
 from sbi_sabc.statistics.distances import SAMPLE_DISTANCES
 from sbi_sabc.statistics.embeddings import find_embedding, fixed_statistics
 from sbi_sabc.statistics.learners import Learner, VariationalInfomax

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.posterior import SABCPosterior
-from sbi_sabc.runs.emulations import Emulations
+from sbi_sabc.runs.emulator_cache import EmulatorCache
 
 
 class Estimator(nn.Module):
@@ -16,7 +16,7 @@ class Estimator(nn.Module):
         embedding_net: The module that gives the statistics.
     """
 
-    def __init__(self, embedding_net: nn.Module, emulations: Emulations) -> None:
+    def __init__(self, embedding_net: nn.Module, emulations: EmulatorCache) -> None:
         super().__init__()
         self.embedding_net, self._emulations = embedding_net, emulations
         # sbi finds an estimator's device by its weights, and the statistics may have none.

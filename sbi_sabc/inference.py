@@ -22,22 +22,23 @@ from sbi_sabc.arguments import (
     ignore,
     refuse_without_simulator,
 )
+from sbi_sabc.densities.empirical import empirical_prior
 from sbi_sabc.diagnostics.events import Events
 from sbi_sabc.estimator import Estimator, PlainEstimator
 from sbi_sabc.notices import warn
 from sbi_sabc.posterior import SABCPosterior
-from sbi_sabc.refinement.empirical import empirical_prior
-from sbi_sabc.runs.appended import Appended, append
-from sbi_sabc.runs.cache import Runs, Source
-from sbi_sabc.runs.emulations import Emulations
-from sbi_sabc.runs.learning import should_learn, structure_for_learner
-from sbi_sabc.runs.plan import fewest_particles
-from sbi_sabc.runs.problem import Setup
-from sbi_sabc.runs.settings import Limits, Settings, checked_device, one_of, positive, whole
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.appended import Appended, append
+from sbi_sabc.problem.problem import Setup
+from sbi_sabc.problem.settings import Limits, Settings, checked_device, one_of, positive, whole
+from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.result_cache import ResultCache
+from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import finite_rows
+from sbi_sabc.stages.learning import should_learn, structure_for_learner
+from sbi_sabc.stages.plan import fewest_particles
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, VariationalInfomax, learn
 from sbi_sabc.statistics.networks import SummaryNetwork
@@ -163,7 +164,7 @@ class SABC:
         self._prior = None if prior is None else Prior(prior)
         self._appended: Appended | None = None
         self._network: SummaryNetwork | None = None
-        self._source: Source | None = None  # of the posteriors, until something changes
+        self._source: ResultCache | None = None  # of the posteriors, until something changes
         self._is_trained, self._drops_invalid = simulator is not None, True
         self._neural_net: nn.Module | None = None  # sbi's tools look for this name
         names = (
@@ -192,8 +193,8 @@ class SABC:
         settings = replace(settings, parameter_names=names, num_particles=count)
         return Setup(prior, self._simulator, settings, appended, self._network)
 
-    def _new_source(self, setup: Setup) -> Source:
-        return Runs(setup) if self._simulator else Emulations(setup, self._shows_progress)
+    def _new_source(self, setup: Setup) -> ResultCache:
+        return RunCache(setup) if self._simulator else EmulatorCache(setup, self._shows_progress)
 
     def append_simulations(
         self,
@@ -211,7 +212,7 @@ class SABC:
         ignore("append_simulations", neural, self._noticed)
         names = self._settings.parameter_names or self._names
         self._appended = append(self._appended, self._prior, names, theta, x, proposal)
-        if isinstance(self._source, Runs) and not self._appended.from_prior[-1]:
+        if isinstance(self._source, RunCache) and not self._appended.from_prior[-1]:
             # Runs that have been paid for stay.
             self._source.setup = replace(self._source.setup, appended=self._appended)
         else:
@@ -258,7 +259,7 @@ class SABC:
         if self._source is None or old != (self._settings.training, self._network):
             self._source = self._new_source(self._setup())
         emulations, network = self._source, self._network
-        if not isinstance(emulations, Emulations):
+        if not isinstance(emulations, EmulatorCache):
             plain = replace(
                 self._settings,
                 refine=True,
@@ -266,7 +267,7 @@ class SABC:
                 distance=None,
                 parameter_names=emulations.setup.settings.parameter_names,
             )
-            emulations = Emulations(
+            emulations = EmulatorCache(
                 replace(emulations.setup, simulator=None, settings=plain), False
             )
         else:
@@ -338,7 +339,7 @@ class SABC:
         given = neural.pop("vector_field_estimator", density_estimator)
         ignore("build_posterior", neural, self._noticed)
         if isinstance(given, Estimator) and not self._simulator:  # it holds all that it needs
-            source: Source = given._emulations
+            source: ResultCache = given._emulations
             if prior is None or prior is source.setup.prior.source:
                 return SABCPosterior(source, self._shows_progress)
             given = None

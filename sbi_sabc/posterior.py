@@ -13,10 +13,11 @@ from torch.distributions import Distribution
 from sbi_sabc.arguments import ignore
 from sbi_sabc.diagnostics.result import Result, checked_shape
 from sbi_sabc.notices import warn
-from sbi_sabc.runs import observation
-from sbi_sabc.runs.cache import Runs, Source
-from sbi_sabc.runs.emulations import Emulations
-from sbi_sabc.runs.settings import Limits, checked_device, one_of
+from sbi_sabc.problem import observation
+from sbi_sabc.problem.settings import Limits, checked_device, one_of
+from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.result_cache import ResultCache
+from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 
@@ -27,7 +28,7 @@ class SABCPosterior(NeuralPosterior):
     With a simulator, the first use of an observation runs it. Later uses cost no simulation.
     """
 
-    def __init__(self, runs: Source, show_progress_bars: bool) -> None:
+    def __init__(self, runs: ResultCache, show_progress_bars: bool) -> None:
         self._runs, self._shows_progress = runs, show_progress_bars
         self._exact_x: observation.Given | None = None  # sbi's copy of the default x is float32
         self._map: Any = None
@@ -90,7 +91,7 @@ class SABCPosterior(NeuralPosterior):
         max_time: float | None = None,
     ) -> Result:
         """Continue the run for `x` up to these limits, which count from its very start."""
-        if isinstance(self._runs, Emulations):
+        if isinstance(self._runs, EmulatorCache):
             raise ValueError(
                 "Extending a run needs a simulator. Give SABC a simulator=, or append simulations "
                 "drawn from this posterior and train again."
@@ -123,7 +124,7 @@ class SABCPosterior(NeuralPosterior):
         """
         ignore("sample", neural, self._noticed)
         runs, rows, shape = self._runs, self._rows(x), checked_shape(sample_shape)
-        if isinstance(runs, Emulations) and (batch := runs.batched(rows)) is not None:
+        if isinstance(runs, EmulatorCache) and (batch := runs.batched(rows)) is not None:
             draws = runs.sample(batch, shape.numel())
             return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
         with self._expecting(rows):
@@ -131,7 +132,7 @@ class SABCPosterior(NeuralPosterior):
 
     @contextmanager
     def _expecting(self, rows: Tensor) -> Iterator[None]:
-        expect = self._runs.expect if isinstance(self._runs, Runs) else lambda batch: None
+        expect = self._runs.expect if isinstance(self._runs, RunCache) else lambda batch: None
         expect(list(rows))
         try:
             yield
@@ -166,7 +167,7 @@ class SABCPosterior(NeuralPosterior):
         ignore("log_prob", neural, self._noticed)
         theta = torch.atleast_2d(theta if isinstance(theta, Tensor) else as_tensor(theta))
         runs, given = self._runs, self._observation(x)
-        if isinstance(runs, Emulations) and runs.was_batched(given) and not track_gradients:
+        if isinstance(runs, EmulatorCache) and runs.was_batched(given) and not track_gradients:
             flat = theta.reshape(-1, 1, theta.shape[-1])
             log_prob = runs.log_prob(observation.flattened(given)[None], flat)
             return log_prob.view(theta.shape[:-1]).to(self._device)
@@ -182,7 +183,10 @@ class SABCPosterior(NeuralPosterior):
             raise ValueError(
                 f"theta must have the shape (S, {len(rows)}, d), not {tuple(theta.shape)}."
             )
-        if isinstance(runs := self._runs, Emulations) and (batch := runs.batched(rows)) is not None:
+        if (
+            isinstance(runs := self._runs, EmulatorCache)
+            and (batch := runs.batched(rows)) is not None
+        ):
             return runs.log_prob(batch, theta.detach()).to(self._device)
         with self._expecting(rows):
             each = [self.log_prob(theta[:, i], row, **options) for i, row in enumerate(rows)]

@@ -40,7 +40,7 @@ def was_killed(path, step, seconds):
     """The kill comes `seconds` into the step, so that short stages get theirs on any machine."""
 
     def arm(state):
-        if state.ledger.steps >= step and not signal.getitimer(signal.ITIMER_REAL)[0]:
+        if state.info.steps >= step and not signal.getitimer(signal.ITIMER_REAL)[0]:
             signal.setitimer(signal.ITIMER_REAL, seconds)
 
     if not (child := os.fork()):
@@ -58,7 +58,7 @@ if __name__ == "__main__":
     checkpoint._MIN_SECONDS = checkpoint._PATIENCE = 0  # kills also strike in the midst of saving
     thresholds.SCOUTING_STEPS = thresholds.FINAL_STEPS = 10  # only sameness counts here
     expected, moments, steps = run(None), random.Random(0), defaultdict(list)
-    watch(lambda state: steps[type(state).__name__].append(state.ledger.steps))
+    watch(lambda state: steps[type(state).__name__].append(state.info.steps))
     run(Path("watched.sabc"))
     del steps["Finished"]
     report = {"runs": 0, "kills": 0, "identical": 0, "stages": []}

@@ -12,7 +12,7 @@ from sbi_sabc.annealing import schedule
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Population, Target
 from sbi_sabc.annealing.moves import MOVES, Randomness
-from sbi_sabc.annealing.sweep import Annealing, resample, update
+from sbi_sabc.annealing.sweep import Ensemble, resample, update
 from sbi_sabc.tasks.problems import get_problem
 
 
@@ -69,7 +69,7 @@ def _stationary(move, sweeps=60):
     population = Population(theta, target.log_prior(theta.T), distances, energy(distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
-        population, _ = update(Annealing(population, energy, beta), target, MOVES[move], rng, 10**9)
+        population, _ = update(Ensemble(population, energy, beta), target, MOVES[move], rng, 10**9)
     assert (population.theta != theta).float().mean() > 0.99
     return min(
         stats.kstest(z, "norm").pvalue for z in population.theta / torch.tensor([[0.5], [1]])
@@ -101,7 +101,7 @@ def _both_steps(size, k, dtype, move, is_box, budget, seed):
     theta = torch.rand(3, size, dtype=dtype, generator=torch.Generator().manual_seed(seed)) - 0.5
     energy, rho = Energy.from_prior(torch.linspace(0, 2, 999).repeat(k, 1)), distances(theta.T)
     population = Population(theta, log_prior(theta.T), rho, energy(rho))
-    state = Annealing(population, energy, torch.linspace(1, 9, k).double())
+    state = Ensemble(population, energy, torch.linspace(1, 9, k).double())
     target = Target(log_prior, distances, box)
     return [
         update(state, target, MOVES[move], Randomness.from_seed(seed, "cpu"), budget, kind)

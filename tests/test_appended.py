@@ -175,7 +175,7 @@ def test_a_runs_simulations_serve_again_and_not_as_prior_draws():
 
 
 def test_a_long_run_is_announced_once_for_a_batch(capsys, monkeypatch):
-    monkeypatch.setattr("sbi_sabc.runs.progress.NOTICE_SECONDS", 15)
+    monkeypatch.setattr("sbi_sabc.stages.opening.NOTICE_SECONDS", 15)
     posterior = sabc(num_simulations=1_000).build_posterior()
     posterior.sample((1,), X_O)
     assert not capsys.readouterr().err

@@ -6,7 +6,7 @@ import torch
 from helpers import Counted, noisy, result, sabc
 
 from sbi_sabc import VariationalInfomax
-from sbi_sabc.refinement.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive, find_misfit
 
 
 @pytest.fixture(scope="module")

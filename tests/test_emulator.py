@@ -112,7 +112,7 @@ def test_tempering_finds_the_modes_masses_and_their_sum(seed, share):
     modes = td.Normal(torch.tensor([-3.0, 3]).double(), torch.tensor([0.05, 0.3]).double())
     weights = torch.tensor([share, 1 - share]).log() + 2
 
-    cloud = temper(
+    particles = temper(
         4 * torch.randn(1, 20_000, 1, generator=generator).double(),
         lambda y, which: td.Normal(0.0, 4.0).log_prob(y[..., 0]),
         lambda y, which: (modes.log_prob(y) + weights).logsumexp(2),
@@ -120,8 +120,8 @@ def test_tempering_finds_the_modes_masses_and_their_sum(seed, share):
         3,
         generator,
     )
-    assert float((cloud.points < 0).float().mean()) == pytest.approx(share, abs=0.07)
-    assert float(cloud.log_mass) == pytest.approx(2, abs=0.2)
+    assert float((particles.points < 0).float().mean()) == pytest.approx(share, abs=0.07)
+    assert float(particles.log_mass) == pytest.approx(2, abs=0.2)
 
 
 @given(st.integers(0, 10**6), st.integers(500, 2_000))

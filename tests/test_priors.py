@@ -14,7 +14,7 @@ from scipy import stats
 from torch import distributions as td
 
 from sbi_sabc import PyroModel, Result
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
 
 ONE = torch.ones(1)
 

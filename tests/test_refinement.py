@@ -9,13 +9,13 @@ from scipy import stats
 from torch.distributions import Normal
 
 from sbi_sabc.benchmark import c2st
-from sbi_sabc.refinement.approximation import Approximation
-from sbi_sabc.refinement.fitting import Fit
-from sbi_sabc.refinement.kernel import pareto_k
-from sbi_sabc.refinement.sample import Sample
-from sbi_sabc.runs import plan
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.densities.fitting import Fit
+from sbi_sabc.densities.sample import Sample
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.stages import plan
 from sbi_sabc.tasks.problems import get_problem
+from sbi_sabc.weighting.kernel import pareto_k
 
 
 def solve(name, budget, **options):

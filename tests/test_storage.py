@@ -99,7 +99,7 @@ def test_a_finished_file_opens_whole(version, name):
 )
 def test_an_unfinished_file_resumes(path):
     FILE.write_bytes(path.read_bytes())
-    options, spent = KINDS[path.stem.partition("_at_")[0]], files.load(FILE).ledger.spent
+    options, spent = KINDS[path.stem.partition("_at_")[0]], files.load(FILE).info.spent
     if path.match("version_2/trials_at_*"):  # this one learns from single trials
         options = options | {"statistics": "auto"}
     found = result(simulator := Counted(), checkpoint=FILE, **options)

@@ -1,4 +1,4 @@
-"""Simulated Annealing ABC (Albert et al.): one sweep over the population."""
+"""Simulated Ensemble ABC (Albert et al.): one sweep over the population."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Annealing:
+class Ensemble:
     """Everything that adapts."""
 
     population: Population
@@ -32,32 +32,32 @@ class Annealing:
     beta: Tensor  # (k,) float64, on the host
     accepted: int = 0  # since the last resampling
 
-    def to(self, device: str) -> "Annealing":
+    def to(self, device: str) -> "Ensemble":
         population = Population(*(field.to(device) for field in self.population.fields()))
         energy = Energy(self.energy.distances.to(device))
-        return Annealing(population, energy, self.beta, self.accepted)
+        return Ensemble(population, energy, self.beta, self.accepted)
 
 
 def start(
     theta: Tensor, distances: Tensor, size: int, target: Target, rules: Rules, rng: Randomness
-) -> tuple[Annealing, Outcome]:
+) -> tuple[Ensemble, Outcome]:
     """From M ≥ `size` prior draws (M, f) with their distances (k, M), which define the energies."""
     energy = Energy.from_prior(distances)
     draws = Population(theta.T, target.log_prior(theta), distances, energy(distances))
     population = resample(draws, size, rules.resampling_strength, rng)
     outcome = Outcome(0, 0, *population.means())
-    return Annealing(population, energy, _cool(outcome, energy, rules)), outcome
+    return Ensemble(population, energy, _cool(outcome, energy, rules)), outcome
 
 
 def sweep(
-    state: Annealing,
+    state: Ensemble,
     target: Target,
     rules: Rules,
     rng: Randomness,
     budget: int,
     move: Move | None = None,
     metropolis: type[Metropolis] = Metropolis,
-) -> tuple[Annealing, Outcome]:
+) -> tuple[Ensemble, Outcome]:
     """Update both halves, resample if it is due, and cool; with at most `budget` simulations."""
     move = move or MOVES[rules.move]
     population, outcome = update(state, target, move, rng, budget, metropolis)
@@ -65,13 +65,11 @@ def sweep(
     if pending >= rules.resampling_interval * size:
         population, pending = resample(population, size, rules.resampling_strength, rng), 0
         outcome = Outcome(outcome.accepted, outcome.failed, *population.means())
-    return Annealing(
-        population, state.energy, _cool(outcome, state.energy, rules), pending
-    ), outcome
+    return Ensemble(population, state.energy, _cool(outcome, state.energy, rules), pending), outcome
 
 
 def update(
-    state: Annealing,
+    state: Ensemble,
     target: Target,
     move: Move,
     rng: Randomness,

@@ -15,17 +15,17 @@ from tqdm.auto import tqdm
 from sbi_sabc.comparison.methods import from_appended, sabc_options
 from sbi_sabc.comparison.metrics import c2st, h_min, mmd
 from sbi_sabc.comparison.scores import error
-from sbi_sabc.comparison.store import Piece, remembered
+from sbi_sabc.comparison.store import ScoredSamples, remembered
 from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.posterior import SABCPosterior
-from sbi_sabc.runs.observation import digest
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.observation import digest
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
 from sbi_sabc.tasks import get_task
-from sbi_sabc.tasks.problems import Problem, get_problem
+from sbi_sabc.tasks.problems import ObservedTask, get_problem
 
 STATISTICS = {
     "identity": "identity",
@@ -49,7 +49,7 @@ def _amortised(name: str, budget: int, seed: int) -> SABCPosterior:
 
 @ignoring_warnings()
 def _run(
-    problem: Problem,
+    problem: ObservedTask,
     method: str,
     budget: int,
     seed: int,
@@ -93,7 +93,7 @@ def accuracy(
 ) -> pd.DataFrame:
     """A row for each run. The paper's methods are scored by their raw particles, if 10,000."""
 
-    def score(problem: Problem, method: str, budget: int) -> Piece:
+    def score(problem: ObservedTask, method: str, budget: int) -> ScoredSamples:
         learner = STATISTICS[statistics] if statistics else None
         began, options = time.perf_counter(), {"num_particles": num_particles}
         result = _run(problem, method, budget, 0, appended, rounds, statistics=learner, **options)
@@ -165,11 +165,11 @@ def coverage(
     width is the median posterior sd over the prior's, and the error is that of `compare`.
     """
 
-    def score(name: str, method: str, number: int) -> Piece:
+    def score(name: str, method: str, number: int) -> ScoredSamples:
         task = get_task(name)
         truth, x = task.observation(1_000 + number)
         result, prior_sd = (
-            _run(Problem(task, x), method, budget, number),
+            _run(ObservedTask(task, x), method, budget, number),
             Prior(task.prior).draws.std(0),
         )
         draws = result.sample((4_000,), seed=number)

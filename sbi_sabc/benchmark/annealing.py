@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from sbi_sabc import thresholds
 from sbi_sabc.benchmark.raw_problems import RawProblem, independent
 from sbi_sabc.comparison.metrics import c2st
-from sbi_sabc.comparison.store import Piece, remembered
+from sbi_sabc.comparison.store import ScoredSamples, remembered
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 
@@ -45,7 +45,7 @@ def annealing(shares: Sequence[float], budget: int, seeds: int, out: Path | None
 
 
 @ignoring_warnings()
-def _run(name: str, share: float, budget: int, seed: int) -> Piece:
+def _run(name: str, share: float, budget: int, seed: int) -> ScoredSamples:
     problem = _PROBLEMS[name]
     x = problem.observation(seed)
     x[-1] += name == "misfit"

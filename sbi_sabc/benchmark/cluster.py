@@ -12,7 +12,7 @@ from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.calls import Job, Output
 from sbi_sabc.simulation.probe import PROBE_ROWS
-from sbi_sabc.tasks.problems import Problem, get_problem
+from sbi_sabc.tasks.problems import ObservedTask, get_problem
 
 _SLEEP, _LOCAL_WORKERS, _LOCAL_BUDGET = 0.25, 8, 1_000
 
@@ -32,7 +32,7 @@ def busy_share(waits: Sequence[Wait], workers: int) -> float:
 
 
 @ignoring_warnings()
-def waits_of(problem: Problem, function: Callable, budget: int, **options: Any) -> list[Wait]:
+def waits_of(problem: ObservedTask, function: Callable, budget: int, **options: Any) -> list[Wait]:
     """Those of a default run."""
     options |= {"num_simulations": budget, "seed": 0, "show_progress_bars": False}
     posterior = SABC(problem.task.prior, simulator=function, **options).build_posterior()

@@ -9,9 +9,9 @@ import zuko
 from torch import Tensor
 
 from sbi_sabc.comparison.metrics import c2st
-from sbi_sabc.refinement.approximation import Approximation
-from sbi_sabc.refinement.sample import Sample
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.densities.sample import Sample
+from sbi_sabc.priors.prior import Prior
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.tasks.problems import get_problem
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sbi_sabc.comparison.side_by_side import compare
 from sbi_sabc.inference import SABC
-from sbi_sabc.runs.settings import checked_device
+from sbi_sabc.problem.settings import checked_device
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.statistics.learners import VariationalInfomax
 from sbi_sabc.tasks.task import box

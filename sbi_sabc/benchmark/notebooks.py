@@ -16,7 +16,7 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from sbi_sabc.comparison.store import Piece, remembered
+from sbi_sabc.comparison.store import ScoredSamples, remembered
 
 _CONSTRUCTOR = re.compile(r"(?<![\w.])(S?NPE(_[ABC])?|NPSE|FMPE)\(")
 
@@ -54,7 +54,7 @@ def _fetch(folder: Path) -> Path:
     return next(folder.glob("*/docs"))
 
 
-def _run(notebook: Any, folder: Path, method: str, timeout: float) -> Piece:
+def _run(notebook: Any, folder: Path, method: str, timeout: float) -> ScoredSamples:
     """All cells run, whatever fails. A cell that passes `timeout` is interrupted."""
     from nbclient import NotebookClient
 

@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 from sbi_sabc.benchmark.raw_problems import RAW_PROBLEMS, RawProblem
 from sbi_sabc.comparison.baselines import NoTracker
 from sbi_sabc.comparison.scores import moment_errors
-from sbi_sabc.comparison.store import Piece, remembered
+from sbi_sabc.comparison.store import ScoredSamples, remembered
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.seeding import seeded
@@ -42,7 +42,7 @@ def raw_data(
     return table.assign(right=has_width & (table["shift"] <= _MOST_SHIFT))
 
 
-def _run(name: str, method: str, number: int) -> Piece:
+def _run(name: str, method: str, number: int) -> ScoredSamples:
     problem = RAW_PROBLEMS[name]
     x, began = problem.observation(number), time.perf_counter()
     draws, warned = _sabc(problem, x, number) if method == "sabc" else _npe(name, x, number)

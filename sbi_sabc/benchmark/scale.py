@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sbi_sabc.comparison.methods import within
 from sbi_sabc.comparison.scores import moment_errors
-from sbi_sabc.comparison.store import Piece
+from sbi_sabc.comparison.store import ScoredSamples
 from sbi_sabc.inference import SABC
 
 _PAPER = {"refine": False, "num_simulations": 10**9}
@@ -37,7 +37,7 @@ def scale(cases: Sequence[str] = tuple(CASES)) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def measure(d: int, k: int, is_bent: bool, options: dict[str, Any]) -> Piece:
+def measure(d: int, k: int, is_bent: bool, options: dict[str, Any]) -> ScoredSamples:
     """d standard normal parameters, each seen k / d times with noise; and the peak memory.
 
     A bent model sees θ + sin θ in the place of θ.

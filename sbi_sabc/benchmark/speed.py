@@ -22,7 +22,7 @@ from torch import Tensor
 
 from sbi_sabc.comparison.baselines import NoTracker
 from sbi_sabc.comparison.methods import sabc_options, within
-from sbi_sabc.comparison.store import Piece
+from sbi_sabc.comparison.store import ScoredSamples
 from sbi_sabc.inference import SABC
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.tasks import get_task
@@ -129,7 +129,7 @@ def against_npe(tasks: Sequence[str], budget: int, timeout: float | None) -> pd.
     return pd.DataFrame(rows).eval("speed_up = npe_seconds / seconds")
 
 
-def _train_npe(name: str, budget: int) -> Piece:
+def _train_npe(name: str, budget: int) -> ScoredSamples:
     task = get_task(name)
     with seeded(0):
         theta = task.prior.sample((budget,))

@@ -16,11 +16,11 @@ from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.statistics.learners import SliceInfomax
 from sbi_sabc.tasks import get_task
-from sbi_sabc.tasks.problems import Problem, get_problem
+from sbi_sabc.tasks.problems import ObservedTask, get_problem
 from sbi_sabc.tasks.series import use_kernel
 
 
-def _problem(task: str, preset: str, options: dict[str, Any]) -> Problem:
+def _problem(task: str, preset: str, options: dict[str, Any]) -> ObservedTask:
     """Takes the options that name the observation out of `options`."""
     observation = options.pop("observation") or ("silso" if task == "solar_dynamo" else "1")
     source = {name: options.pop(name) for name in ("data", "start", "stop")}
@@ -34,7 +34,7 @@ def _paper_statistics(task: str) -> Any:
     return SliceInfomax() if task.startswith("sir") else "identity"
 
 
-def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> None:
+def _report(problem: ObservedTask, out: Path, cuts: bool = False, **options: Any) -> None:
     task = problem.task
     options |= {"parameter_names": task.parameter_names, "statistic_names": task.statistic_names}
     inference = SABC(task.prior, simulator=task.simulator, **options)
@@ -61,7 +61,7 @@ def _report(problem: Problem, out: Path, cuts: bool = False, **options: Any) -> 
 
 
 def demo(out: Path | None) -> None:
-    _report(Problem(get_task("two_moons"), torch.zeros(2)), out or Path("demo"), seed=0)
+    _report(ObservedTask(get_task("two_moons"), torch.zeros(2)), out or Path("demo"), seed=0)
 
 
 def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:

@@ -10,7 +10,7 @@ from sbi import neural_nets as nets
 from sbi.inference.posteriors.posterior_parameters import MCMCPosteriorParameters
 from torch import Tensor
 
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
 
 Simulate = Callable[[Tensor], Tensor]
 NEURAL = ("npe", "bnre", "fmpe", "npse", "snle")

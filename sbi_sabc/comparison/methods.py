@@ -12,11 +12,11 @@ from torch import Tensor
 
 from sbi_sabc.comparison import baselines
 from sbi_sabc.comparison.baselines import NEURAL, Preset
-from sbi_sabc.comparison.store import Piece
+from sbi_sabc.comparison.store import ScoredSamples
 from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
-from sbi_sabc.simulation.prior import Prior
+from sbi_sabc.priors.prior import Prior
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
@@ -43,7 +43,7 @@ def run_method(
     num_samples: int,
     statistics: Any,
     device: str = "cpu",
-) -> Piece:
+) -> ScoredSamples:
     """The simulations and seconds that `method` takes, and its posterior samples."""
     start = time.perf_counter()
     if method == "sabc_appended":
@@ -124,7 +124,7 @@ class Batched:
         return x.reshape(len(theta), -1)
 
 
-def within(timeout: float | None, work: Callable[[], Piece]) -> Piece:
+def within(timeout: float | None, work: Callable[[], ScoredSamples]) -> ScoredSamples:
     """Do `work`. With a time limit, it runs in a process of its own, which can be stopped."""
     if timeout is None:
         return work()

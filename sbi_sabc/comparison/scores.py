@@ -12,9 +12,9 @@ from torch import Tensor
 from sbi_sabc.comparison.methods import Batched
 from sbi_sabc.comparison.metrics import c2st, h_min, mmd
 from sbi_sabc.comparison.store import remembered
-from sbi_sabc.runs.observation import digest, shaped
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.observation import digest, shaped
 from sbi_sabc.simulation.containers import as_tensor
-from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics.networks import Standardise
 

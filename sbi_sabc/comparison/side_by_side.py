@@ -21,10 +21,10 @@ from sbi_sabc.comparison import figures
 from sbi_sabc.comparison.baselines import NEURAL, PRESETS
 from sbi_sabc.comparison.methods import METHODS, run_method, within
 from sbi_sabc.comparison.scores import Judge
-from sbi_sabc.comparison.store import Piece, remembered
+from sbi_sabc.comparison.store import ScoredSamples, remembered
 from sbi_sabc.diagnostics.plots import corner
-from sbi_sabc.runs import observation
-from sbi_sabc.runs.settings import MIN_SIMULATIONS, checked_device, one_of, positive, whole
+from sbi_sabc.problem import observation
+from sbi_sabc.problem.settings import MIN_SIMULATIONS, checked_device, one_of, positive, whole
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def compare(
     return Comparison(table, samples, agreement, pictures)
 
 
-def _attempt(work: Callable[[], Piece], timeout: float | None) -> Piece:
+def _attempt(work: Callable[[], ScoredSamples], timeout: float | None) -> ScoredSamples:
     try:
         row, draws = within(timeout, work)
         if draws.isfinite().all():

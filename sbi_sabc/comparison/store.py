@@ -10,10 +10,12 @@ import safetensors.torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-Piece = tuple[dict[str, Any], Tensor]  # a row of the table, and the samples behind it
+ScoredSamples = tuple[dict[str, Any], Tensor]  # a row of the table, and the samples behind it
 
 
-def remembered(out: Path | None, name: str, about: dict, compute: Callable[[], Piece]) -> Piece:
+def remembered(
+    out: Path | None, name: str, about: dict, compute: Callable[[], ScoredSamples]
+) -> ScoredSamples:
     """The piece `name`, read from the folder `out` or computed and written there.
 
     `about` says what the piece depends on. A row whose status is not "ok" is tried again.

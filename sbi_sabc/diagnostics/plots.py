@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from torch import Tensor
 
-from sbi_sabc.refinement.misfit import Misfit
+from sbi_sabc.checks.misfit import Misfit
 from sbi_sabc.simulation.containers import as_tensor
 
 _MAX_LABELS = 10

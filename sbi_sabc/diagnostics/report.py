@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.runs.state import Finished
+from sbi_sabc.stages.state import Finished
 
 
 class _Line(NamedTuple):
@@ -22,7 +22,7 @@ def describe(verdict: Verdict, draws: Tensor | None) -> str:
     state = verdict.state
     text = [f"SABC result: {verdict.sentence}"]
     if draws is not None:
-        table = pd.DataFrame(draws.double().numpy(), columns=state.ledger.parameter_names)
+        table = pd.DataFrame(draws.double().numpy(), columns=state.info.parameter_names)
         table = table.describe([0.025, 0.5, 0.975]).T[["mean", "std", "2.5%", "50%", "97.5%"]]
         text += ["", table.to_string(float_format="{:.4g}".format, max_rows=20)]
     for title, lines in (("Cost and method", _method(state)), ("Diagnostics", _checks(verdict))):
@@ -32,23 +32,23 @@ def describe(verdict: Verdict, draws: Tensor | None) -> str:
 
 
 def _method(state: Finished) -> list[_Line]:
-    ledger, search, chain = state.ledger, state.search, state.chain
-    observation = ledger.observation
-    cost = f"{ledger.spent:,} of {ledger.limits[-1].num_simulations:,} in {ledger.seconds:.1f} s"
-    cost += f"; {observation.cost} for each parameter set" * (observation.cost > 1)
-    lines = [_Line("simulations", cost if ledger.spent else f"none; {len(state.table):,} appended")]
+    info, search, chain = state.info, state.search, state.chain
+    observation = info.observation
+    cost = f"{info.spent:,} of {info.limits[-1].num_simulations:,} in {info.seconds:.1f} s"
+    if observation.cost > 1:
+        cost += f"; {observation.cost} for each parameter set"
+    lines = [_Line("simulations", cost if info.spent else f"none; {len(state.table):,} appended")]
     if observation.by_trial:
         lines.append(_Line("trials", f"{observation.trials:,}, learned from one at a time"))
     if observation.left_out:
         lines.append(_Line("missing", f"{observation.left_out:,} values of x were left out"))
-    if ledger.spent and not observation.by_trial:
+    if info.spent and not observation.by_trial:
         statistics = f"{len(chain.names)}, given"
         if search.statistics.weights:
             statistics = f"{len(chain.names)}, learned from {search.statistics.structure}"
-            statistics += ", and learned again near the posterior" * (
-                search.statistics.weights is not chain.statistics.weights
-                and search.statistics.rounds > 0
-            )
+            is_new = search.statistics.weights is not chain.statistics.weights
+            if is_new and search.statistics.rounds > 0:
+                statistics += ", and learned again near the posterior"
         if state.answer.weighing and not search.relevant.all():
             statistics += (
                 f"; {int((~search.relevant).sum())} are independent noise and carry no weight"
@@ -57,7 +57,7 @@ def _method(state: Finished) -> list[_Line]:
         means, worst = energies.mean(1), int(energies.mean(1).argmax())
         annealing = (
             f"{energies.shape[1]:,} particles, {chain.sweeps:,} sweeps, "
-            f"{ledger.identity.settings['temperatures']} temperatures; mean energy "
+            f"{info.identity.settings['temperatures']} temperatures; mean energy "
             f"{means.mean():.2g}, highest {means[worst]:.2g} ({chain.names[worst]})"
         )
         lines += [_Line("statistics", statistics), _Line("annealing", annealing)]
@@ -67,7 +67,7 @@ def _method(state: Finished) -> list[_Line]:
 
 
 def _checks(verdict: Verdict) -> list[_Line]:
-    ledger, answer, misfit = verdict.state.ledger, verdict.state.answer, verdict.misfit
+    info, answer, misfit = verdict.state.info, verdict.state.answer, verdict.misfit
     lines = [_Line("misfit", str(misfit), None if misfit.table.empty else not misfit.names)]
     if emulation := answer.emulation:
         agreement = (
@@ -95,5 +95,5 @@ def _checks(verdict: Verdict) -> list[_Line]:
         if not math.isnan(weighing.excess_variance):  # format 1 did not measure it
             share = f"it adds at least {max(0, weighing.excess_variance):.0%} of the variance"
             lines.append(_Line("tolerance", share, not verdict.is_blurred))
-    failures = f"{ledger.failed:,} simulations failed"
-    return [*lines, _Line("failures", failures, not ledger.failed)]
+    failures = f"{info.failed:,} simulations failed"
+    return [*lines, _Line("failures", failures, not info.failed)]

@@ -11,19 +11,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from sbi_sabc.checks.misfit import Misfit, find_misfit
+from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.refinement.approximation import Approximation
-from sbi_sabc.refinement.evidence import Draws, Evidence, evidence
-from sbi_sabc.refinement.misfit import Misfit, find_misfit
-from sbi_sabc.runs import memory
-from sbi_sabc.runs.conclude import approximation
-from sbi_sabc.runs.settings import whole
-from sbi_sabc.runs.state import Finished
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.settings import whole
 from sbi_sabc.simulation.containers import as_tensor
-from sbi_sabc.simulation.prior import Prior
 from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.stages import memory
+from sbi_sabc.stages.conclude import approximation
+from sbi_sabc.stages.state import Finished
 from sbi_sabc.storage import files
+from sbi_sabc.weighting.evidence import Draws, Evidence, evidence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,9 +92,9 @@ class Result:
 
     def __init__(self, state: Finished, prior: Prior | None) -> None:
         self._state, self._prior = state, prior
-        ledger, chain, weighing = state.ledger, state.chain, state.answer.weighing
+        info, chain, weighing = state.info, state.chain, state.answer.weighing
         population, log, units = chain.annealing.population, chain.log.rows, chain.statistics.units
-        self.particles = ledger.space.to_theta(population.theta.T).clone().contiguous()
+        self.particles = info.space.to_theta(population.theta.T).clone().contiguous()
         self.distances = population.distances.T.clone()
         if chain.statistics.rescales:
             self.distances = self.distances * units.to(self.distances.device)
@@ -104,13 +104,13 @@ class Result:
             log[:, 0].long(), log[:, 1].clone(), energies.clone(), distances * units, 1 / beta
         )
         self.temperatures = self.history.temperatures[-1]
-        self.num_simulations, self.num_failed = ledger.spent, ledger.failed
-        self.num_sweeps, self.seconds = chain.sweeps, ledger.seconds
+        self.num_simulations, self.num_failed = info.spent, info.failed
+        self.num_sweeps, self.seconds = chain.sweeps, info.seconds
         absent = math.nan if state.answer.emulation else None
         self.effective_sample_size = weighing.effective_size if weighing else absent
         self.pareto_k = weighing.pareto_k if weighing else absent
-        self.adjustment = state.answer.adjustment if ledger.identity.settings["refine"] else None
-        self.parameter_names = list(ledger.parameter_names)
+        self.adjustment = state.answer.adjustment if info.identity.settings["refine"] else None
+        self.parameter_names = list(info.parameter_names)
         self.statistic_names = list(chain.names)
 
     @property
@@ -146,9 +146,9 @@ class Result:
         Their θ mostly lie near the posterior. The third entry, the proposal, says so to NPE and
         SABC alike. Of a table that was thinned, these are a fair sample.
         """
-        ledger, table = self._state.ledger, self._state.table
-        rows, observation = table.fair(len(table)), ledger.observation
-        is_raw = ledger.identity.settings["statistics"] != "fixed"
+        info, table = self._state.info, self._state.table
+        rows, observation = table.fair(len(table)), info.observation
+        is_raw = info.identity.settings["statistics"] != "fixed"
         is_raw &= observation.by_trial or not (observation.left_out or observation.padded)
         x = rows.raw if rows.raw.numel() or not is_raw else rows.data
         if not x.numel():
@@ -158,7 +158,7 @@ class Result:
             )
         proposal = Proposal(self, rows.origin.clone(), rows.failed.clone())
         return Simulations(
-            ledger.space.to_theta(rows.free).float().clone(), x.float().clone(), proposal
+            info.space.to_theta(rows.free).float().clone(), x.float().clone(), proposal
         )
 
     def _support(self) -> Prior | None:
@@ -204,7 +204,7 @@ class Result:
         the same statistics and the same tolerance: a number, or one for each statistic.
         """
         state, weighing = self._state, self._state.answer.weighing
-        is_plain = state.ledger.identity.settings["distance"] == "default"
+        is_plain = state.info.identity.settings["distance"] == "default"
         if weighing is None or state.search.statistics.weights or not is_plain:
             raise ValueError(
                 "The evidence needs a simulator, refine=True, the default distance, and statistics "
@@ -234,10 +234,10 @@ class Result:
             raise ImportError("to_arviz needs ArviZ: pip install 'sbi_sabc[arviz]'.") from error
         draws = self.to_pandas(num_samples, seed=seed)
         # ArviZ has axes of these names, behind which a parameter would vanish.
-        safe = {name: name + "_" * (name in ("chain", "draw")) for name in draws}
+        safe = {name: f"{name}_" if name in ("chain", "draw") else name for name in draws}
         groups: dict[str, Any] = {
             "posterior": {safe[name]: draws[name].to_numpy()[None] for name in draws},
-            "observed_data": {"x": self._state.ledger.observation.x[0].numpy()},
+            "observed_data": {"x": self._state.info.observation.x[0].numpy()},
         }
         return arviz.from_dict(**groups) if arviz.__version__[0] == "0" else arviz.from_dict(groups)
 
@@ -282,7 +282,7 @@ class Result:
         except Exception as error:  # the checksum was right, but the parts do not fit together
             raise ValueError(f"{path} is damaged. Restore a copy.") from error
         support = None if prior is None else Prior(prior)
-        if support and support.space != state.ledger.space:
+        if support and support.space != state.info.space:
             raise ValueError(f"The run in {path} had another prior.")
         return cls(state, support)
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 
 from sbi_sabc import thresholds
-from sbi_sabc.refinement.misfit import Misfit
-from sbi_sabc.runs.state import Finished
+from sbi_sabc.checks.misfit import Misfit
+from sbi_sabc.stages.state import Finished
 
 _REGION, _DRAWS = 0.95, 1_000  # the posterior's mass that says where it is, and draws to find that
 
@@ -19,9 +19,9 @@ class Verdict:
 
     @property
     def most_disagreement(self) -> float:
-        ledger = self.state.ledger
-        limit = thresholds.most_disagreement(len(ledger.space.discrete))
-        if ledger.observation.trials > 1:
+        info = self.state.info
+        limit = thresholds.most_disagreement(len(info.space.discrete))
+        if info.observation.trials > 1:
             return limit * thresholds.TRIAL_LEEWAY
         return limit * (thresholds.GAP_LEEWAY if self.lies_between_rows else 1)
 
@@ -29,7 +29,7 @@ class Verdict:
     def lies_between_rows(self) -> bool:
         """Whether hardly any appended row is in the posterior, and no simulator could add one."""
         approximation, table = self.state.answer.approximation, self.state.table
-        if self.state.ledger.spent or approximation is None:
+        if self.state.info.spent or approximation is None:
             return False
         density = approximation.density
         draws = density.sample(_DRAWS, torch.Generator().manual_seed(0))
@@ -69,11 +69,11 @@ class Verdict:
     @property
     def doubts(self) -> list[str]:
         """The reasons to think that the budget was too small."""
-        ledger, answer = self.state.ledger, self.state.answer
-        emulation, trials = answer.emulation, ledger.observation.trials
+        info, answer = self.state.info, self.state.answer
+        emulation, trials = answer.emulation, info.observation.trials
         needed = thresholds.ROWS_PER_TRIAL * trials
-        rows = ledger.spent or len(self.state.table)
-        is_thin = ledger.observation.by_trial and rows < 0.49 * needed
+        rows = info.spent or len(self.state.table)
+        is_thin = info.observation.by_trial and rows < 0.49 * needed
         reasons = {
             "separately trained emulators disagree": self.disagrees,
             "the emulator has not learned all that the data say": self.lacks_rows,
@@ -84,7 +84,7 @@ class Verdict:
             f"{trials:,} trials need about {needed:,} simulations": is_thin,
             "there are too few simulations to tell": emulation
             and rows < thresholds.FEWEST_TO_JUDGE,
-            "no round was finished": ledger.identity.settings["refine"]
+            "no round was finished": info.identity.settings["refine"]
             and not (emulation or answer.weighing),
         }
         return [reason for reason, holds in reasons.items() if holds]
@@ -95,8 +95,8 @@ class Verdict:
 
     @property
     def sentence(self) -> str:
-        ledger = self.state.ledger
-        if self.misfit.names and ledger.spent:
+        info = self.state.info
+        if self.misfit.names and info.spent:
             return (
                 f"The model does not fit: {self.misfit}, so the posterior is only its best "
                 "compromise (see result.misfit.table)."
@@ -112,26 +112,26 @@ class Verdict:
                 "hold), so use statistics='auto' or a larger num_statistics."
             )
         if doubts := "; ".join(self.doubts):
-            remedy = "raise num_simulations" if ledger.spent else "append more simulations"
-            remedy += ", best drawn from this posterior" * self.lies_between_rows
+            remedy = "raise num_simulations" if info.spent else "append more simulations"
+            if self.lies_between_rows:
+                remedy += ", best drawn from this posterior"
             return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
-        if not ledger.identity.settings["refine"]:
+        if not info.identity.settings["refine"]:
             return "This is the paper's algorithm, whose width is not checked."
         return "The posterior looks sound."
 
     @property
     def side_concerns(self) -> list[str]:
         """What the user should know about the simulator, whatever the verdict."""
-        ledger = self.state.ledger
+        info = self.state.info
         failures = (
-            f"{ledger.failed:,} of {ledger.spent or len(self.state.table):,} simulations failed or "
+            f"{info.failed:,} of {info.spent or len(self.state.table):,} simulations failed or "
             "gave NaN or infinity, and were rejected. The posterior takes it that the observation "
             "did not fail."
         )
-        return [failures] * bool(ledger.failed) + [ledger.probe.concern] * bool(
-            ledger.probe.concern
-        )
+        concerns = [failures] if info.failed else []
+        return [*concerns, info.probe.concern] if info.probe.concern else concerns
 
     @property
     def warnings(self) -> list[str]:
-        return [self.sentence] * (not self.is_sound) + self.side_concerns
+        return self.side_concerns if self.is_sound else [self.sentence, *self.side_concerns]

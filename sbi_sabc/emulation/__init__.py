@@ -1,1 +1,1 @@
-"""Models of x given θ, their training, and the annealing against them."""
+"""Learned likelihoods: their noise laws, training, selection, and sampling under them."""

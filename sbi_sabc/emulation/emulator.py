@@ -10,11 +10,12 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.linearity import is_linear
-from sbi_sabc.emulation.regression import Effort, Examples, Regression, fit
-from sbi_sabc.emulation.scales import Columns, Inputs, some
-from sbi_sabc.emulation.views import Piece, StepView, View
-from sbi_sabc.simulation.space import Space
+from sbi_sabc.emulation.regression import Dataset, Regression, TrainingBudget, fit
+from sbi_sabc.emulation.scales import Columns, Inputs
+from sbi_sabc.emulation.views import MaskedValues, StepView, View
+from sbi_sabc.priors.space import Space
 from sbi_sabc.simulation.table import Table
+from sbi_sabc.statistics.scaling import some
 
 _SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
 _SCALE_VALUES = 20_000
@@ -27,16 +28,16 @@ Likelihood = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
-class Factor:
-    """The density of one piece."""
+class LikelihoodFactor:
+    """The density of one part of a view given θ, in standardised inputs and columns."""
 
     inputs: Inputs
     columns: Columns
     regression: Regression
 
-    def given(self, piece: Piece) -> Likelihood:
+    def given(self, part: MaskedValues) -> Likelihood:
         """For observations (B, T, D)."""
-        values, present = piece
+        values, present = part
         if len(values) == 1:  # equal trials are worked out once
             distinct, counts = values[present].unique(dim=0, return_counts=True)
             values, present = distinct[None], counts[None]
@@ -54,29 +55,33 @@ class Factor:
 
         return likelihood
 
-    def pairs(self, member: int, free: Tensor, piece: Piece) -> Tensor:
+    def log_chance(self, free: Tensor) -> Tensor:
+        """(n,): if this models whether simulations succeed, the log chance that they do."""
+        return self.given(succeeded(1))(free).mean(0)
+
+    def pairs(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
         """(J, n): one member's log likelihood of each of J simulations at each θ."""
-        values, inputs = self.columns(piece.values), self.inputs(free)
+        values, inputs = self.columns(part.values), self.inputs(free)
         parts, model = values.flatten(0, 1).split(_PAIRED_VALUES), self.regression.member(member)
         each = torch.cat([model.each(inputs, part[None])[0] for part in parts])
-        each = each.view(*piece.present.shape, -1).cpu()
-        return (each * piece.present[..., None]).sum(1).double()
+        each = each.view(*part.present.shape, -1).cpu()
+        return (each * part.present[..., None]).sum(1).double()
 
-    def own(self, member: int, free: Tensor, piece: Piece) -> Tensor:
+    def own(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
         """(n,): one member's log likelihood of each simulation at its own θ."""
-        values = self.columns(piece.values)
-        weights = piece.present.to(values)
+        values = self.columns(part.values)
+        weights = part.present.to(values)
         return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """`factors` model the pieces of the `view`. `success` has one factor if simulations fail."""
+    """`factors` model the parts of the `view`. `success` has one factor if simulations fail."""
 
     view: View
     family: Family
-    factors: list[Factor]
-    success: list[Factor]
+    factors: list[LikelihoodFactor]
+    success: list[LikelihoodFactor]
 
     @property
     def members(self) -> int:
@@ -85,12 +90,12 @@ class Emulator:
     def likelihood(self, data: Tensor, offsets: Tensor) -> Likelihood:
         """For B observations of T trials each: data (B, T, ...) and offsets (B, T, k)."""
         count, trials = data.shape[:2]
-        pieces = self.view(data.flatten(0, 1), offsets.flatten(0, 1))
+        parts = self.view(data.flatten(0, 1), offsets.flatten(0, 1))
         terms = [
             factor.given(
-                Piece(values.reshape(count, -1, values.shape[2]), present.reshape(count, -1))
+                MaskedValues(values.reshape(count, -1, values.shape[2]), present.reshape(count, -1))
             )
-            for factor, (values, present) in zip(self.factors, pieces, strict=True)
+            for factor, (values, present) in zip(self.factors, parts, strict=True)
         ]
         terms += [factor.given(succeeded(trials)) for factor in self.success]
         return lambda *at: torch.stack([term(*at) for term in terms]).sum(0)
@@ -99,14 +104,14 @@ class Emulator:
         return f"an emulator of {self.view}, with {self.family.name} noise"
 
 
-def succeeded(trials: int) -> Piece:
+def succeeded(trials: int) -> MaskedValues:
     """So many simulations that did not fail."""
     ones = torch.ones(1, trials, 1, device="cpu")
-    return Piece(ones, ones[..., 0] > 0)
+    return MaskedValues(ones, ones[..., 0] > 0)
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSet:
     """Rows to learn from, with the observed `data` (T, ...) and `offsets`, which may be none.
 
     The rows of the latest origin are the focus: they set the scales, and rows far from them
@@ -131,7 +136,7 @@ class Lesson:
         if self.log_proposal:
             density, f = self.log_proposal(self.valid.free[latest]), self.valid.free.shape[1]
             latest[latest.clone()] = density > density.median() - thresholds.tail_nats(f)
-        return latest if latest.sum() >= thresholds.FEWEST_IN_FOCUS else latest | True
+        return latest if latest.sum() >= thresholds.FEWEST_IN_FOCUS else torch.ones_like(latest)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -142,17 +147,17 @@ class Lesson:
             self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
         )
 
-    def examples(self, view: View) -> list[tuple[Columns, Examples]]:
+    def examples(self, view: View) -> list[tuple[Columns, Dataset]]:
         rows = self.valid
-        pieces = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
-        (columns, first), *rest = (self._examples(rows, self.focus, *pair) for pair in pieces)
+        parts = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
+        (columns, first), *rest = (self._examples(rows, self.focus, *pair) for pair in parts)
         given = view.given if isinstance(view, StepView) else 0
         return [(columns, replace(first, given=given)), *rest]
 
     def _examples(
-        self, rows: Table, focus: Tensor, piece: Piece, observed: Piece
-    ) -> tuple[Columns, Examples]:
-        values, present = piece
+        self, rows: Table, focus: Tensor, part: MaskedValues, observed: MaskedValues
+    ) -> tuple[Columns, Dataset]:
+        values, present = part
         count = max(200, _SCALE_VALUES // values.shape[1])
         chosen = some(focus.nonzero()[:, 0], count)
         everywhere = values.flatten(0, 1) if present.all() else values[present]
@@ -166,22 +171,22 @@ class Lesson:
         standard = torch.cat(
             [columns(part) for part in values.split(max(1, 2**20 // values[0].numel()))]
         )
-        return columns, Examples(
+        return columns, Dataset(
             inputs, standard, present.to(self.device), weights, rows.folds.to(self.device)
         )
 
-    def success(self, effort: Effort, generator: torch.Generator) -> list[Factor]:
+    def success(self, effort: TrainingBudget, generator: torch.Generator) -> list[LikelihoodFactor]:
         """A model of whether a simulation fails, if any did."""
         if not self.rows.failed.any():
             return []
-        outcomes = Piece.single((~self.rows.failed)[:, None].double())
+        outcomes = MaskedValues.single((~self.rows.failed)[:, None].double())
         columns, examples = self._examples(
-            self.rows, self.rows.failed | True, outcomes, succeeded(1)
+            self.rows, torch.ones_like(self.rows.failed), outcomes, succeeded(1)
         )
-        return [Factor(self.inputs, columns, fit(examples, _SHARP, effort, generator))]
+        return [LikelihoodFactor(self.inputs, columns, fit(examples, _SHARP, effort, generator))]
 
     def learn(
-        self, view: View, families: list[Family], effort: Effort, generator: torch.Generator
+        self, view: View, families: list[Family], effort: TrainingBudget, generator: torch.Generator
     ) -> list[Emulator]:
         """An emulator of valid simulations for each family; only the linear ones if they serve."""
         prepared, linear = self.examples(view), [family for family in families if family.is_linear]
@@ -194,8 +199,30 @@ class Lesson:
             Emulator(
                 view,
                 family,
-                [Factor(self.inputs, c, fit(e, family, effort, generator)) for c, e in prepared],
+                [
+                    LikelihoodFactor(self.inputs, c, fit(e, family, effort, generator))
+                    for c, e in prepared
+                ],
                 [],
             )
             for family in families
         ]
+
+
+@dataclass(frozen=True)
+class FittedEmulator:
+    """The emulator that won, what it learned from, and how it did on held-out simulations.
+
+    Attributes:
+        information: Its validation score, in nats.
+        power: To which its likelihood is raised, if it was too sure.
+        optimism: How much higher it scores on rows that it has seen.
+        lost: Nats by which an emulator of the data, which may not answer, did better.
+    """
+
+    emulator: Emulator
+    training_set: TrainingSet
+    information: float
+    power: float
+    optimism: float
+    lost: float = 0.0

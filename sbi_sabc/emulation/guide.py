@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.regression import Effort, Examples, Regression, fit
-from sbi_sabc.emulation.scales import centre_and_spread, tamed
+from sbi_sabc.emulation.regression import Dataset, Regression, TrainingBudget, fit
+from sbi_sabc.emulation.scales import tamed
+from sbi_sabc.statistics.scaling import centre_and_spread, some
 
 _FAMILY = Family("guide", 6, True, 0.1)
 
@@ -23,13 +24,20 @@ class Guide:
 
     @classmethod
     def fit(
-        cls, summaries: Tensor, y: Tensor, folds: Tensor, effort: Effort, generator: torch.Generator
+        cls,
+        summaries: Tensor,
+        y: Tensor,
+        folds: Tensor,
+        effort: TrainingBudget,
+        generator: torch.Generator,
     ) -> "Guide":
-        (s_centre, s_spread), (centre, spread) = map(centre_and_spread, (summaries, y))
+        (s_centre, s_spread), (centre, spread) = (
+            centre_and_spread(some(z)) for z in (summaries, y)
+        )
         s_spread, spread = s_spread.clamp_min(1e-30), spread.clamp_min(1e-30)
         inputs, values = tamed((summaries - s_centre) / s_spread), (y - centre) / spread
         one = torch.ones_like(inputs[:, 0]).float()
-        examples = Examples(
+        examples = Dataset(
             inputs.float(), values.float()[:, None, None], one[:, None] > 0, one, folds
         )
         return cls(

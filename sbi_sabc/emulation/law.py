@@ -16,7 +16,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from sbi_sabc.emulation.network import frozen
 
 OWN = 0.2  # how fast a component moves apart from the others, against their common motion
 _LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
@@ -43,14 +45,19 @@ class Family:
         return math.isinf(self.smoothness)
 
 
-@dataclass(frozen=True)
-class Law:
-    """A family for D columns, and its weights that do not depend on θ."""
+class Law(nn.Module):
+    """A family of noise for D columns, with its weights that do not depend on θ.
 
-    family: Family
-    shape: Tensor  # (M, 2 K, D): log a and γ
-    coupling: Tensor  # (M K, D, D), or empty
-    given: int = 0  # the density is conditional on so many first columns
+    Args:
+        shape: (M, 2 K, D): log a and γ.
+        coupling: (M K, D, D), or empty.
+        given: The density is conditional on so many first columns.
+    """
+
+    def __init__(self, family: Family, shape: Tensor, coupling: Tensor, given: int = 0) -> None:
+        super().__init__()
+        self.family, self.given = family, given
+        self.shape, self.coupling = frozen(shape), frozen(coupling)
 
     @classmethod
     def new(cls, family: Family, members: int, columns: Tensor, given: int) -> "Law":
@@ -58,7 +65,7 @@ class Law:
         count, size = family.components, columns.shape[1]
         shape = columns.new_zeros(members, 2 * count, size)
         shape[:, :count] = _NORMAL_TAIL
-        side = size * (family.coupled and size > 1)
+        side = size if family.coupled and size > 1 else 0
         return cls(family, shape, columns.new_zeros(members * count, side, side), given)
 
     def loosen(self) -> None:
@@ -75,7 +82,7 @@ class Law:
     def sizes(self) -> list[int]:
         """The network's outputs: μ and log σ, then each component's own, its weight and its V."""
         count, size = self.family.components, self.shape.shape[2]
-        own = count * (count > 1)
+        own = count if count > 1 else 0
         return [2 * size, own * 2 * size, own, self._varying * size * (size - 1) // 2]
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, ...]:

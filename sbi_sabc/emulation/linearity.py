@@ -4,16 +4,17 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_sabc.emulation.regression import Examples
-from sbi_sabc.emulation.scales import some, untamed
+from sbi_sabc.emulation.regression import Dataset
+from sbi_sabc.emulation.scales import untamed
 from sbi_sabc.statistics.relevance import dependence, ranks
+from sbi_sabc.statistics.scaling import some
 
 _ROWS = 20_000
 _DOUBT = 1e-3  # for each of four tests; a needless doubt only costs the time of a training
 _ROWS_FOR_EACH_COLUMN = 10
 
 
-def is_linear(examples: Examples) -> bool:
+def is_linear(examples: Dataset) -> bool:
     """Rows far from the posterior count fully: a bend out there could be another mode."""
     n, trials, ends, size = examples.values.shape
     if trials > 1 or ends > 1 or n < _ROWS_FOR_EACH_COLUMN * (size + examples.inputs.shape[1]):

@@ -1,21 +1,29 @@
 """Several small MLPs as one batched computation. Rows lie along the last axis."""
 
-from dataclasses import dataclass
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 _INNER_LAYERS = 2
 
 
-@dataclass(frozen=True)
-class Network:
-    """M members with three hidden layers of H units. The last column of a matrix is its bias."""
+def frozen(weights: Tensor) -> nn.Parameter:
+    """A parameter that records no gradient until a training asks for one."""
+    return nn.Parameter(weights, requires_grad=False)
 
-    first: Tensor  # (M, H, f + 1)
-    inner: Tensor  # (2 M, H, H + 1)
-    last: Tensor  # (M, P, H + f + 1): it also sees the inputs, which gives a linear path
+
+class Network(nn.Module):
+    """M members with three hidden layers of H units. The last column of a matrix is its bias.
+
+    Args:
+        first: (M, H, f + 1).
+        inner: (2 M, H, H + 1).
+        last: (M, P, H + f + 1). It also sees the inputs, which gives a linear path.
+    """
+
+    def __init__(self, first: Tensor, inner: Tensor, last: Tensor) -> None:
+        super().__init__()
+        self.first, self.inner, self.last = frozen(first), frozen(inner), frozen(last)
 
     @classmethod
     def new(
@@ -38,7 +46,7 @@ class Network:
         for weights in (self.first, self.inner, self.last[..., : self.first.shape[1]]):
             weights.mul_(factor)
 
-    def __call__(self, inputs: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor) -> Tensor:
         """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own."""
         inputs = pad(inputs, (0, 0, 0, 1), value=1.0).expand(self.members, -1, -1)
         hidden = silu(torch.bmm(self.first, inputs))

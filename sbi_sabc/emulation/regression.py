@@ -4,17 +4,17 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sbi_sabc.emulation.branches import find_branches
 from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.optimiser import Soap
-from sbi_sabc.emulation.scales import some
 from sbi_sabc.simulation.seeding import on_device
+from sbi_sabc.statistics.scaling import some
 
 _RATE = 0.02
 _WIDTH, _WIDEST = 32, 192  # hidden units for a few inputs and outputs, and for many
@@ -28,7 +28,7 @@ _BATCH_NUMBERS = 2**13  # values in a member's batch, beyond which fewer trials 
 
 
 @dataclass(frozen=True)
-class Examples:
+class Dataset:
     """Standardised rows to learn from. Member m holds out the rows of fold m."""
 
     inputs: Tensor  # (n, f)
@@ -40,7 +40,7 @@ class Examples:
 
 
 @dataclass(frozen=True)
-class Effort:
+class TrainingBudget:
     """How much a training may cost."""
 
     members: int
@@ -49,17 +49,14 @@ class Effort:
     deadline: float = math.inf
 
 
-@dataclass(frozen=True)
-class Regression:
-    """Each member's density of the values given the inputs."""
+class Regression(nn.Module):
+    """Each member's density of the values given the inputs, and the losses of its training."""
 
-    network: Network
-    law: Law
-    history: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
-
-    def parameters(self) -> list[Tensor]:
-        own = vars(self.network).values()
-        return [w for w in (*own, self.law.shape, self.law.coupling) if w.numel()]
+    def __init__(
+        self, network: Network, law: Law, history: dict[str, list[float]] | None = None
+    ) -> None:
+        super().__init__()
+        self.network, self.law, self.history = network, law, defaultdict(list, history or {})
 
     def member(self, m: int) -> "Regression":
         network, law, count = self.network, self.law, self.law.family.components
@@ -68,7 +65,7 @@ class Regression:
             *(w[m :: network.members] for w in (network.first, network.inner, network.last))
         )
         coupling = law.coupling[m * count : (m + 1) * count]
-        return Regression(one, replace(law, shape=law.shape[m : m + 1], coupling=coupling))
+        return Regression(one, Law(law.family, law.shape[m : m + 1], coupling, law.given))
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for inputs (n, f) and values (n, T, ...), or (1, T, ...) for all rows."""
@@ -93,7 +90,7 @@ class Regression:
 
 
 def fit(
-    examples: Examples, family: Family, effort: Effort, generator: torch.Generator
+    examples: Dataset, family: Family, effort: TrainingBudget, generator: torch.Generator
 ) -> Regression:
     """Train from a linear regression on. Each member keeps its best weights on its own fold."""
     device = examples.inputs.device
@@ -113,10 +110,10 @@ def fit(
 
 
 def _train(
-    model: Regression, examples: Examples, effort: Effort, generator: torch.Generator
+    model: Regression, examples: Dataset, effort: TrainingBudget, generator: torch.Generator
 ) -> float:
     """Change the weights in place, and return their loss on the held-out rows."""
-    weights = model.parameters()
+    weights = [w for w in model.parameters() if w.numel()]
     members = torch.arange(effort.members, device=examples.folds.device)[:, None]
     chances = (examples.weights * (examples.folds != members)).double().cumsum(1)
     held = [some((examples.folds == m).nonzero()[:, 0], _HELD_ROWS) for m in range(effort.members)]
@@ -189,7 +186,7 @@ def _by_member(mask: Tensor, stack: Tensor, member_first: bool) -> Tensor:
 
 
 def _start(
-    examples: Examples, family: Family, members: int, generator: torch.Generator
+    examples: Dataset, family: Family, members: int, generator: torch.Generator
 ) -> Regression:
     """Members that begin as the ridge regression on their own training rows."""
     present = examples.present[..., None]
@@ -225,7 +222,7 @@ def _start(
 
 
 def _start_from_branches(
-    examples: Examples, family: Family, members: int, generator: torch.Generator
+    examples: Dataset, family: Family, members: int, generator: torch.Generator
 ) -> Regression:
     """Members that begin as a mixture of regressions on rows that none of them holds out."""
     model = _start(examples, family, members, generator)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sbi_sabc.statistics.scaling import centre_and_spread, some
+
 _CORE = 5.0  # standard units within which a scale is linear, so that normal noise stays normal
 _BEYOND = 1e4  # standard units: the far end of a cell that has none
-_ROWS = 4_000  # enough for a quantile
 
 
 def tamed(z: Tensor) -> Tensor:
@@ -22,20 +23,6 @@ def tamed(z: Tensor) -> Tensor:
 def untamed(z: Tensor) -> Tensor:
     core = z.clamp(-_CORE, _CORE)
     return core + z.sign() * (z - core).abs().expm1()
-
-
-def some(rows: Tensor, count: int = _ROWS) -> Tensor:
-    """At most `count` evenly spaced rows."""
-    return rows[:: max(1, -(-len(rows) // count))]
-
-
-def centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The median and a robust standard deviation of each column; zero only for constants."""
-    ordered = some(values).sort(0).values
-    levels = [int(level * len(ordered)) for level in (0.05, 0.25, 0.5, 0.75, 0.95)]
-    low, lower, middle, upper, high = ordered[levels]
-    spread = ((upper - lower) / 1.35).maximum((high - low) / 6)
-    return middle, spread.where(spread > 0, (ordered - middle).square().mean(0).sqrt())
 
 
 @dataclass(frozen=True)

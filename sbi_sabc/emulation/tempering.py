@@ -21,7 +21,7 @@ _NOTHING = -1e30  # a log density of zero that arithmetic keeps finite
 
 
 @dataclass
-class Cloud:
+class Particles:
     """The particles of B observations, and how they got there."""
 
     points: Tensor  # (B, N, f)
@@ -32,8 +32,8 @@ class Cloud:
     stride: Tensor  # (B, 2): of the two moves
     history: list[tuple[float, float, float]]  # of the first: t, acceptance, mean log ratio
 
-    def cpu(self) -> "Cloud":
-        return Cloud(*(v.cpu() if isinstance(v, Tensor) else v for v in vars(self).values()))  # type: ignore[arg-type]
+    def cpu(self) -> "Particles":
+        return Particles(*(v.cpu() if isinstance(v, Tensor) else v for v in vars(self).values()))  # type: ignore[arg-type]
 
 
 def temper(
@@ -43,7 +43,7 @@ def temper(
     size: int,
     final_moves: int,
     generator: torch.Generator,
-) -> Cloud:
+) -> Particles:
     """`size` particles of equal weight from the target, given at least as many from the start.
 
     They are on the device of `points`.
@@ -52,32 +52,32 @@ def temper(
     generator = on_device(generator, points.device)
     densities = [_finite(density(points, everyone)) for density in (start, target)]
     zero, stride = points.new_zeros(count), points.new_full((count, 2), 0.7)
-    cloud = Cloud(points, densities[0], densities[1], zero, zero.clone(), stride, [])
+    particles = Particles(points, densities[0], densities[1], zero, zero.clone(), stride, [])
     moves = 3 + points.shape[2] // 8  # more dimensions mix more slowly
     for step in range(_MOST_STEPS + points.shape[2]):
-        _cool(cloud, size, step == _MOST_STEPS + points.shape[2] - 1, generator)
-        active = (cloud.progress < 1).nonzero()[:, 0]
+        _cool(particles, size, step == _MOST_STEPS + points.shape[2] - 1, generator)
+        active = (particles.progress < 1).nonzero()[:, 0]
         if not len(active):
             break
-        move(cloud, start, target, active, moves, generator)
-    move(cloud, start, target, everyone, final_moves, generator)
-    return cloud
+        move(particles, start, target, active, moves, generator)
+    move(particles, start, target, everyone, final_moves, generator)
+    return particles
 
 
 def _finite(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(_NOTHING, _NOTHING, _NOTHING)
 
 
-def _cool(cloud: Cloud, size: int, at_once: bool, generator: torch.Generator) -> None:
+def _cool(particles: Particles, size: int, at_once: bool, generator: torch.Generator) -> None:
     """Take the longest step in t that keeps enough effective particles, and resample."""
-    alive = (cloud.log_target > _NOTHING / 2) & (cloud.log_start > _NOTHING / 2)
-    gaps = (cloud.log_target - cloud.log_start).where(alive, _NOTHING)
+    alive = (particles.log_target > _NOTHING / 2) & (particles.log_start > _NOTHING / 2)
+    gaps = (particles.log_target - particles.log_start).where(alive, _NOTHING)
     wanted = _KEPT_SIZE * alive.sum(1).clamp_max(size)
 
     def is_gentle(step: Tensor) -> Tensor:
         return (step[:, None] * gaps).softmax(1).square().sum(1) * wanted <= 1
 
-    step = 1 - cloud.progress
+    step = 1 - particles.progress
     if not at_once and not (gentle := is_gentle(step)).all():
         low, high = torch.full_like(step, -40), torch.zeros_like(step)
         for _ in range(9):
@@ -86,20 +86,20 @@ def _cool(cloud: Cloud, size: int, at_once: bool, generator: torch.Generator) ->
             low, high = middle.where(passes, low), high.where(passes, middle)
         step = step.where(gentle, step * low.exp())
     log_weights = step[:, None] * gaps
-    cloud.log_mass = cloud.log_mass + log_weights.logsumexp(1) - math.log(gaps.shape[1])
-    cloud.progress = (cloud.progress + step).where(step < 1 - cloud.progress, 1)
+    particles.log_mass = particles.log_mass + log_weights.logsumexp(1) - math.log(gaps.shape[1])
+    particles.progress = (particles.progress + step).where(step < 1 - particles.progress, 1)
     offset = torch.empty_like(step)[:, None].uniform_(generator=generator)
     places = (torch.randperm(size, generator=generator, device=step.device) + offset) / size
     chosen = torch.searchsorted(log_weights.softmax(1).cumsum(1), places)
     chosen = chosen.clamp_max_(gaps.shape[1] - 1)
-    cloud.points = cloud.points.take_along_dim(chosen[..., None], 1)
-    cloud.log_start, cloud.log_target = (
-        v.gather(1, chosen) for v in (cloud.log_start, cloud.log_target)
+    particles.points = particles.points.take_along_dim(chosen[..., None], 1)
+    particles.log_start, particles.log_target = (
+        v.gather(1, chosen) for v in (particles.log_start, particles.log_target)
     )
 
 
 def move(
-    cloud: Cloud,
+    particles: Particles,
     start: LogDensity,
     target: LogDensity,
     which: Tensor,
@@ -107,25 +107,31 @@ def move(
     generator: torch.Generator,
 ) -> None:
     """`count` Metropolis sweeps of the observations `which`, each half guided by the other."""
-    half, t = cloud.points.shape[1] // 2, cloud.progress[which, None]
+    half, t = particles.points.shape[1] // 2, particles.progress[which, None]
     rate = t.new_zeros(1)
     halves = slice(0, half), slice(half, None)
     for sweep in range(count):
-        kind = int(sweep % 2 == 1 or (cloud.points.shape[2] > 15 and sweep % 4 > 0))
+        kind = int(sweep % 2 == 1 or (particles.points.shape[2] > 15 and sweep % 4 > 0))
         for own, others in (halves, halves[::-1]):
-            old, stride = cloud.points[which, own], cloud.stride[which, kind, None, None]
-            new, correction = _MOVES[kind](old, cloud.points[which, others], stride, generator)
+            old, stride = particles.points[which, own], particles.stride[which, kind, None, None]
+            new, correction = _MOVES[kind](old, particles.points[which, others], stride, generator)
             log_start, log_target = _finite(start(new, which)), _finite(target(new, which))
-            gain = t * (log_target - cloud.log_target[which, own]) + correction
-            gain += (1 - t) * (log_start - cloud.log_start[which, own])
+            gain = t * (log_target - particles.log_target[which, own]) + correction
+            gain += (1 - t) * (log_start - particles.log_start[which, own])
             accepted = gain > torch.empty_like(gain).uniform_(generator=generator).log()
-            cloud.points[which, own] = new.where(accepted[..., None], old)
-            cloud.log_start[which, own] = log_start.where(accepted, cloud.log_start[which, own])
-            cloud.log_target[which, own] = log_target.where(accepted, cloud.log_target[which, own])
+            particles.points[which, own] = new.where(accepted[..., None], old)
+            particles.log_start[which, own] = log_start.where(
+                accepted, particles.log_start[which, own]
+            )
+            particles.log_target[which, own] = log_target.where(
+                accepted, particles.log_target[which, own]
+            )
             rate = accepted.double().mean(1)
-            cloud.stride[which, kind] = (stride[:, 0, 0] * (2 * (rate - 0.3)).exp()).clamp(1e-4, 1)
-    gap = cloud.log_target[0] - cloud.log_start[0]
-    cloud.history.append((float(cloud.progress[0]), float(rate[0]), float(gap.median())))
+            particles.stride[which, kind] = (stride[:, 0, 0] * (2 * (rate - 0.3)).exp()).clamp(
+                1e-4, 1
+            )
+    gap = particles.log_target[0] - particles.log_start[0]
+    particles.history.append((float(particles.progress[0]), float(rate[0]), float(gap.median())))
 
 
 def _differential(

@@ -12,14 +12,14 @@ from sbi_sabc.statistics.structure import Structure
 LAGS = 2  # enough for an oscillation; longer memory is left to the learned statistics
 
 
-class Piece(NamedTuple):
-    """Values (n, T, D) that are independent given θ, along T and of every other piece."""
+class MaskedValues(NamedTuple):
+    """Values (n, T, D) that are independent given θ, along T and of every other part."""
 
     values: Tensor
     present: Tensor  # (n, T)
 
     @classmethod
-    def single(cls, columns: Tensor) -> "Piece":
+    def single(cls, columns: Tensor) -> "MaskedValues":
         return cls(columns[:, None], torch.ones_like(columns[:, :1], dtype=torch.bool))
 
 
@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 class ColumnView:
     """The columns that are `used`, all at once.
 
-    Where observed trials lack some values, each pattern of values is a piece of its own, and the
+    Where observed trials lack some values, each pattern of values is a part of its own, and the
     simulations are shared out among the patterns as the trials are.
     """
 
@@ -35,14 +35,14 @@ class ColumnView:
     used: Tensor  # (D,)
     patterns: Tensor  # (T, D): which columns each observed trial has; one row if all have all
 
-    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         columns = coarse(self.structure, data)
         if self.patterns.all():
-            return [Piece.single(columns[:, self.used])]
+            return [MaskedValues.single(columns[:, self.used])]
         patterns = self.patterns & self.used
         own = patterns[torch.arange(len(data), device="cpu") % len(patterns)]
         return [
-            Piece(columns[:, None, kind].nan_to_num(0), (own == kind).all(1, keepdim=True))
+            MaskedValues(columns[:, None, kind].nan_to_num(0), (own == kind).all(1, keepdim=True))
             for kind in patterns.unique(dim=0)
             if kind.any()
         ]
@@ -60,11 +60,15 @@ class ItemView:
     structure: Structure
     counts: bool
 
-    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         items = self.structure.items(data)
         present = self.structure.present(items)
-        length = Piece.single(present.sum(1, keepdim=True).to(items))
-        return [Piece(items, present), length][: 1 + self.counts]
+        length = MaskedValues.single(present.sum(1, keepdim=True).to(items))
+        return (
+            [MaskedValues(items, present), length]
+            if self.counts
+            else [MaskedValues(items, present)]
+        )
 
     def __str__(self) -> str:
         return f"single items of {self.structure}"
@@ -78,14 +82,14 @@ class StepView:
 
     @property
     def given(self) -> int:
-        """The columns of the first piece that are conditions."""
+        """The columns of the first part that are conditions."""
         return LAGS * self.structure.channels
 
-    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         items = self.structure.items(data)
         windows = items.unfold(1, LAGS + 1, 1).mT.flatten(2)
         present = torch.ones_like(windows[..., 0], dtype=torch.bool)
-        return [Piece(windows, present), Piece.single(items[:, :LAGS].flatten(1))]
+        return [MaskedValues(windows, present), MaskedValues.single(items[:, :LAGS].flatten(1))]
 
     def __str__(self) -> str:
         return f"single steps of {self.structure}"
@@ -97,8 +101,8 @@ class StatisticView:
 
     structure: Structure
 
-    def __call__(self, data: Tensor, offsets: Tensor) -> list[Piece]:
-        return [Piece.single(offsets)]
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
+        return [MaskedValues.single(offsets)]
 
     def __str__(self) -> str:
         return f"statistics learned from {self.structure}"

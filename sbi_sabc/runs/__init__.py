@@ -1,1 +1,1 @@
-"""One run from start to finish: budget, stages, stopping, progress and checkpoints."""
+"""Starting, resuming and extending runs; their progress; and the caches of their results."""

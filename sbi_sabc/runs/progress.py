@@ -1,12 +1,10 @@
-"""What a run tells while it works: its cost beforehand, then its stage and the time left."""
+"""The progress bar of a run: its stage and the time left."""
 
-import sys
 import time
 
 from tqdm.auto import tqdm
 
-from sbi_sabc.runs.settings import Limits
-from sbi_sabc.runs.state import (
+from sbi_sabc.stages.state import (
     Aiming,
     Annealing,
     Checking,
@@ -17,10 +15,8 @@ from sbi_sabc.runs.state import (
     State,
     Surveying,
 )
-from sbi_sabc.thresholds import NOTICE_SECONDS
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
-_FITTING_SECONDS = 10  # of a typical run, beside its simulations
 _LABELS = {
     Surveying: "drawing from the prior",
     Preparing: "preparing",
@@ -31,21 +27,6 @@ _LABELS = {
     Checking: "checking",
     Finished: "done",
 }
-
-
-def announce(limits: Limits, row_seconds: float, batch: int) -> None:
-    """Say what `batch` runs will cost, if that is long."""
-    seconds = batch * min(limits.max_time, limits.num_simulations * row_seconds + _FITTING_SECONDS)
-    if seconds <= NOTICE_SECONDS or limits.max_sweeps < float("inf"):
-        return
-    each = f" ({limits.num_simulations:,} for each of {batch:,} observations)" * (batch > 1)
-    length = f"{seconds / 3_600:,.1f} hours" if seconds > 5_400 else f"{seconds / 60:.0f} minutes"
-    print(
-        f"SABC will make up to {batch * limits.num_simulations:,} simulations{each}, in about "
-        f"{length}. To spend less, lower num_simulations or set max_time; or leave out "
-        "simulator= to learn from appended simulations alone, once for all observations.",
-        file=sys.stderr,
-    )
 
 
 class Progress:
@@ -61,8 +42,8 @@ class Progress:
         is_new = type(state) is not self._stage
         if self._bar is None or not (is_new or time.perf_counter() >= self._due):
             return
-        self._due, self._stage, ledger = time.perf_counter() + 0.1, type(state), state.ledger
-        text = f"{ledger.spent:,}/{ledger.limits[-1].num_simulations:,} simulations"
+        self._due, self._stage, info = time.perf_counter() + 0.1, type(state), state.info
+        text = f"{info.spent:,}/{info.limits[-1].num_simulations:,} simulations"
         if isinstance(state, Annealing):
             energies = state.chain.log.rows[-1, 2 : 2 + len(state.chain.names)]
             text += f", energy {float(energies.mean()):.2g}"
@@ -76,8 +57,8 @@ class Progress:
 
 
 def _done(state: State) -> float:
-    ledger, limits = state.ledger, state.ledger.limits[-1]
-    shares = [ledger.spent / limits.num_simulations, ledger.seconds / limits.max_time]
+    info, limits = state.info, state.info.limits[-1]
+    shares = [info.spent / limits.num_simulations, info.seconds / limits.max_time]
     if isinstance(state, Annealing) and not state.later:
         shares.append(state.chain.sweeps / max(1, limits.max_sweeps))
     return 1.0 if isinstance(state, Finished) else min(1.0, max(shares))

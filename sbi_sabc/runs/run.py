@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.runs import identity, observation, plan, stages
-from sbi_sabc.runs.opening import SIMULATOR_STREAM, begin
-from sbi_sabc.runs.problem import Problem, Setup
+from sbi_sabc.problem import observation
+from sbi_sabc.problem.problem import Problem, Setup
+from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.progress import Progress
-from sbi_sabc.runs.settings import Limits
-from sbi_sabc.runs.state import Annealing, Finished, Ledger, Started, State
 from sbi_sabc.simulation.seeding import nth_seed, seeded
+from sbi_sabc.stages import identity, plan, sequence
+from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
+from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Started, State
 from sbi_sabc.storage.checkpoint import Checkpoint
 
 _STEP_STREAM = 2**32  # added to the run's seed
@@ -43,29 +44,29 @@ class Run:
             if checkpoint and stored:
                 _check(stored, setup, self.x, limits, checkpoint)
             state = self.state or stored or begin(setup, self.x, self._seed, limits, batch)
-            problem = _problem(state.ledger, setup, show_progress)
+            problem = _problem(state.info, setup, show_progress)
             finished = self._advance(_on_device(state, problem.device), problem, checkpoint)
             if _can_extend(finished, limits):
-                ledger = replace(finished.ledger, limits=[*finished.ledger.limits, limits])
-                parts = ledger, finished.table, finished.chain, finished.search
+                info = replace(finished.info, limits=[*finished.info.limits, limits])
+                parts = info, finished.table, finished.chain, finished.search
                 finished = self._advance(
-                    Annealing(*parts, *plan.remainder(ledger, problem)), problem, checkpoint
+                    Annealing(*parts, *plan.remainder(info, problem)), problem, checkpoint
                 )
         return finished
 
     def _advance(self, state: State, problem: Problem, checkpoint: Checkpoint | None) -> Finished:
         self.state = state
         progress = Progress(state, problem.show_progress and not isinstance(state, Finished))
-        origin = time.perf_counter() - state.ledger.seconds
+        origin = time.perf_counter() - state.info.seconds
         try:
             while not isinstance(state, Finished):
                 if checkpoint:
                     checkpoint.offer(state)
-                seed = nth_seed(state.ledger.seed + _STEP_STREAM, state.ledger.steps)
-                state = stages.step(state, problem, Randomness.from_seed(seed, problem.device))
-                steps, seconds = state.ledger.steps + 1, time.perf_counter() - origin
+                seed = nth_seed(state.info.seed + _STEP_STREAM, state.info.steps)
+                state = sequence.step(state, problem, Randomness.from_seed(seed, problem.device))
+                steps, seconds = state.info.steps + 1, time.perf_counter() - origin
                 self.state = state = replace(
-                    state, ledger=replace(state.ledger, steps=steps, seconds=seconds)
+                    state, info=replace(state.info, steps=steps, seconds=seconds)
                 )
                 progress.show(state)
         finally:
@@ -75,24 +76,24 @@ class Run:
         return state
 
 
-def _problem(ledger: Ledger, setup: Setup, show_progress: bool = False) -> Problem:
-    seed = ledger.seed + SIMULATOR_STREAM
-    return Problem(setup, ledger.observation, ledger.probe.convention, seed, show_progress)
+def _problem(info: RunInfo, setup: Setup, show_progress: bool = False) -> Problem:
+    seed = info.seed + SIMULATOR_STREAM
+    return Problem(setup, info.observation, info.probe.convention, seed, show_progress)
 
 
 def _check(
     stored: State, setup: Setup, x: observation.Given, limits: Limits, checkpoint: Checkpoint
 ) -> None:
     """Refuse a checkpoint that this request would overwrite with another problem's run."""
-    ledger = stored.ledger
-    budget, remedy = ledger.limits[0].num_simulations, "Choose another path"
-    if not _is_observation(ledger, x, setup):
+    info = stored.info
+    budget, remedy = info.limits[0].num_simulations, "Choose another path"
+    if not _is_observation(info, x, setup):
         other, remedy = "another observation", "Give a folder to keep a file for each observation"
-    elif ledger.space != setup.prior.space:
+    elif info.space != setup.prior.space:
         other = "another prior"
     elif not isinstance(stored, Finished) and limits.num_simulations < budget:
         other, remedy = f"num_simulations={budget}", "Ask for at least as many"
-    elif not (other := identity.difference(ledger, _problem(ledger, setup)) or ""):
+    elif not (other := identity.difference(info, _problem(info, setup)) or ""):
         return
     raise ValueError(
         f"The checkpoint {checkpoint.path} belongs to a run with {other}. {remedy}, or delete the "
@@ -100,8 +101,8 @@ def _check(
     )
 
 
-def _is_observation(ledger: Ledger, x: observation.Given, setup: Setup) -> bool:
-    convention, old = ledger.probe.convention, ledger.observation
+def _is_observation(info: RunInfo, x: observation.Given, setup: Setup) -> bool:
+    convention, old = info.probe.convention, info.observation
     try:
         x = observation.in_order(x, convention.layout, setup.settings.statistic_names)
         new = observation.Observation.of(x, convention.shape or (), old.by_trial)
@@ -112,11 +113,11 @@ def _is_observation(ledger: Ledger, x: observation.Given, setup: Setup) -> bool:
 
 def _can_extend(state: Finished, limits: Limits) -> bool:
     """Whether `limits` are wider than all before, and leave room for a worthwhile step."""
-    ledger = state.ledger
-    room = limits.num_simulations - ledger.spent >= _SMALLEST_EXTENSION * ledger.observation.cost
-    room &= ledger.seconds < limits.max_time
+    info = state.info
+    room = limits.num_simulations - info.spent >= _SMALLEST_EXTENSION * info.observation.cost
+    room &= info.seconds < limits.max_time
     room &= state.chain.sweeps < limits.max_sweeps
-    return room and all(limits.exceeds(old) for old in ledger.limits)
+    return room and all(limits.exceeds(old) for old in info.limits)
 
 
 def _on_device(state: State, device: str) -> State:

@@ -1,1 +1,1 @@
-"""Priors and simulators made uniform: support, batches, seeds, failures and workers."""
+"""Any simulator as a seeded, batched function; its workers; and the table of its rows."""

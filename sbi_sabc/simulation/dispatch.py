@@ -61,7 +61,8 @@ class Dispatcher:
                 for future, (job, start) in list(running.items()):
                     seconds = time.perf_counter() - start
                     if future not in ended:
-                        broken += [future] * (seconds > self._limit(job))
+                        if seconds > self._limit(job):
+                            broken.append(future)
                     elif (outcome := self.backend.outcome(future)) is None:
                         broken.append(future)
                     else:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.statistics.features import features_of
+from sbi_sabc.statistics.scaling import centre_and_spread, quantiles, some
 from sbi_sabc.statistics.structure import PADDING, Structure
 
 _MANY_COUNTS = 20  # so many are one kind of measurement, repeated in time or space
@@ -36,22 +37,15 @@ class Standardise(nn.Module):
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()
-        x = x[:: -(-len(x) // 5_000)].cpu().double()
-        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-
-        def quantiles(values: Tensor) -> Tensor:
-            return values.sort(0).values[[int(level * len(values)) for level in levels]]
-
-        low, _, middle, _, high = quantiles(x)
+        x = some(x, 5_000).cpu().double()
+        low, middle, high = quantiles(x, [0.05, 0.5, 0.95])
         skewed = (x >= 0).all(0) & (high - middle > 4 * (middle - low)) & (high > 3 * middle)
         knee = low.maximum(x.where(x > 0, torch.inf).amin(0))
         counts = ((x >= 0) & (x % 1 == 0)).all(0) & (x > 1).any(0)
         counts &= counts.sum() >= _MANY_COUNTS
         self.register_buffer("knee", knee.where(skewed, 0).where(~counts, -1))
         x = self._evened(x)
-        low, lower, middle, upper, high = quantiles(x)
-        scale = ((upper - lower) / 1.35).maximum((high - low) / 10)
-        scale = scale.where(scale > 0, x.std(0))
+        middle, scale = centre_and_spread(x, tail_span=10)
         if counts.any():
             sd = x.std(0)
             scale = sd.clamp_min(sd[counts].median()).where(counts, scale)
@@ -91,7 +85,7 @@ class SummaryNetwork(nn.Module):
         structure: Structure,
     ) -> None:
         super().__init__()
-        self.structure, x = structure, features_of(structure, x[:: -(-len(x) // 5_000)])
+        self.structure, x = structure, features_of(structure, some(x, 5_000))
         x, takes_sets = x.where(x != PADDING, x[:, :1]), _takes_sets(embedding)
         self.pools = trials and not takes_sets
         self.standardise = Standardise(x.flatten(0, 1) if trials or takes_sets else x)
@@ -101,7 +95,8 @@ class SummaryNetwork(nn.Module):
         with torch.no_grad():
             width = self._embedded(self.standardise(x[:2].cpu())).shape[-1]
         self.per_trial = mlp([width, 64, 32]) if self.pools else None
-        width += 32 * self.pools
+        if self.pools:
+            width += 32
         self.linear = nn.Linear(width, size, device="cpu", dtype=torch.float32)
         self.nonlinear = mlp([width, *hidden, size])
 
@@ -136,7 +131,7 @@ class SummaryNetwork(nn.Module):
         """Standardise for `x`, and change the first layers to keep the output alike."""
         if self.pools or not isinstance(self.embedding, nn.Identity):
             return
-        x = features_of(self.structure, x[:: -(-len(x) // 5_000)].to(self.linear.weight.device))
+        x = features_of(self.structure, some(x, 5_000).to(self.linear.weight.device))
         before = self.standardise(x).flatten(1)
         self.standardise = Standardise(x).to(x.device)
         after = self.standardise(x).flatten(1)
@@ -161,7 +156,9 @@ class SummaryNetwork(nn.Module):
         if width > 2_000:
             return
         features = torch.cat([self.features(z[part]) for part in rows.split(512)])
-        hidden = self.nonlinear[:-1](features) * (not is_new)
+        hidden = self.nonlinear[:-1](features)
+        if is_new:  # untrained units carry nothing
+            hidden = torch.zeros_like(hidden)
         inputs, targets = torch.cat([features, hidden], 1).double(), theta[rows, :count].double()
         mean, centred = inputs.mean(0), inputs - inputs.mean(0)
         gram = centred.T @ centred

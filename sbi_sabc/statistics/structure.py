@@ -69,7 +69,7 @@ def find_structure(theta: Tensor, data: Tensor) -> Structure:
         splits = [(size // shape[0], False), (size // shape[-1], True), (1, False)]
     else:
         widths = [width for width in range(1, _WIDEST_ITEM + 1) if size % width == 0]
-        splits = [(width, first) for width in widths for first in (False, True)[: 1 + (width > 1)]]
+        splits = [(1, False)] + [(width, first) for width in widths[1:] for first in (False, True)]
     splits = [(width, first) for width, first in splits if size // width >= _FEWEST_ITEMS]
     ends = data.reshape(len(data), size)[:, -1]
     for width, first in splits:

@@ -1,1 +1,1 @@
-"""The file of a run: its format, its migrations, and saving at intervals."""
+"""The stored formats, and the migrations from older ones."""

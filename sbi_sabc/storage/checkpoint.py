@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from sbi_sabc.notices import warn
-from sbi_sabc.runs.state import State
+from sbi_sabc.stages.state import State
 from sbi_sabc.storage import files
 
 _MIN_SECONDS = 0.5

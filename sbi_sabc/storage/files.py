@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from sbi_sabc.runs.state import State
+from sbi_sabc.stages.state import State
 from sbi_sabc.storage import version_1
 from sbi_sabc.storage.schema import VERSION, decode, encode
 

@@ -14,35 +14,36 @@ from torch import Tensor
 
 from sbi_sabc.annealing import metropolis, sweep
 from sbi_sabc.annealing.energy import Energy
-from sbi_sabc.emulation.emulator import Factor
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.densities.approximation import Approximation, Edge
+from sbi_sabc.densities.density import Density
+from sbi_sabc.densities.mixture import Mixture
+from sbi_sabc.densities.warp import Warp
+from sbi_sabc.emulation.emulator import LikelihoodFactor
 from sbi_sabc.emulation.law import Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.regression import Regression
 from sbi_sabc.emulation.scales import Columns, Inputs
-from sbi_sabc.refinement.approximation import Approximation, Edge
-from sbi_sabc.refinement.candidates import Design
-from sbi_sabc.refinement.density import Density
-from sbi_sabc.refinement.kernel import Kernel
-from sbi_sabc.refinement.misfit import Predictive
-from sbi_sabc.refinement.mixture import Mixture
-from sbi_sabc.refinement.pool import Round
-from sbi_sabc.refinement.warp import Warp
-from sbi_sabc.runs import state
-from sbi_sabc.runs.observation import Observation
-from sbi_sabc.runs.settings import Limits
+from sbi_sabc.emulation.selection import Design
+from sbi_sabc.priors.space import Block, Space
+from sbi_sabc.problem.observation import Observation
+from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import Probe
-from sbi_sabc.simulation.space import Block, Space
 from sbi_sabc.simulation.table import Table
+from sbi_sabc.stages import state
+from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
+from sbi_sabc.weighting.kernel import Kernel
+from sbi_sabc.weighting.pool import Round
 
 VERSION = 2
-_STARTED = "ledger table chain search"
+_STARTED = "ledger=info table chain search"
 
 RECORDS: dict[str, tuple[type, str]] = {
     # A file holds one of these stages.
-    "surveying": (state.Surveying, "ledger table tried goal"),
-    "preparing": (state.Preparing, "ledger table tried"),
+    "surveying": (state.Surveying, "ledger=info table tried goal"),
+    "preparing": (state.Preparing, "ledger=info table tried"),
     "annealing": (state.Annealing, f"{_STARTED} goal later"),
     "aiming": (state.Aiming, f"{_STARTED} goals"),
     "drawing": (state.Drawing, f"{_STARTED} goals repeats"),
@@ -51,7 +52,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "finished": (state.Finished, f"{_STARTED} answer predictive"),
     # The problem and its cost.
     "ledger": (
-        state.Ledger,
+        state.RunInfo,
         "identity space parameter_names observation seed probe limits spent failed steps seconds",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
@@ -65,11 +66,11 @@ RECORDS: dict[str, tuple[type, str]] = {
     # The work so far.
     "table": (Table, "free data raw offsets origin failed ticket spared chance"),
     "chain": (state.Chain, "annealing log statistics names"),
-    "ensemble": (sweep.Annealing, "population energy beta accepted"),
+    "ensemble": (sweep.Ensemble, "population energy beta accepted"),
     "population": (metropolis.Population, "theta log_prior distances energies"),
     "energy": (Energy, "distances"),
     "log": (state.Log, "rows=buffer length"),
-    "statistics": (state.Statistics, "structure weights units rounds saw_first"),
+    "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
     "search": (state.Search, "statistics relevant first_draws rounds leaders"),
     "round": (Round, "proposal from_proposal from_prior"),
@@ -82,7 +83,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "density": (Density, "space warp mixture"),
     "warp": (Warp, "centre scale tail skew"),
     "edge": (Edge, "success level"),
-    "factor": (Factor, "inputs columns regression"),
+    "factor": (LikelihoodFactor, "inputs columns regression"),
     "inputs": (Inputs, "discrete edge centre whitening"),
     "columns": (Columns, "root logarithm step floor ceiling centre spread"),
     "regression": (Regression, "network law"),

@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_sabc.refinement.approximation import Approximation
-from sbi_sabc.refinement.misfit import Predictive
-from sbi_sabc.refinement.pool import Round, log_weights
-from sbi_sabc.runs import state as new
-from sbi_sabc.runs.observation import Observation
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.problem.observation import Observation
+from sbi_sabc.stages import state as new
 from sbi_sabc.simulation.table import PRIOR, Table
+from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.storage.schema import RECORDS, decode
+from sbi_sabc.weighting.pool import Round, log_weights
 
 # Records whose fields are those of version 2, or the first of them.
 _UNCHANGED = "Identity Space Block Probe Convention Limits Population Energy Log Mixture Kernel"
@@ -37,7 +38,7 @@ def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
     old = decode(tree, tensors, _record)
     observation = Observation(old.x_o, old.trials)
     identity = old.identity, old.space, old.parameter_names, observation, old.seed, old.probe
-    ledger = new.Ledger(*identity, old.limits, old.spent, old.failed, old.steps, old.seconds)
+    info = new.RunInfo(*identity, old.limits, old.spent, old.failed, old.steps, old.seconds)
     stage = old.agenda[0].name if old.agenda else None
     goals = [
         new.Goal(s.rows, s.seconds) for s in old.agenda if s.name in ("prior", "anneal", "draw")
@@ -46,16 +47,16 @@ def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
     if stage in ("prior", "start"):
         tried = old.draws.tried if old.draws else 0
         return (
-            new.Surveying(ledger, table, tried, goals[0])
+            new.Surveying(info, table, tried, goals[0])
             if goals
-            else new.Preparing(ledger, table, tried)
+            else new.Preparing(info, table, tried)
         )
     first, last = (
-        new.Statistics(Structure(), s.weights or {}, s.units, 0)
+        Statistics(Structure(), s.weights or {}, s.units, 0)
         for s in (old.statistics[0], old.statistics[-1])
     )
     chain = new.Chain(old.annealing, old.log, first, old.statistic_names)
-    parts = ledger, table, chain, _search(old, last)
+    parts = info, table, chain, _search(old, last)
     if stage is None:
         return new.Finished(*parts, _answer(old), old.predictive or Predictive.nothing())
     if stage == "predict":
@@ -78,7 +79,7 @@ def _table(old: Old) -> Table:
     return Table(*values, rows.origin, failed, rows.ticket, spared, rows.chance)
 
 
-def _search(old: Old, statistics: new.Statistics) -> new.Search:
+def _search(old: Old, statistics: Statistics) -> new.Search:
     """Version 1 counted all prior draws together, and had no first ones after a restart."""
     if old.pool is None:
         return new.Search(statistics, old.relevant, 0, [], [])

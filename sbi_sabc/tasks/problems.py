@@ -16,7 +16,7 @@ _SBIBM |= {"lotka_volterra": "lotka_volterra"}
 
 
 @dataclass(frozen=True)
-class Problem:
+class ObservedTask:
     """A task with one observation `x`, and what is known about the answer."""
 
     task: Task
@@ -37,7 +37,7 @@ def get_problem(
     data: Path | None = None,
     as_in_paper: bool = False,
     **span: Any,
-) -> Problem:
+) -> ObservedTask:
     """Observation number `observation` of a task, or the one in the file of that name.
 
     Numbers mean sbibm's observations if a `data` folder is given, and draws from the prior
@@ -52,7 +52,7 @@ def get_problem(
         size = {"length": len(record.values), "samples_per_year": record.samples_per_year}
         task = get_task(name, **size, **options)
         assert task.summarise
-        return Problem(task, task.summarise(record.values))
+        return ObservedTask(task, task.summarise(record.values))
     number = int(observation)
     if data and name in _SBIBM:
         folder = data / "sbibm" / _SBIBM[name] / f"num_observation_{number}"
@@ -61,12 +61,12 @@ def get_problem(
                 f"There is no folder {folder}. Choose another observation or data folder."
             )
         x, truth = _table(folder / "observation.csv"), _table(folder / "true_parameters.csv")
-        return Problem(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
+        return ObservedTask(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
     if (name, number) == ("distractors", 1):
-        return Problem(task, torch.tensor([5.0, 5.0] + [0.0] * 9))
+        return ObservedTask(task, torch.tensor([5.0, 5.0] + [0.0] * 9))
     given = torch.tensor([135.0, 220, 2000, 0]) if (name, number) == ("jansen_rit", 1) else None
     truth, x = task.observation(number, given)
-    return Problem(task, x, truth)
+    return ObservedTask(task, x, truth)
 
 
 def _table(path: Path) -> Tensor:

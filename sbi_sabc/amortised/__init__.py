@@ -1,0 +1,1 @@
+"""Posteriors without a simulator: one emulator for many observations."""

@@ -1,0 +1,212 @@
+"""Posteriors without a simulator: one emulator of the appended rows serves every observation."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.densities.proposal import defensive, rough_fit
+from sbi_sabc.densities.sample import Sample
+from sbi_sabc.emulation import sampling
+from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
+from sbi_sabc.emulation.guide import Guide
+from sbi_sabc.emulation.regression import TrainingBudget
+from sbi_sabc.emulation.selection import effort, select_final
+from sbi_sabc.emulation.views import ColumnView, MaskedValues
+from sbi_sabc.problem.observation import Observation
+from sbi_sabc.problem.problem import Problem, Setup
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.probe import Probe
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.table import FOLDS, PRIOR, Table, finite_rows
+from sbi_sabc.stages import identity, learning
+from sbi_sabc.stages.anneal import chain_of
+from sbi_sabc.stages.conclude import emulated_answer
+from sbi_sabc.stages.opening import appended_rows
+from sbi_sabc.stages.state import Finished, RunInfo, Search
+from sbi_sabc.statistics.distances import float32_units
+from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.statistics.learners import MIN_ROWS
+from sbi_sabc.statistics.networks import SummaryNetwork
+from sbi_sabc.statistics.scaling import some
+from sbi_sabc.statistics.structure import Structure
+
+_FOREVER = float("inf")
+_FEWEST_ROWS = 8
+_COMPARED = 1_000  # rows beside which an observation must not stand out
+
+
+@dataclass(frozen=True)
+class AmortisedEmulator:
+    """What the appended rows teach, for observations with the gaps of the problem's own."""
+
+    problem: Problem
+    search: Search
+    fitted: FittedEmulator
+    seed: int
+
+    @classmethod
+    def on(
+        cls, setup: Setup, like: Observation, convention: Convention, seed: int, show_progress: bool
+    ) -> "AmortisedEmulator":
+        problem = Problem(setup, like, convention, 0, show_progress)
+        generator = torch.Generator().manual_seed(seed)
+        with seeded(), torch.inference_mode(False):
+            table = appended_rows(problem, generator)
+            if (count := int((~table.failed).sum())) < _FEWEST_ROWS:
+                raise ValueError(
+                    f"Only {count} appended rows are free of NaN and infinity and lie within the "
+                    f"prior, and {_FEWEST_ROWS} are needed. Append more, or give simulator=."
+                )
+            statistics = _statistics(problem, table, generator)
+            table = problem.measured(table, statistics)
+            relevant = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
+            search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
+            options = learning.options(problem, table, search)
+            candidate = select_final(options, [], _FOREVER, _FOREVER, generator)
+            candidate = learning.beside_data(problem, candidate, _FOREVER)
+        return cls(
+            problem,
+            search,
+            replace(candidate.fitted(), training_set=replace(candidate.training_set, rows=table)),
+            seed,
+        )
+
+    @property
+    def network(self) -> SummaryNetwork | None:
+        statistics = self.search.statistics
+        return self.problem.network(statistics) if statistics.weights else None
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        """The emulator's losses at each check of its training."""
+        untrained = {
+            "seconds": [0.0],
+            "validation_loss": [-self.fitted.information],
+            "training_loss": [-self.fitted.information],
+        }
+        return self.fitted.emulator.factors[0].regression.history or untrained
+
+    def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The data and the offsets of the rows x."""
+        data, statistics = self.problem.data(x.to(self.problem.device)), self.search.statistics
+        return data.cpu(), self.problem.offsets(data.nan_to_num(0), statistics).T.cpu()
+
+    def likelihood(self, x: Tensor) -> Likelihood:
+        """For B observations of T trials: x (B, T, ...)."""
+        data, offsets = self.read(x.flatten(0, 1))
+        return self.fitted.emulator.likelihood(
+            *(z.unflatten(0, x.shape[:2]) for z in (data, offsets))
+        )
+
+    def summaries(self, data: Tensor, offsets: Tensor) -> Tensor:
+        """What the guide sees: the learned statistics, or else the emulator's own columns."""
+        emulator = self.fitted.emulator
+        if self.search.statistics.weights or not isinstance(emulator.view, ColumnView):
+            return offsets.double()
+        values = emulator.view(data, offsets)[0].values
+        return emulator.factors[0].columns(values)[:, 0, 0].cpu().double()
+
+    @cached_property
+    def guide(self) -> Guide:
+        training_set = self.fitted.training_set
+        rows, cost = training_set.valid, effort(training_set, True, _FOREVER)
+        summaries, y = (
+            self.summaries(rows.data, rows.offsets),
+            training_set.space.unbound(rows.free)[0],
+        )
+        with torch.inference_mode(False):
+            return Guide.fit(
+                summaries.to(training_set.device),
+                y.to(training_set.device),
+                rows.folds.to(training_set.device),
+                TrainingBudget(1, cost.steps, cost.batch),
+                torch.Generator().manual_seed(self.seed),
+            )
+
+    def log_likelihoods(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
+        """(n,): of each row at its own θ."""
+        emulator = self.fitted.emulator
+        parts: list[MaskedValues] = emulator.view(data, offsets)
+        return torch.stack(
+            [f.own(0, free, p) for f, p in zip(emulator.factors, parts, strict=True)]
+        ).sum(0)
+
+    def finished(self, observation: Observation, seed: int) -> Finished:
+        """The result for one observation, by annealing against the emulator."""
+        began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
+        problem, training_set, setup = self.problem, self.fitted.training_set, self.problem.setup
+        x = observation.x if observation.trials > 1 else observation.x[None]
+        target = sampling.TemperedPosterior(
+            setup.prior, self.likelihood(x), self.fitted.power, problem.device
+        )
+        # The rows that explain the observation best show where to start.
+        rows = training_set.valid.without_data()[-20_000:]
+        fits = target.likelihood(rows.free).mean(0).nan_to_num(-torch.inf)
+        best = rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
+        near = rough_fit(Sample.of(training_set.space.unbound(best)[0], generator), generator)
+        start = sampling.InitialDensity(setup.prior, [defensive(near)])
+        answer, particles = emulated_answer(self.fitted, target, start, generator)
+        chain = chain_of(particles, setup.prior, 0)
+        example = problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu()
+        probe = Probe(problem.convention, rows.free[:0], example, False, 0)
+        info = RunInfo(
+            identity.identify(problem, probe),
+            training_set.space,
+            setup.settings.parameter_names,
+            observation,
+            seed,
+            probe,
+            [setup.settings.limits],
+            spent=0,
+            failed=int(training_set.rows.failed.sum()),
+            steps=0,
+            seconds=time.perf_counter() - began,
+        )
+        predictive = self._beside_rows(x[0], chain.annealing.population.theta.T)
+        return Finished(info, training_set.rows, chain, self.search, answer, predictive)
+
+    def _beside_rows(self, x: Tensor, posterior: Tensor) -> Predictive:
+        """The appended rows stand in for new simulations, column by column and in likelihood."""
+        valid, (data, offsets) = self.fitted.training_set.valid, self.read(x)
+        count = max(100, min(_COMPARED, 10**7 // valid.width))
+        rows = valid[some(torch.arange(len(valid), device="cpu"), count)]
+        names, simulated = self.problem.data_names(), rows.data.flatten(1).double()
+        observed = data.flatten(1).double().nanmedian(0).values
+        if self.problem.observation.padded:
+            names, simulated, observed = [], simulated[:, :0], observed[:0]
+        observed = observed.where(observed.isfinite(), simulated.median(0).values)
+        own = self.log_likelihoods(rows.free, rows.data, rows.offsets).double()
+        each = torch.arange(max(len(data), 200), device="cpu")
+        fit = self.log_likelihoods(
+            posterior[each % len(posterior)], data[each % len(data)], offsets[each % len(data)]
+        )
+        fit = fit.double().median().minimum(own.median())  # only a poor fit is a misfit
+        return Predictive(
+            torch.cat([simulated, own[:, None]], 1),
+            torch.cat([observed, fit[None]]),
+            [*names, "the emulator's log likelihood"],
+        )
+
+
+def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> Statistics:
+    """The data themselves; or a network that leaves half of the rows for the emulator."""
+    plain = Statistics(Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0)
+    valid = table[~table.failed]
+    theta = problem.prior.space.to_theta(valid.free)
+    can_learn = problem.observation.trials == 1 and len(valid) >= MIN_ROWS
+    if not (can_learn and learning.should_learn(problem.settings, theta, valid.data, False)):
+        return plain
+    half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
+    structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)
+    rounds = int(table.origin.max()) + 1
+    learned = Statistics(structure, weights, plain.units, rounds, saw_first=False)
+    return replace(learned, units=float32_units(problem.differences(half.data[:2_000], learned)))
+
+
+def complete_row(x: Tensor) -> Tensor:
+    """(1, ...): the first of the rows x that lacks nothing, or else the first."""
+    return x[finite_rows(x).int().argmax()][None]

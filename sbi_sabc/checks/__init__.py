@@ -1,0 +1,1 @@
+"""Tests of an observation, and of an emulator, against real simulations."""

@@ -1,0 +1,1 @@
+"""Weighted samples, Gaussian mixtures, and the density behind `sample` and `log_prob`."""

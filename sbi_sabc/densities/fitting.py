@@ -1,0 +1,150 @@
+"""Fitting Gaussian mixtures to weighted samples, by expectation maximisation."""
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.densities.mixture import Mixture, blend, monomials
+from sbi_sabc.densities.sample import Sample, effective_size
+
+
+def affordable_rows(dimensions: int, wanted: int) -> int:
+    """At most `wanted` rows, and so few that their monomials take some 100 MB."""
+    return min(wanted, max(10 * dimensions, 25_000_000 // (dimensions + 1) ** 2))
+
+
+class Fit:
+    """The mixture that best predicts the held-out points, among 1, 2, 4, ... components.
+
+    Attributes:
+        validated: That mixture, which has not seen the held-out points.
+    """
+
+    def __init__(self, sample: Sample, most: int, iterations: int = 20) -> None:
+        self._centre = sample.mean(sample.points)
+        scale = sample.mean((sample.points - self._centre).square()).sqrt()
+        self._scale = scale.maximum(1e-14 * self._centre.abs()).clamp_min(1e-100)
+        self._all = sample.at((sample.points - self._centre) / self._scale)
+        train, held = self._all[~sample.held], self._all[sample.held]
+        if min(effective_size(train.weights), effective_size(held.weights)) < 4:
+            train, held, most = self._all, self._all, 1
+
+        def score(mixture: Mixture) -> float:
+            log_prob = mixture.log_prob(held.points)
+            # One point of a mode that the training points lack must not favour the broadest fit.
+            return float(held.mean(log_prob.clamp_min(_floor(log_prob, mixture))))
+
+        features, d = monomials(train.points), len(scale)
+        mixture, sizes = _maximise(features, train.weights[None], d)
+        self._best, best_score, misses = mixture, score(mixture), 0
+        for _ in range(most.bit_length() + 1):
+            count = len(sizes)
+            mixture = _split(mixture, sizes, most - count, train)
+            if misses == 2 or len(mixture.weights) == count:
+                break
+            mixture, sizes = _iterate(mixture, features, train.weights, iterations)
+            gain = score(mixture) - best_score
+            misses = 0 if gain > 0.004 else misses + 1
+            if gain > 0:
+                self._best, best_score = mixture, best_score + gain
+        self.validated = self._in_units(self._best)
+
+    def complete(self, iterations: int = 10) -> Mixture:
+        """The chosen mixture, fitted further to all points."""
+        log_prob = self._best.log_prob(self._all.points)
+        far = log_prob < _floor(log_prob, self._best)
+        near, strays = self._all[~far], self._all[far]
+        mixture = _iterate(self._best, monomials(near.points), near.weights, iterations)[0]
+        share = float(strays.weights.sum() / self._all.weights.sum())
+        if share > 1e-4:  # they get a component of their own, or they would inflate another
+            own = _maximise(monomials(strays.points), strays.weights[None], len(self._scale))[0]
+            usual = torch.einsum("k,kij->ij", mixture.weights, mixture.covariances)
+            own = Mixture(own.weights, own.means, own.covariances + usual)
+            mixture = blend((1 - share, mixture), (share, own))
+        return self._in_units(mixture)
+
+    def _in_units(self, mixture: Mixture) -> Mixture:
+        covariances = mixture.covariances * self._scale * self._scale[:, None]
+        return Mixture(mixture.weights, mixture.means * self._scale + self._centre, covariances)
+
+
+def _floor(log_prob: Tensor, mixture: Mixture) -> float:
+    """A log density so far below the usual one that the mixture does not describe the point."""
+    return float(log_prob.median()) - 15 - 3 * mixture.means.shape[1] ** 0.5
+
+
+def _iterate(
+    mixture: Mixture, features: Tensor, weights: Tensor, iterations: int
+) -> tuple[Mixture, Tensor]:
+    for _ in range(iterations if len(mixture.weights) > 1 else 1):
+        shares = mixture.coefficients() @ features
+        shares.sub_(shares.amax(0)).clamp_min_(-60).exp_()
+        shares *= weights / shares.sum(0)
+        mixture, sizes = _maximise(features, shares, mixture.means.shape[1])
+    return mixture, sizes
+
+
+def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor]:
+    """The mixture for weighted responsibilities (K, n), and each component's effective size."""
+    moments, sizes = _moments(features, shares)
+    # One heavy point must not cost a mode its component: the shape then comes from capped weights.
+    if (few := sizes < d + 2).any():
+        top = shares[few].topk(min(2 * d + 4, shares.shape[1])).values
+        capped = shares[few].minimum(top[:, -1:].maximum(top[:, :1] / 1_000))
+        shapes, sizes[few] = _moments(features, capped)
+        moments[few] = shapes * moments[few, :1] / shapes[:, :1].clamp_min(1e-300)
+    alive = sizes >= sizes.max().clamp_max(d + 2)  # fewer points cannot fill d dimensions
+    moments, sizes = moments[alive], sizes[alive]
+    mass = moments[:, :1]
+    means, (i, j) = moments[:, 1 : d + 1] / mass, torch.triu_indices(d, d, device="cpu")
+    covariances = means.new_empty(len(means), d, d)
+    covariances[:, i, j] = covariances[:, j, i] = moments[:, d + 1 :] / mass
+    covariances -= means[:, :, None] * means[:, None]
+    # Few points understate the variances and overstate the correlations.
+    diagonal = covariances.diagonal(0, 1, 2)
+    diagonal *= 1 + (d / sizes[:, None]).square().clamp_max(1)
+    diagonal += 1e-11 * (1 + means.square() + diagonal)
+    covariances *= (1 + 1 / sizes)[:, None, None]
+    return Mixture(mass[:, 0] / mass.sum(), means, covariances), sizes
+
+
+def _moments(features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    moments, norms = shares @ features.T, torch.linalg.vector_norm(shares, dim=1)
+    return moments, (moments[:, 0] / norms.clamp_min(1e-150)).square()
+
+
+def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixture:
+    """Split up to `most` of the components that have points enough for two.
+
+    The halves move apart along the long axis, for curves and modes, and differ in width, for tails.
+    In many dimensions that axis misses modes, so a coordinate with two peaks goes first.
+    """
+    d = mixture.means.shape[1]
+    order = sizes.argsort(descending=True)
+    count = min(most, int((sizes > 6 * (d + 2)).sum()))
+    split, kept = order[:count], order[count:]
+    if not count:
+        return mixture
+    variances, axes = torch.linalg.eigh(mixture.covariances[split])
+    peakedness, column = _peakedness(mixture, sample)[split].min(1)
+    across = mixture.covariances[split, column]
+    across = across / across.gather(1, column[:, None]).sqrt()
+    step = 0.7 * across.where(peakedness[:, None] < 1.6, variances[:, -1:].sqrt() * axes[..., -1])
+    inner = mixture.covariances[split] - step[:, :, None] * step[:, None]
+    half, means = mixture.weights[split] / 2, mixture.means[split]
+    return Mixture(
+        torch.cat([mixture.weights[kept], half, half]),
+        torch.cat([mixture.means[kept], means - step, means + step]),
+        torch.cat([mixture.covariances[kept], 0.7 * inner, 1.3 * inner]),
+    )
+
+
+def _peakedness(mixture: Mixture, sample: Sample) -> Tensor:
+    """Kurtosis − skewness² (K, d) in each component: 3 if normal, 1.8 if flat, 1 for two points."""
+    shares = mixture.log_components(sample.points).softmax(0) * sample.weights
+    powers = sample.points.expand(4, -1, -1).cumprod(0)
+    mean, second, third, fourth = shares @ powers / shares.sum(1, keepdim=True)
+    variance = second - mean**2
+    skewness = (third - 3 * mean * variance - mean**3) / variance**1.5
+    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2
+    # In a very narrow component these differences are rounding errors.
+    return (kurtosis - skewness**2).where(variance > 1e-6 * second, 3)

@@ -1,0 +1,112 @@
+"""The simulations that a script brings along."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.notices import warn
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
+
+
+@dataclass(frozen=True)
+class Appended:
+    """θ (n, d) and x (n, ...) on the CPU, failures included. Round 0 means drawn from the prior."""
+
+    theta: Tensor
+    x: Tensor
+    rounds: Tensor
+    layout: Layout | None = None  # the labels of x, if it had any
+    is_own: bool = False  # whether a run of the same simulator made them
+
+    def under(self, prior: Prior) -> "Appended":
+        """The same rows for another prior. If it could not have drawn them, they are a round."""
+        first = self.theta[self.from_prior]
+        if first.shape[1] != prior.space.num_parameters:
+            raise ValueError(
+                f"The prior has {prior.space.num_parameters} parameters, and the appended theta "
+                f"{first.shape[1]}."
+            )
+        return (
+            self
+            if len(first) and prior.could_have_drawn(first)
+            else replace(self, rounds=self.rounds + 1)
+        )
+
+    def ordered(self, layout: Layout | None) -> Tensor:
+        """x with its labelled columns in the order of `layout`."""
+        if layout is None or self.layout is None or list(layout) == list(self.layout):
+            return self.x
+        sizes = list(self.layout.values())
+        parts = self.x.unbind(2) if self.x.ndim == 3 else self.x.split(sizes, 1)
+        return arranged(dict(zip(self.layout, parts, strict=True)), layout)
+
+    @property
+    def from_prior(self) -> Tensor:
+        return self.rounds == 0
+
+
+def append(
+    old: Appended | None,
+    prior: Prior | None,
+    names: Sequence[str] | None,
+    theta: Any,
+    x: Any,
+    proposal: Any,
+) -> Appended:
+    """`old` with copies of the new rows. Labelled θ go by the parameters' `names`."""
+    theta, x, layout = as_data(theta), as_data(x), None if old is None else old.layout
+    if isinstance(theta, dict):
+        order = names if names and set(names) & set(theta) else list(theta)
+        rows = len(next(iter(theta.values())))
+        theta = arranged(theta, {name: layout_of(theta, rows).get(name, 1) for name in order})
+    if isinstance(x, dict):
+        layout = layout or layout_of(x, len(theta))
+        x = arranged(x, layout)
+    theta, x = theta.cpu().clone(), x.cpu().clone()
+    known = theta if old is None else old.theta
+    d = prior.space.num_parameters if prior else known.shape[1:].numel()
+    if not theta.ndim or not x.ndim or len(theta) != len(x) or not len(x):
+        raise ValueError(
+            f"theta and x must have the same number of rows, and at least one; their shapes are "
+            f"{tuple(theta.shape)} and {tuple(x.shape)}."
+        )
+    if theta[0].numel() != d:
+        raise ValueError(f"theta must have the shape (n, {d}), not {tuple(theta.shape)}.")
+    if not theta.isfinite().all():
+        raise ValueError("theta holds NaN or infinity. Remove those rows.")
+    if old is not None and old.x.shape[1:] != x.shape[1:]:
+        raise ValueError(
+            f"Each x must have the shape {tuple(old.x.shape[1:])} of those appended before, not "
+            f"{tuple(x.shape[1:])}."
+        )
+    theta = theta.reshape(len(x), d)
+    fair = proposal is None
+    if prior is not None:
+        fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta)
+    number = 0 if fair else 1 + (0 if old is None else int(old.rounds.max()))
+    new = Appended(theta, x, torch.full((len(x),), number, device="cpu"), layout)
+    if old is None:
+        return new
+    rounds = torch.cat([old.rounds, new.rounds])
+    return Appended(torch.cat([old.theta, theta]), torch.cat([old.x, x]), rounds, layout)
+
+
+def _look_fair(prior: Prior, theta: Tensor) -> bool:
+    own = prior.space.to_theta(prior.draws)
+    constant = (theta == theta[0]).all(0) & ((own == own[0]).double().mean(0) < 0.01)
+    if len(theta) > 1 and constant.any():
+        raise ValueError(
+            f"Column {int(constant.nonzero()[0])} of theta is constant, but the prior's is not. "
+            "Append draws from the prior, or take the fixed parameter out of the prior."
+        )
+    if prior.could_have_drawn(theta):
+        return True
+    warn(
+        "The appended theta does not look drawn from the prior, so it is taken for a later "
+        "round. Pass proposal= to say where it came from."
+    )
+    return False

@@ -1,0 +1,187 @@
+"""The user's functions, composed for one observation: θ → x → data → statistics → offsets.
+
+The *data* are x without its missing values, or its fixed statistics. A learned network takes them
+further.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.appended import Appended
+from sbi_sabc.problem.observation import Observation
+from sbi_sabc.problem.settings import Settings
+from sbi_sabc.simulation.calls import Convention, join
+from sbi_sabc.simulation.containers import column_names
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.simulator import Simulator
+from sbi_sabc.simulation.table import Table
+from sbi_sabc.statistics.distances import differences, sliced_wasserstein
+from sbi_sabc.statistics.embeddings import apply, for_trials
+from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.statistics.learners import Learner, VariationalInfomax, untrained
+from sbi_sabc.statistics.networks import SummaryNetwork
+from sbi_sabc.statistics.reading import Reader
+from sbi_sabc.thresholds import TABLE_NUMBERS
+
+RAW_NUMBERS = 2**22  # of simulator output that are held at a time
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all runs of a posterior share. `network` was trained on the appended rows."""
+
+    prior: Prior
+    simulator: Simulator | None
+    settings: Settings
+    appended: Appended | None = None
+    network: SummaryNetwork | None = None
+
+
+class Problem:
+    """A setup and an observation.
+
+    Attributes:
+        x_o: (1, ...), in the shape of what one parameter set gives; by trial, (T, ...).
+        data_o: The same as data.
+        emulates: Whether the run may use a learned likelihood.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        observation: Observation,
+        convention: Convention,
+        seed: int,
+        show_progress: bool = False,
+    ) -> None:
+        self.setup, self.prior, self.settings = setup, setup.prior, setup.settings
+        self.observation, self.convention, self._seed = observation, convention, seed
+        self.device, self.show_progress = self.settings.device, show_progress
+        x = observation.x.to(self.device)
+        self.x_o, self.in_sets = x[0] if observation.by_trial else x, observation.cost > 1
+        choice, self.distance = self.settings.statistics, self.settings.distance
+        self.learner = choice if isinstance(choice, Learner) else VariationalInfomax()
+        self.fixed = choice if callable(choice) else None
+        if self.in_sets and self.fixed is not None:
+            self.fixed = for_trials(
+                self.fixed, x.nan_to_num(float(x.nanmedian())), average=self.distance is None
+            )
+        elif self.in_sets and choice == "identity" and self.distance is None:
+            self.distance = sliced_wasserstein  # trial i has nothing to do with observed trial i
+        self.emulates = self.settings.refine and self.settings.adjust and self.distance is None
+        keeps_shape = self.in_sets or self.distance is not None or self.learner.network is not None
+        template = x[:, 0].nan_to_num(0) if observation.by_trial else x
+        self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
+        self.data_o = self.data(self.x_o)
+        self._first_data = self.data_o[:1]
+        if self.fixed is not None and not self.data_o.isfinite().all():
+            raise ValueError(
+                "The statistics of the observation hold NaN or infinity. Mend the function, or "
+                "the observation."
+            )
+        self._built: tuple[dict, SummaryNetwork, Tensor] | None = None
+
+    def outputs(self, free: Tensor, first_row: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Parts of `free` (n, f), each with its raw output."""
+        assert self.setup.simulator
+        shape, cost, n = self.x_o.shape[1:], self.observation.cost, len(free)
+        size = max(1, RAW_NUMBERS // shape.numel())
+        for start in range(0, n, size):
+            part = free if size >= n else free[start : start + size]
+            theta = self.prior.space.to_theta(part.to(self.device))
+            theta = theta.repeat_interleave(cost, 0) if cost > 1 else theta
+            x = self.setup.simulator(theta, self.convention, self._seed, first_row + start * cost)
+            yield part, x if x.shape[1:] == shape and cost == 1 else x.reshape(len(part), *shape)
+
+    def simulate(
+        self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
+    ) -> Table:
+        """New rows of the table, without offsets."""
+        parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
+        return Table.joined(parts)
+
+    def rows(self, free: Tensor, x: Tensor, origin: int, generator: torch.Generator) -> Table:
+        """Raw output is kept beside other data only if that of a whole budget is small."""
+        size = self.settings.limits.num_simulations / self.observation.cost * x[0].numel()
+        keeps_raw = self.data.changes_data and size <= TABLE_NUMBERS / 2
+        x = x.clone()  # a simulator may return the same buffer every time
+        return Table.of(
+            free.clone(),
+            self.data(x),
+            x if keeps_raw else x.new_empty(len(x), 0),
+            origin,
+            generator,
+        )
+
+    def network(self, statistics: Statistics) -> SummaryNetwork:
+        """The learned network of these statistics."""
+        return self._build(statistics)[0]
+
+    def _build(self, statistics: Statistics) -> tuple[SummaryNetwork, Tensor]:
+        if self._built is None or self._built[0] is not statistics.weights:
+            d, data = self.prior.space.num_parameters, self.data_o[:1]
+            with seeded(0):
+                network = untrained(
+                    self.learner, torch.cat([data] * 2), d, self.in_sets, statistics.structure
+                )
+            network.load_state_dict(statistics.weights)
+            network.to(self.device).eval()
+            self._built = statistics.weights, network, apply(network, data, data)
+        return self._built[1:]
+
+    def differences(self, data: Tensor, statistics: Statistics | None) -> Tensor:
+        """(k, n) on the run's device: s − s_o, or the user's distances."""
+        data_o = self._first_data
+        if statistics is None or not statistics.weights:
+            return differences(data.to(self.device), data_o, self.distance)
+        network, s_o = self._build(statistics)
+        parts = data.split(max(1, RAW_NUMBERS // data_o.numel()))
+        s = join([apply(network, part.to(self.device), data_o) for part in parts])
+        return differences(s, s_o, self.distance)
+
+    def offsets(self, data: Tensor, statistics: Statistics) -> Tensor:
+        """The differences in float32, in the statistics' units. A run by trial has none."""
+        if self.observation.by_trial and not statistics.weights:
+            return data.new_empty(0, len(data)).float()
+        gaps = self.differences(data, statistics)
+        if statistics.rescales:
+            gaps = gaps / statistics.units.to(gaps.device, non_blocking=True)[:, None]
+        return gaps.float()
+
+    def measured(self, rows: Table, statistics: Statistics) -> Table:
+        """The rows with their offsets."""
+        return (
+            rows.with_offsets(self.offsets(rows.data, statistics).T.contiguous())
+            if len(rows)
+            else rows
+        )
+
+    def names(self, shape: torch.Size, raw: bool) -> list[str]:
+        """A name for each number in data of this shape: x itself if `raw`, else its statistics."""
+        given, layout = self.settings.statistic_names, self.convention.layout
+        if given is not None and len(given) == shape.numel():
+            return given
+        if given is not None and not isinstance(self.settings.statistics, nn.Module):
+            raise ValueError(
+                f"statistic_names has {len(given)} names for {shape.numel()} statistics."
+            )
+        if raw and layout and sum(layout.values()) == shape.numel():
+            return column_names(layout)
+        return [("x" if raw else "s") + str(list(i)) for i in product(*map(range, shape or (1,)))]
+
+    def present_names(self) -> list[str]:
+        """The names of the values of x that were observed."""
+        names, observed = self.names(self.x_o.shape[1:], raw=True), self.data.observed
+        if observed is None:
+            return names
+        return [name for name, seen in zip(names, observed.flatten().tolist(), strict=True) if seen]
+
+    def data_names(self) -> list[str]:
+        if self.data.closes_gaps:
+            return self.present_names()
+        return self.names(self.data_o.shape[1:], raw=self.fixed is None)

@@ -1,1 +1,0 @@
-"""Our stages after annealing: importance sampling, adjustment, density and evidence."""

@@ -1,0 +1,126 @@
+"""The results of a setup that has no simulator."""
+
+from typing import Any
+
+import cloudpickle
+import torch
+from torch import Tensor
+
+from sbi_sabc.amortised.batches import anneal_batch, log_posterior
+from sbi_sabc.amortised.model import AmortisedEmulator, complete_row
+from sbi_sabc.notices import warn
+from sbi_sabc.problem.observation import Given, Observation, digest
+from sbi_sabc.problem.problem import Setup
+from sbi_sabc.problem.settings import Limits
+from sbi_sabc.runs.result_cache import ResultCache
+from sbi_sabc.simulation.seeding import draw_seed, nth_seed
+from sbi_sabc.stages.opening import read
+from sbi_sabc.stages.state import Finished
+from sbi_sabc.statistics.reading import is_padded
+from sbi_sabc.thresholds import FEWEST_TO_JUDGE, most_disagreement
+
+_REACH_NATS = 5.0  # below the worst-fitted appended row, for an observation in a batch
+_DOUBTFUL_SHARE = 0.25  # of a batch: a few unsettled posteriors are as likely noise of the check
+_NORMALISING_DRAWS = 200
+
+
+class EmulatorCache(ResultCache):
+    """The emulator is trained on first use, and again for each pattern of missing values."""
+
+    def __init__(self, setup: Setup, show_progress: bool) -> None:
+        super().__init__(setup)
+        self._shows_progress, self._seed = show_progress, setup.settings.seed
+        self._trained: dict[str, AmortisedEmulator] = {}
+        self._finished: dict[str, Finished] = {}
+        self._log_normalisers: dict[str, float] = {}
+
+    def trained(self, gaps: Observation | None = None) -> AmortisedEmulator:
+        """For complete observations, or for those with the same gaps as `gaps`."""
+        appended, convention = self.setup.appended, self.convention()
+        if appended is None or convention is None:
+            raise ValueError(
+                "There is nothing to learn from. Call append_simulations(theta, x) first, or give "
+                "SABC a simulator=."
+            )
+        key = "" if gaps is None else digest(gaps.x.isnan().float())
+        if key not in self._trained:
+            x = appended.x if appended.x.ndim > 1 else appended.x[:, None]
+            like = gaps or Observation(complete_row(x), 1, padded=is_padded(x))
+            self._seed = draw_seed() if self._seed is None else self._seed
+            self._trained[key] = AmortisedEmulator.on(
+                self.setup, like, convention, self._seed, self._shows_progress
+            )
+        return self._trained[key]
+
+    def finished(self, x: Given) -> Finished | None:
+        return self._finished.get(digest(self.arranged(x)))
+
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
+        trained, appended = self.trained(), self.setup.appended
+        assert appended is not None
+        observation = read(self.setup, x, trained.problem.convention, appended.x[:1_000])
+        if not observation.padded and observation.x.isnan().any():
+            trained = self.trained(observation)
+        key = digest(self.arranged(x))
+        self._finished[key] = trained.finished(observation, nth_seed(seed, int(key, 16)))
+        return self._finished[key]
+
+    def batched(self, x: Tensor) -> Tensor | None:
+        """x (B, ...) in the simulations' shape, if they can be one batch: single and complete."""
+        problem = self.trained().problem
+        is_complete = problem.observation.padded or bool(x.isfinite().all())
+        fits = x[0].numel() == problem.x_o[0].numel() and len(x) > 1
+        return x.reshape(len(x), *problem.x_o.shape[1:]) if is_complete and fits else None
+
+    def sample(self, x: Tensor, count: int) -> Tensor:
+        """θ (count, B, d) for a batch."""
+        trained, space = self.trained(), self.setup.prior.space
+        batch = anneal_batch(trained, x, count, torch.Generator().manual_seed(self.next_seed()))
+        self._log_normalisers = (
+            dict(zip(map(digest, x), batch.log_normalisers.tolist(), strict=True))
+            | self._log_normalisers
+        )
+        rows = trained.fitted.training_set.valid[-5_000:]
+        worst = trained.log_likelihoods(rows.free, rows.data, rows.offsets).min()
+        if outside := int((batch.log_likelihoods < worst - _REACH_NATS).sum()):
+            warn(
+                f"{outside:,} of {len(x):,} observations are outside the appended simulations' "
+                "reach, or the model does not fit them. posterior.result(x) tells more of each."
+            )
+        doubtful = int((batch.disagreements > most_disagreement(batch.free.shape[2])).sum())
+        if len(rows) < FEWEST_TO_JUDGE:
+            doubtful = len(x)
+        if doubtful > _DOUBTFUL_SHARE * len(x):
+            warn(
+                f"{doubtful:,} of {len(x):,} posteriors are probably too wide or unsettled, so "
+                "append more simulations."
+            )
+        theta = space.to_theta(space.clamp(batch.free.flatten(0, 1)))
+        return theta.view(len(x), count, space.num_parameters).transpose(0, 1)
+
+    def was_batched(self, x: Given) -> bool:
+        """Whether `x` was sampled in a batch only, so that its density is that batch's."""
+        return digest(x) in self._log_normalisers and self.finished(x) is None
+
+    def log_prob(self, x: Tensor, theta: Tensor) -> Tensor:
+        """(S, B) for θ (S, B, d) and a batch."""
+        trained, keys = self.trained(), [digest(row) for row in x]
+        x = x.reshape(len(x), *trained.problem.x_o.shape[1:])
+        if new := [i for i, key in enumerate(keys) if key not in self._log_normalisers]:
+            batch = anneal_batch(
+                trained, x[new], _NORMALISING_DRAWS, torch.Generator().manual_seed(0)
+            )
+            self._log_normalisers |= {
+                keys[i]: v for i, v in zip(new, batch.log_normalisers.tolist(), strict=True)
+            }
+        normalisers = torch.tensor(
+            [self._log_normalisers[key] for key in keys], dtype=torch.float64, device="cpu"
+        )
+        return log_posterior(trained, x, theta.transpose(0, 1), normalisers).T.float()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A prior or statistics made of lambdas need cloudpickle."""
+        return {"content": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state["content"]))

@@ -1,0 +1,45 @@
+"""Where a posterior gets its results: a run for each observation, or one emulator for all."""
+
+from abc import ABC, abstractmethod
+
+from sbi_sabc.problem.observation import Given, in_order, shaped
+from sbi_sabc.problem.problem import Setup
+from sbi_sabc.problem.settings import Limits
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.seeding import draw_seed, nth_seed
+from sbi_sabc.stages.state import Finished
+
+
+class ResultCache(ABC):
+    """An observation is worked out once, however often it is sampled or scored."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self._calls = setup, 0
+
+    def next_seed(self) -> int:
+        """The seed for one call of `sample`: from the user's seed, or from torch's generator."""
+        self._calls += 1
+        seed = self.setup.settings.seed
+        return draw_seed() if seed is None else nth_seed(seed, self._calls)
+
+    def convention(self) -> Convention | None:
+        """The shape and labels of one simulation, once they are known."""
+        appended = self.setup.appended
+        if appended is None:
+            return None
+        return Convention(False, "batch", list(appended.x.shape[1:]), appended.layout)
+
+    def arranged(self, x: Given) -> Given:
+        """x in the simulations' order; refused if it cannot be data like theirs."""
+        if (convention := self.convention()) is None:
+            return x
+        x = in_order(x, convention.layout, self.setup.settings.statistic_names)
+        shaped(x, convention.shape or ())
+        return x
+
+    @abstractmethod
+    def finished(self, x: Given) -> Finished | None:
+        """The result for `x`, if there is one already."""
+
+    @abstractmethod
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished: ...

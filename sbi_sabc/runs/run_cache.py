@@ -1,0 +1,93 @@
+"""The results of a setup that has a simulator."""
+
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+import torch
+
+from sbi_sabc.notices import warn
+from sbi_sabc.problem.appended import Appended
+from sbi_sabc.problem.observation import Given, digest
+from sbi_sabc.problem.problem import Problem, Setup
+from sbi_sabc.problem.settings import Limits
+from sbi_sabc.runs.result_cache import ResultCache
+from sbi_sabc.runs.run import Run
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.table import PRIOR
+from sbi_sabc.stages.state import Finished
+
+_TABLE_BYTES = 2**30  # beyond this, older runs keep their posteriors and drop their tables
+
+
+class RunCache(ResultCache):
+    """A run for each observation."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._runs: dict[str, Run] = {}
+        self._batch: list[Given] = []
+
+    def convention(self) -> Convention | None:
+        states = (run.state for run in self._runs.values() if run.state)
+        return next((state.info.probe.convention for state in states), super().convention())
+
+    def finished(self, x: Given) -> Finished | None:
+        run = self._runs.get(digest(x)) or self._runs.get(digest(self.arranged(x)))
+        return run.state if run and isinstance(run.state, Finished) else None
+
+    def expect(self, batch: list[Given]) -> None:
+        """These observations come next, in one call. They share one notice and the prior draws."""
+        self._batch = [x for x in batch if not self.finished(x)]
+
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
+        """Start, resume or extend the run for `x`."""
+        arranged = self.arranged(x)
+        key = digest(x) if digest(x) in self._runs else digest(arranged)
+        run = self._runs[key] = self._runs.pop(key) if key in self._runs else Run(x, seed)
+        first = self.finished(self._batch[0]) if self._batch else None
+        setup = self.setup if first is None else self._sharing(first)
+        state = run.complete(setup, limits, show_progress, 0 if first else max(1, len(self._batch)))
+        if isinstance(x, dict):
+            self._runs[digest(self.arranged(x))] = run
+        self._trim()
+        return state
+
+    def _sharing(self, first: Finished) -> Setup:
+        """The setup with the prior draws of a batch's first run, and the network they trained."""
+        setup, info, table = self.setup, first.info, first.table.fair(len(first.table))
+        rows = table[table.origin == PRIOR]
+        problem = Problem(setup, info.observation, info.probe.convention, 0)
+        x = rows.raw if problem.data.changes_data else rows.data
+        if setup.appended is not None or info.observation.trials > 1 or not x.numel():
+            return setup
+        rounds = torch.zeros(len(rows), dtype=torch.long, device="cpu")
+        shared = Appended(info.space.to_theta(rows.free), x, rounds, is_own=True)
+        statistics = first.chain.statistics
+        has_network = statistics.weights and not info.observation.left_out
+        return replace(
+            setup, appended=shared, network=problem.network(statistics) if has_network else None
+        )
+
+    def _trim(self) -> None:
+        total = 0
+        for run in dict.fromkeys(reversed(self._runs.values())):
+            if isinstance(state := run.state, Finished) and len(state.table):
+                if total > _TABLE_BYTES:
+                    run.state = replace(state, table=state.table.emptied())
+                total += 4 * state.table.width * len(state.table)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Lambdas and closures need cloudpickle."""
+        try:
+            setup = cloudpickle.dumps(self.setup)
+        except Exception as error:
+            setup = cloudpickle.dumps(replace(self.setup, simulator=None))
+            warn(
+                f"The simulator cannot be pickled ({error}). The copy keeps the finished runs, but "
+                "cannot start new ones."
+            )
+        return vars(self) | {"setup": setup}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, setup=cloudpickle.loads(state["setup"]))

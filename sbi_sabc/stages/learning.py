@@ -1,0 +1,166 @@
+"""Learning from the table: the statistics, and the emulators."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.emulation.emulator import TrainingSet
+from sbi_sabc.emulation.selection import VIEWS, Candidate, Options, data_views, most_general, select
+from sbi_sabc.emulation.views import ColumnView, StatisticView
+from sbi_sabc.problem.problem import Problem
+from sbi_sabc.problem.settings import Settings
+from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
+from sbi_sabc.stages.state import Search
+from sbi_sabc.statistics.features import coarse
+from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
+from sbi_sabc.statistics.networks import SummaryNetwork
+from sbi_sabc.statistics.relevance import relevant
+from sbi_sabc.statistics.structure import Structure, find_structure
+
+
+def should_learn(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> bool:
+    """Whether to learn statistics, given valid simulations θ (n, d) and x (n, ...).
+
+    "auto" does if x has clearly more informative columns than there are parameters: each further
+    one widens the tolerance of all. A user's distance is meant for the raw data.
+    """
+    if settings.statistics != "auto" or settings.distance is not None:
+        return isinstance(settings.statistics, Learner)
+    most, x = theta.shape[1] + 2, x[-4_000:].reshape(min(len(x), 4_000), -1)
+    varies = (x != x[0]).any(0)
+    if in_sets or varies.sum() <= most:
+        return in_sets and bool(varies.any())
+    return int(relevant(theta, x[:, varies]).sum()) > most
+
+
+def structure_for_learner(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> Structure:
+    """A learner of the user's choice sees the data as they are."""
+    return (
+        find_structure(theta, x) if settings.statistics == "auto" and not in_sets else Structure()
+    )
+
+
+def weights_of(network: SummaryNetwork) -> dict[str, Tensor]:
+    return {name: value.cpu().clone() for name, value in network.state_dict().items()}
+
+
+def trained(
+    problem: Problem,
+    rows: Table,
+    old: Statistics | None,
+    effort: float,
+    deadline: float,
+    generator: torch.Generator,
+) -> tuple[Structure, dict[str, Tensor]]:
+    """A network trained on the valid `rows`: further from `old`, if their structure is the same."""
+    theta = problem.prior.space.to_theta(rows.free)
+    structure = structure_for_learner(problem.settings, theta, rows.data, problem.in_sets)
+    network, _ = learn(
+        problem.learner,
+        theta,
+        rows.data,
+        problem.settings.training,
+        draw_seed(generator),
+        problem.device,
+        problem.show_progress,
+        trials=problem.in_sets,
+        structure=structure,
+        start=problem.network(old) if old and old.structure == structure else None,
+        deadline=deadline,
+        effort=effort,
+        for_annealing=not problem.settings.refine,
+    )
+    return structure, weights_of(network)
+
+
+def unseen(table: Table, statistics: Statistics) -> Tensor:
+    """The rows that the network was not trained on. It knows the θ of the others too well."""
+    if not statistics.weights:
+        return torch.ones_like(table.failed)
+    is_first = ((table.origin == PRIOR) | (table.origin == APPENDED)) & statistics.saw_first
+    is_early = (table.origin <= statistics.rounds) & (statistics.rounds > 0)
+    return ~(is_first | (is_early & (table.folds >= FOLDS // 2)))
+
+
+def relearned(
+    problem: Problem, table: Table, search: Search, deadline: float, generator: torch.Generator
+) -> tuple[Table, Search]:
+    """Train the network near the posterior, on half of the rows, and measure the table with it.
+
+    The rows are chosen by θ alone, so sufficient statistics stay sufficient.
+    """
+    rows, count = table.fair(2 * thresholds.TRAINING_ROWS), len(search.rounds)
+    rows = rows[~rows.failed & (rows.origin >= max(1, count - 2)) & (rows.folds >= FOLDS // 2)]
+    if not table.has_data or len(rows) < 5 * MIN_ROWS:
+        return table, search
+    old = search.statistics
+    new = Statistics(*trained(problem, rows, old, 0.45, deadline, generator), old.units, count)
+    return problem.measured(table, new), replace(search, statistics=new)
+
+
+def options(problem: Problem, table: Table, search: Search) -> Options:
+    """The views that an emulator could take of this table, each with the rows it may learn from."""
+    rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
+    # The focus is the last row's origin, which must be a stage that aimed at the posterior.
+    aside = (rows.origin == PROBE) | (rows.origin == CHECK)
+    if aside[-1]:
+        rows = rows[(~aside).int().argsort(stable=True)]
+    data_o, space = problem.data_o.cpu(), problem.prior.space
+    offsets_o = problem.offsets(data_o.nan_to_num(0), statistics).T.cpu()
+    training_set = TrainingSet(rows, space, data_o, offsets_o, problem.device)
+    if 0 < (latest := int(rows.origin[-1])) <= len(search.rounds):
+        proposal = search.rounds[latest - 1].proposal
+        training_set = replace(
+            training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
+        )
+    found: Options = []
+    if table.has_data and not isinstance(problem.settings.statistics, Learner):
+        found = _data_options(training_set)
+    if found and not (statistics.weights and _statistics_may_win(found, search)):
+        return found
+    if not rows.offsets.shape[1]:
+        raise ValueError(
+            "The simulations give nothing to learn from: they never vary, or one trial has too "
+            "many numbers. Check the simulator, or give statistics=."
+        )
+    fresh = unseen(rows, statistics)
+    if statistics.weights and (fresh & ~rows.failed).sum() >= 5 * MIN_ROWS:
+        training_set = replace(training_set, rows=rows[fresh])
+    return [*found, (StatisticView(statistics.structure), training_set)]
+
+
+def _data_options(training_set: TrainingSet) -> Options:
+    near = training_set.valid[-1_000:]
+    structure = find_structure(near.free, near.data)
+    patterns = coarse(structure, training_set.data).isfinite()
+    return [(view, training_set) for view in data_views(training_set, structure, patterns)]
+
+
+def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
+    """With what a user's learner has `lost`: its statistics never had to compete with the data."""
+    if not (
+        isinstance(problem.settings.statistics, Learner) and candidate.training_set.rows.has_data
+    ):
+        return candidate
+    if not (found := _data_options(candidate.training_set)):
+        return candidate
+    rival = select(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
+    return replace(
+        candidate, lost=max(0.0, rival.score.lead_over(rival.validation.score(candidate.emulator)))
+    )
+
+
+def _statistics_may_win(found: Options, search: Search) -> bool:
+    """Not if a mixture can model the data themselves, nor once they have lost at their best."""
+    views = [view for view, _ in found if isinstance(view, ColumnView)]
+    if views and views[0].used.sum() <= thresholds.MOST_MIXED_COLUMNS:
+        return False
+    return (
+        not search.leaders
+        or not search.statistics.rounds
+        or any(VIEWS[d.view] is StatisticView for d in search.leaders)
+    )

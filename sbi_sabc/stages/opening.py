@@ -1,0 +1,164 @@
+"""How a run begins: the simulator is probed, and the appended rows enter the table."""
+
+import sys
+import time
+from dataclasses import replace
+
+import torch
+from scipy import stats
+
+from sbi_sabc.notices import warn
+from sbi_sabc.problem.observation import Given, Observation, in_order, like, shaped
+from sbi_sabc.problem.problem import RAW_NUMBERS, Problem, Setup
+from sbi_sabc.problem.settings import Limits
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.probe import PROBE_ROWS, probe
+from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
+from sbi_sabc.stages import identity, memory, plan
+from sbi_sabc.stages.state import RunInfo, Surveying
+from sbi_sabc.statistics.reading import is_padded
+from sbi_sabc.statistics.relevance import ranks
+from sbi_sabc.thresholds import NOTICE_SECONDS
+
+_REPEATED = 24  # appended rows that are simulated again, twice
+_FITTING_SECONDS = 10  # of a typical run, beside its simulations
+_FALSE_MISMATCH = 1e-4
+SIMULATOR_STREAM = 2**33  # added to the run's seed
+
+
+def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surveying:
+    """`batch` counts this observation and those that will follow it; 0 if they are announced."""
+    assert setup.simulator
+    prior, settings, appended = setup.prior, setup.settings, setup.appended
+    f = len(prior.space.discrete)
+    if appended is not None:
+        shaped(in_order(x, appended.layout, settings.statistic_names), appended.x.shape[1:])
+    memory.require_for_run(settings, f, 1, 1)
+    setup.simulator.begin_run()
+    began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
+    probing = probe(
+        setup.simulator, prior.space.to_theta(prior.sample(PROBE_ROWS, generator)), seed
+    )
+    found, convention = probing.probe, probing.probe.convention
+    problem = Problem(
+        setup, read(setup, x, convention, probing.x), convention, seed + SIMULATOR_STREAM
+    )
+    if not problem.in_sets:
+        problem.data_names()  # wrong names are refused before the simulations are paid for
+    width = problem.data_o[0].numel()
+    as_they_are = settings.statistics == "identity" or problem.fixed
+    memory.require_for_run(settings, f, width, width if as_they_are and not problem.distance else 1)
+    announce(limits, probing.row_seconds / setup.simulator.workers, batch)
+
+    free = prior.space.clamp(prior.space.to_free(probing.theta.double()))
+    table = problem.rows(free[:1], problem.x_o[:1], PROBE, generator).emptied()
+    if not problem.in_sets and not found.concern:
+        table = problem.rows(
+            free, probing.x.reshape(len(free), *problem.x_o.shape[1:]), PROBE, generator
+        )
+    info = RunInfo(
+        identity.identify(problem, found),
+        prior.space,
+        settings.parameter_names,
+        problem.observation,
+        seed,
+        found,
+        [limits],
+        spent=found.simulations,
+        failed=0,
+        steps=0,
+        seconds=0.0,
+    )
+    given = appended_rows(problem, generator)
+    if len(given) and appended is not None and not appended.is_own:
+        info, given = _verified(info, given, problem, generator)
+    tried = int((given.origin == PRIOR).sum())
+    goal = plan.opening(
+        problem, limits, info.spent, int(((given.origin == PRIOR) & ~given.failed).sum())
+    )
+    return Surveying(replace(info, seconds=time.perf_counter() - began), table + given, tried, goal)
+
+
+def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor) -> Observation:
+    """The observation, for simulations like `simulated` (n, ...)."""
+    settings = setup.settings
+    by_trial = settings.statistics == "auto" and settings.refine and settings.adjust
+    by_trial = (by_trial and settings.distance is None) or setup.simulator is None
+    x = in_order(x, convention.layout, settings.statistic_names)
+    observation = Observation.of(x, convention.shape or (), by_trial)
+    may_be_padded = observation.trials == 1 and (observation.left_out or setup.simulator is None)
+    if may_be_padded and is_padded(
+        torch.cat([simulated, observation.x.to(simulated).view_as(simulated[:1])])
+    ):
+        return replace(observation, padded=True)
+    return observation
+
+
+def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
+    """The appended rows that the table has room for, if they are data like x_o."""
+    appended, prior = problem.setup.appended, problem.prior
+    nothing = problem.rows(prior.draws[:1], problem.x_o[:1], APPENDED, generator).emptied()
+    x = None if appended is None else like(appended.ordered(problem.convention.layout), problem.x_o)
+    if appended is None or x is None:
+        return nothing
+    free = prior.space.clamp(prior.space.to_free(appended.theta.double(), generator))
+    usable = prior.space.contains(appended.theta) & prior.log_prob(free).isfinite()
+    usable &= appended.from_prior | problem.emulates
+    size, parts = plan.capacity(problem.data_o[0].numel()), [nothing]
+    rounds = appended.rounds[usable].unique().tolist()
+    for number in rounds:
+        rows = (usable & (appended.rounds == number)).nonzero()[: size // len(rounds), 0]
+        # Without a simulator the appended rounds are the run's own, and the last is its focus.
+        origin = PRIOR if number == 0 else APPENDED if problem.setup.simulator else number
+        for part in rows.split(max(1, RAW_NUMBERS // x[0].numel())):
+            parts.append(problem.rows(free[part], x[part], origin, generator))
+    table = Table.joined(parts)
+    return table[(table.origin != APPENDED).int().argsort(stable=True)]
+
+
+def _verified(
+    info: RunInfo, given: Table, problem: Problem, generator: torch.Generator
+) -> tuple[RunInfo, Table]:
+    """The appended rows, or none if the simulator gives other data at their θ.
+
+    An appended row should lie no further from a new simulation than a second new one does.
+    """
+    valid = given[(~given.failed).nonzero()[:_REPEATED, 0]]
+    cost = 2 * _REPEATED * info.observation.cost
+    if len(valid) < _REPEATED or 10 * cost > info.limits[-1].num_simulations:
+        return info, given
+    again = problem.simulate(valid.free.repeat(2, 1), info.spent, PROBE, generator)
+    info = info.charged(len(again), int(again.failed.sum()))
+    values = torch.cat([valid.data.double(), again.data.double()]).flatten(1).nan_to_num(0)
+    old, first, second = ranks(values.float()).chunk(3)
+    excess = (
+        (old - first).abs().sum(1) + (old - second).abs().sum(1) - 2 * (first - second).abs().sum(1)
+    )
+    stored, repeated, _ = values.chunk(3)
+    is_rounding = torch.allclose(stored, repeated, rtol=1e-3, atol=1e-6 * float(values.std()))
+    if (
+        is_rounding
+        or not excess.any()
+        or stats.wilcoxon(excess.numpy(), alternative="greater").pvalue > _FALSE_MISMATCH
+    ):
+        return info, given + again
+    warn(
+        "The appended rows do not match the simulator: at the same parameters it gives other data. "
+        "They are left out. Check that both have the same model, units and order of columns."
+    )
+    return info, again
+
+
+def announce(limits: Limits, row_seconds: float, batch: int) -> None:
+    """Say what `batch` runs will cost, if that is long."""
+    seconds = batch * min(limits.max_time, limits.num_simulations * row_seconds + _FITTING_SECONDS)
+    if seconds <= NOTICE_SECONDS or limits.max_sweeps < float("inf"):
+        return
+    each = f" ({limits.num_simulations:,} for each of {batch:,} observations)" if batch > 1 else ""
+    length = f"{seconds / 3_600:,.1f} hours" if seconds > 5_400 else f"{seconds / 60:.0f} minutes"
+    print(
+        f"SABC will make up to {batch * limits.num_simulations:,} simulations{each}, in about "
+        f"{length}. To spend less, lower num_simulations or set max_time; or leave out "
+        "simulator= to learn from appended simulations alone, once for all observations.",
+        file=sys.stderr,
+    )

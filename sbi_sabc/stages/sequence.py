@@ -1,0 +1,43 @@
+"""A run, from top to bottom.
+
+Each stage is a function from its own state to the next one, and takes one step: a batch of
+simulations, a sweep or a fit. It returns its own kind of state for as long as it has work left.
+"""
+
+from sbi_sabc.annealing.moves import Randomness
+from sbi_sabc.problem.problem import Problem
+from sbi_sabc.stages.anneal import anneal
+from sbi_sabc.stages.check import check
+from sbi_sabc.stages.conclude import conclude
+from sbi_sabc.stages.prepare import prepare
+from sbi_sabc.stages.rounds import aim, draw
+from sbi_sabc.stages.state import (
+    Aiming,
+    Annealing,
+    Checking,
+    Concluding,
+    Drawing,
+    Preparing,
+    State,
+    Surveying,
+)
+from sbi_sabc.stages.survey import survey
+
+
+def step(state: State, problem: Problem, rng: Randomness) -> State:
+    match state:
+        case Surveying():  # Draw from the prior.
+            return survey(state, problem, rng)
+        case Preparing():  # Fix the statistics and energies, and pick the first population.
+            return prepare(state, problem, rng)
+        case Annealing():  # The paper's sweeps. With refine=False, the rounds are skipped.
+            return anneal(state, problem, rng)
+        case Aiming():  # A round begins: learn from the table where to simulate.
+            return aim(state, problem, rng)
+        case Drawing():  # Simulate there, and go back to aim the next round.
+            return draw(state, problem, rng)
+        case Concluding():  # Choose between ABC and the emulators, and fit the posterior.
+            return conclude(state, problem, rng)
+        case Checking():  # Simulate from it. If the model does not fit, fall back on ABC.
+            return check(state, problem, rng)
+    return state

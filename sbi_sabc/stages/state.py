@@ -1,0 +1,207 @@
+"""What a run knows at each stage. Saving one of these states is enough to resume.
+
+None holds a generator: each step derives its own from the info's `seed` and `steps`, and each
+simulator call from `seed` and `spent`.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_sabc.annealing import sweep
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.emulation.selection import Design
+from sbi_sabc.priors.space import Space
+from sbi_sabc.problem.observation import Observation
+from sbi_sabc.problem.settings import Limits
+from sbi_sabc.simulation.probe import Probe
+from sbi_sabc.simulation.table import Table
+from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.weighting.kernel import Kernel
+from sbi_sabc.weighting.pool import Round
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What tells this problem from another: its settings, and how its functions behave."""
+
+    settings: dict
+    simulator: str
+    points: Tensor
+    log_prior: Tensor
+    statistics: Tensor
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """Which run this is, and what it has cost. Rows count single calls' rows, so single trials."""
+
+    identity: Identity
+    space: Space
+    parameter_names: list[str]
+    observation: Observation
+    seed: int
+    probe: Probe
+    limits: list[Limits]  # those of the first request and of each extension
+    spent: int
+    failed: int
+    steps: int
+    seconds: float
+
+    def charged(self, sets: int, failed: int) -> "RunInfo":
+        """After simulating so many parameter sets."""
+        cost = self.observation.cost
+        return replace(self, spent=self.spent + sets * cost, failed=self.failed + failed * cost)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A stage that simulates goes on until the run has spent `rows`, or has taken `seconds`."""
+
+    rows: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Log:
+    """A row for each sweep: rows spent, acceptance, then k energies, distances and β each.
+
+    Later states share the buffer and write beyond `length`, so a sweep costs no copy.
+    """
+
+    buffer: Tensor
+    length: int = 0
+
+    @property
+    def rows(self) -> Tensor:
+        return self.buffer[: self.length]
+
+    def with_row(self, row: np.ndarray) -> "Log":
+        buffer = self.buffer
+        if self.length == len(buffer):
+            buffer = torch.cat([buffer, buffer.new_zeros(len(buffer) // 2 + 16, len(row))])
+        buffer.numpy()[self.length] = row
+        return Log(buffer, self.length + 1)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The annealing so far, and the statistics, with their names, that it runs on."""
+
+    annealing: sweep.Ensemble
+    log: Log
+    statistics: Statistics
+    names: list[str]
+
+    @property
+    def sweeps(self) -> int:
+        return self.log.length - 1
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the rounds have found so far."""
+
+    statistics: Statistics  # those of the table's offsets
+    relevant: Tensor  # (k,): the offsets that are more than noise
+    first_draws: int  # from the prior, failed ones included
+    rounds: list[Round]
+    leaders: list[Design]  # the emulators still in the running, the best first
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """Kernel ABC: the exact log weights of the table's first rows, from `tried` draws."""
+
+    kernel: Kernel
+    log_weights: Tensor
+    tried: float
+    effective_size: float
+    pareto_k: float
+    excess_variance: float
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """The emulator that won, and how it did on held-out simulations."""
+
+    description: str
+    information: float
+    power: float
+    disagreement: float
+    optimism: float
+    lost: float = 0.0  # nats that the statistics of a user's learner lack, at least
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The posterior, and how it was made. The paper's algorithm has none of the optional parts
+    until its density is first used."""
+
+    adjustment: str
+    approximation: Approximation | None = None
+    weighing: Weighing | None = None
+    emulation: Emulation | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """What every stage has."""
+
+    info: RunInfo
+    table: Table
+
+
+@dataclass(frozen=True)
+class Surveying(State):
+    tried: int  # draws from the prior so far, appended ones included
+    goal: Goal
+
+
+@dataclass(frozen=True)
+class Preparing(State):
+    tried: int
+
+
+@dataclass(frozen=True)
+class Started(State):
+    """What every stage has once there is a population."""
+
+    chain: Chain
+    search: Search
+
+
+@dataclass(frozen=True)
+class Annealing(Started):
+    goal: Goal
+    later: list[Goal]  # one for each round
+
+
+@dataclass(frozen=True)
+class Aiming(Started):
+    goals: list[Goal]  # of this round and the later ones
+
+
+@dataclass(frozen=True)
+class Drawing(Started):
+    goals: list[Goal]
+    repeats: int  # of each θ
+
+
+@dataclass(frozen=True)
+class Concluding(Started):
+    pass
+
+
+@dataclass(frozen=True)
+class Checking(Started):
+    answer: Answer
+
+
+@dataclass(frozen=True)
+class Finished(Started):
+    answer: Answer
+    predictive: Predictive

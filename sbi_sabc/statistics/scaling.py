@@ -1,0 +1,23 @@
+"""Robust centres and spreads, by which statistics and emulators standardise their columns."""
+
+from torch import Tensor
+
+
+def some(rows: Tensor, count: int = 4_000) -> Tensor:
+    """At most `count` evenly spaced rows. The default is enough for a quantile."""
+    return rows[:: max(1, -(-len(rows) // count))]
+
+
+def quantiles(values: Tensor, levels: list[float]) -> Tensor:
+    """(len(levels), ...) of values (n, ...)."""
+    return values.sort(0).values[[int(level * len(values)) for level in levels]]
+
+
+def centre_and_spread(values: Tensor, tail_span: float = 6) -> tuple[Tensor, Tensor]:
+    """The median and a robust standard deviation of each column; zero only for constants.
+
+    The spread follows the quartiles, but keeps the middle 90% within `tail_span` spreads.
+    """
+    low, lower, middle, upper, high = quantiles(values, [0.05, 0.25, 0.5, 0.75, 0.95])
+    spread = ((upper - lower) / 1.35).maximum((high - low) / tail_span)
+    return middle, spread.where(spread > 0, (values - middle).square().mean(0).sqrt())
