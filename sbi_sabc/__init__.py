@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sbi_sabc import old_names
+
 if TYPE_CHECKING:
     from sbi_sabc.comparison.side_by_side import compare
     from sbi_sabc.diagnostics.result import Result
@@ -33,6 +35,9 @@ _HOMES = {
     "PyroModel": "priors.pyro_model",
     "compare": "comparison.side_by_side",
 } | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
+
+
+old_names.register()
 
 
 def __getattr__(name: str) -> Any:

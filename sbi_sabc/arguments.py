@@ -89,3 +89,13 @@ def refuse_without_simulator(refine: bool, adjust: bool, distance: Any, checkpoi
             f"{option} needs new simulations for each observation. Give simulator=, or leave "
             f"{option} out to learn from appended simulations alone."
         )
+
+
+def replacements(prior: Any, simulator: Any, statistics: Any, distance: Any) -> dict[str, Any]:
+    """What a user passes to `load`, in the place of objects that could not be restored."""
+    return {
+        "prior": prior,
+        "simulator": simulator,
+        "statistics": None if statistics is None else choose_statistics(statistics, {})[0],
+        "distance": choose_distance(distance),
+    }

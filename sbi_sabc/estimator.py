@@ -1,5 +1,6 @@
 """What `SABC.train` returns: the statistics, with the interface of sbi's estimators."""
 
+import copy
 from typing import Any
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor, nn
 
 from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.storage import files, restoring
+from sbi_sabc.storage.version_2 import Upgrade
 
 
 class Estimator(nn.Module):
@@ -23,6 +26,22 @@ class Estimator(nn.Module):
         self.register_buffer(
             "_anchor", torch.zeros(0, device=emulations.setup.settings.device), persistent=False
         )
+
+    @staticmethod
+    def of(emulations: EmulatorCache) -> "Estimator":
+        """With a copy of the statistics that were learned or given, if they are a module."""
+        module = emulations.network or emulations.setup.settings.statistics
+        if isinstance(module, nn.Module):
+            return Estimator(copy.deepcopy(module), emulations)
+        return PlainEstimator(nn.Identity(), emulations)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"file": files.pack(self._emulations.saved(), "estimator")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restorer = restoring.restorer()
+        saved = restorer.read(state, "estimator", Upgrade.estimator)
+        vars(self).update(vars(Estimator.of(EmulatorCache.restored(saved, restorer))))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.embedding_net(x)

@@ -1,6 +1,5 @@
 """sbi's trainer interface."""
 
-import copy
 import os
 import pickle
 from collections.abc import Callable, Sequence
@@ -8,7 +7,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import torch
 from joblib import cpu_count
 from sbi.inference import NeuralInference
@@ -21,12 +19,12 @@ from sbi_sabc.arguments import (
     choose_statistics,
     ignore,
     refuse_without_simulator,
+    replacements,
 )
 from sbi_sabc.densities.empirical import empirical_prior
 from sbi_sabc.diagnostics.events import Events
-from sbi_sabc.estimator import Estimator, PlainEstimator
-from sbi_sabc.notices import warn
-from sbi_sabc.posterior import SABCPosterior
+from sbi_sabc.estimator import Estimator
+from sbi_sabc.posterior import SABCPosterior, restored_cache
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
 from sbi_sabc.problem.problem import Setup
@@ -43,7 +41,9 @@ from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, VariationalInfomax, learn
 from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.training import Training
-from sbi_sabc.storage.files import write_whole
+from sbi_sabc.storage import files, pickles, restoring
+from sbi_sabc.storage.snapshots import SavedEmulators, SavedTrainer
+from sbi_sabc.storage.version_2 import Upgrade
 
 
 @NeuralInference.register  # sbi's tools ask whether they were given a trainer
@@ -256,9 +256,10 @@ class SABC:
         if self._simulator:
             start = self._network if resume_training or not retrain_from_scratch else None
             self._network = self._learned(start, discard_prior_samples)
-        if self._source is None or old != (self._settings.training, self._network):
+        lacks_simulator = isinstance(self._source, RunCache) and not self._simulator
+        if not self._source or lacks_simulator or old != (self._settings.training, self._network):
             self._source = self._new_source(self._setup())
-        emulations, network = self._source, self._network
+        emulations = self._source
         if not isinstance(emulations, EmulatorCache):
             plain = replace(
                 self._settings,
@@ -271,19 +272,10 @@ class SABC:
                 replace(emulations.setup, simulator=None, settings=plain), False
             )
         else:
-            trained = emulations.trained()
-            network = trained.network
-            self._record(trained.history)
+            self._record(emulations.trained().history)
         if show_train_summary:
             print({name: values[-1] for name, values in list(self.summary.items())[:2] if values})
-        given = self._settings.statistics
-        module = copy.deepcopy(network or (given if isinstance(given, nn.Module) else None))
-        self._is_trained = True
-        self._neural_net = (
-            PlainEstimator(nn.Identity(), emulations)
-            if module is None
-            else Estimator(module, emulations)
-        )
+        self._is_trained, self._neural_net = True, Estimator.of(emulations)
         return self._neural_net
 
     def _learned(self, start: SummaryNetwork | None, discard_prior: bool) -> SummaryNetwork | None:
@@ -357,45 +349,70 @@ class SABC:
         return SABCPosterior(self._new_source(setup), self._shows_progress)
 
     def save(self, filename: str | os.PathLike) -> None:
-        """Write this object, with its simulations and what it has learned, as a pickle."""
-        write_whole(Path(filename), cloudpickle.dumps(self))
+        """Write this object, with its simulations and what it has learned."""
+        restoring.save(filename, pickles.dumps(self))
 
     @classmethod
-    def load(cls, filename: str | os.PathLike, map_location: Any = None) -> "SABC":
-        """Read what `save` wrote. Unpickling can run code, so load only files that you trust."""
-        try:
-            inference = cloudpickle.loads(Path(filename).read_bytes())
-        except (pickle.UnpicklingError, EOFError) as error:
-            raise ValueError(
-                f"{filename} is damaged, or SABC.save did not write it. For a result or a "
-                "checkpoint, use Result.load."
-            ) from error
-        if not isinstance(inference, cls):
-            raise ValueError(f"{filename} holds a {type(inference).__name__}, not an SABC object.")
-        if map_location is not None and checked_device(map_location) != inference._device:
-            raise ValueError(
-                f"{filename} was made for the device {inference._device!r} and cannot move. Append "
-                "its get_simulations() to a new SABC on the other device."
-            )
-        return inference
+    def load(
+        cls,
+        filename: str | os.PathLike,
+        map_location: Any = None,
+        *,
+        prior: Any = None,
+        simulator: Callable | None = None,
+        statistics: Any = None,
+        distance: Callable | None = None,
+    ) -> "SABC":
+        """Read what `save` wrote. Your own objects in it are pickles, so load only what you trust.
+
+        Args:
+            filename: The file.
+            map_location: The device to go on with; by default the one that it was saved on.
+            prior: In the place of the saved one, if that can no longer be restored.
+            simulator: The same.
+            statistics: The same.
+            distance: The same.
+        """
+        given = replacements(prior, simulator, statistics, distance)
+        return restoring.load(
+            cls, filename, lambda path: pickle.loads(path.read_bytes()), map_location, given
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Lambdas and closures need cloudpickle. A simulator that defeats it is left behind."""
-        try:
-            return {"content": cloudpickle.dumps(vars(self))}
-        except Exception as error:
-            warn(
-                f"The simulator cannot be pickled ({error}). The copy keeps the appended "
-                "simulations, and works from those."
-            )
-            return {
-                "content": cloudpickle.dumps(
-                    vars(self) | {"_simulator": None, "_source": None, "_is_trained": False}
-                )
-            }
+        parts = self._prior, self._simulator, self._settings, self._appended, self._network
+        estimator: Any = self._neural_net is not None
+        if estimator and (emulations := self._neural_net._emulations) is not self._source:  # type: ignore[union-attr]
+            estimator = emulations.saved()
+        saved = SavedTrainer(
+            restoring.saved_setup(Setup(*parts)),  # type: ignore[arg-type]
+            self._source and self._source.saved(),
+            estimator,
+            None if self._names is None else list(self._names),
+            self._shows_progress,
+            self._is_trained,
+            self._drops_invalid,
+            self.summary,
+            restoring.attributes_of(self, tuple(vars(SABC()))),
+        )
+        return {"file": files.pack(saved, "trainer")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(cloudpickle.loads(state["content"]))
+        restorer = restoring.restorer()
+        saved: SavedTrainer = restorer.read(state, "trainer", Upgrade.trainer)
+        SABC.__init__(self, parameter_names=saved.names, show_progress_bars=saved.shows_progress)
+        setup = restorer.setup(saved.setup)
+        self._prior, self._simulator, self._settings = setup.prior, setup.simulator, setup.settings
+        self._appended, self._network = setup.appended, setup.network
+        self._device, self._drops_invalid = setup.settings.device, saved.drops_invalid
+        self._is_trained, self.summary = saved.is_trained, saved.summary
+        self._source = saved.cache and restored_cache(saved.cache, restorer)
+        if isinstance(saved.estimator, SavedEmulators):
+            self._neural_net = Estimator.of(EmulatorCache.restored(saved.estimator, restorer))
+        elif saved.estimator and isinstance(self._source, EmulatorCache):
+            self._neural_net = Estimator.of(self._source)
+        if saved.setup.simulator and not setup.simulator and self._appended is not None:
+            self._is_trained = False  # training now learns from the appended rows alone
+        vars(self).update(saved.attributes)
 
     def sample(self, sample_shape: Any = (), x: Any = None, **options: Any) -> Tensor:
         """Short for `build_posterior().sample(sample_shape, x)`. Later calls reuse the run."""

@@ -1,16 +1,20 @@
 """sbi's posterior interface."""
 
-from collections.abc import Iterator
+import io
+import os
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import sbi
 import torch
 from sbi.inference.posteriors.base_posterior import NeuralPosterior
 from sbi.inference.potentials.base_potential import BasePotential
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sbi_sabc.arguments import ignore
+from sbi_sabc.arguments import ignore, replacements
 from sbi_sabc.diagnostics.result import Result, checked_shape
 from sbi_sabc.notices import warn
 from sbi_sabc.problem import observation
@@ -20,6 +24,9 @@ from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
+from sbi_sabc.storage import files, restoring
+from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
+from sbi_sabc.storage.version_2 import Upgrade
 
 
 class SABCPosterior(NeuralPosterior):
@@ -229,12 +236,56 @@ class SABCPosterior(NeuralPosterior):
         self._x, self._map = (t if t is None else t.to(self._device) for t in (self._x, self._map))
         return self
 
+    def save(self, filename: str | os.PathLike) -> None:
+        """Write this posterior, with its simulations and all that it has learned."""
+        buffer = io.BytesIO()
+        torch.save({"sbi_version": sbi.__version__, "object": self}, buffer)  # as sbi does
+        restoring.save(filename, buffer.getvalue())
+
+    @classmethod
+    def load(
+        cls,
+        filename: str | os.PathLike,
+        map_location: Any = None,
+        *,
+        prior: Any = None,
+        simulator: Callable | None = None,
+        statistics: Any = None,
+        distance: Callable | None = None,
+    ) -> "SABCPosterior":
+        """Read what `save` wrote. The arguments are those of `SABC.load`."""
+        given = replacements(prior, simulator, statistics, distance)
+
+        def read(path: Path) -> Any:
+            return torch.load(path, "cpu", weights_only=False)["object"]
+
+        return restoring.load(cls, filename, read, map_location, given)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "potential_fn"}
+        own = tuple(vars(SABCPosterior(self._runs, False)))
+        saved = SavedPosterior(
+            self._runs.saved(),
+            self._shows_progress,
+            self._exact_x,
+            str(self._device),
+            restoring.attributes_of(self, own),
+        )
+        return {"file": files.pack(saved, "posterior")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.potential_fn = _Potential(self)
+        restorer = restoring.restorer()
+        saved: SavedPosterior = restorer.read(state, "posterior", Upgrade.posterior)
+        SABCPosterior.__init__(self, restored_cache(saved.cache, restorer), saved.shows_progress)
+        vars(self).update(saved.attributes)
+        self.to(restorer.device(saved.device))
+        if saved.default_x is not None:
+            self.set_default_x(saved.default_x)
+
+
+def restored_cache(saved: SavedCache, restorer: restoring.Restorer) -> ResultCache:
+    if isinstance(saved, SavedRuns):
+        return RunCache.restored(saved, restorer)
+    return EmulatorCache.restored(saved, restorer)
 
 
 class _Potential(BasePotential):

@@ -94,7 +94,7 @@ def test_a_finished_file_opens_whole(version, name):
 
 @pytest.mark.parametrize(
     "path",
-    sorted(FIXTURES.glob("version_?/*_at_*.sabc")),
+    sorted(p for kind in KINDS for p in FIXTURES.glob(f"version_?/{kind}_at_*.sabc")),
     ids=lambda p: f"{p.parent.name}/{p.stem}",
 )
 def test_an_unfinished_file_resumes(path):
@@ -195,7 +195,7 @@ def test_another_problems_checkpoint_is_refused_and_kept(change, cause):
 def test_a_bad_file_is_refused_and_kept():
     found = result(**SMALL)
     whole = FILE.read_bytes()
-    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": "3"})
+    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": "4"})
     cases = [(whole[:-9], "cut short"), (whole[:99], "cut short"), (newer, "Upgrade")]
     for content, cause in [*cases, (b"my thesis " * 99, "not a file of sbi_sabc")]:
         FILE.write_bytes(content)

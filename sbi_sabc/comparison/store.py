@@ -1,7 +1,6 @@
 """Finished pieces of a benchmark on disk, so that it goes on where it stopped."""
 
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,8 @@ from typing import Any
 import safetensors.torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
+
+from sbi_sabc.atomic import write_whole
 
 ScoredSamples = tuple[dict[str, Any], Tensor]  # a row of the table, and the samples behind it
 
@@ -38,9 +39,7 @@ def remembered(
         return row, samples
     row, samples = compute()
     if row.get("status", "ok") == "ok":
-        path.parent.mkdir(parents=True, exist_ok=True)
         metadata = {"about": stamp, "row": json.dumps(row)}
         data = safetensors.torch.save({"samples": samples.contiguous()}, metadata)
-        path.with_suffix(".part").write_bytes(data)
-        os.replace(path.with_suffix(".part"), path)
+        write_whole(path, data)
     return row, samples

@@ -1,5 +1,6 @@
 """The prior of a script that names none: the density of the θ that it appended."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,22 +11,29 @@ from torch.distributions import Distribution, Independent, Normal, Uniform
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.priors.space import Block
 
 _UNLIKE = 1e-3  # the p-value below which a column is not taken to be uniform
 
 
-class _Fitted:
-    def __init__(self, approximation: Approximation) -> None:
-        self._approximation, self.sabc_blocks = approximation, approximation.density.space.blocks
+@dataclass(frozen=True)
+class FittedPrior:
+    """A density that was fitted to draws, with the interface of a prior."""
+
+    approximation: Approximation
+
+    @property
+    def sabc_blocks(self) -> list[Block]:
+        return self.approximation.density.space.blocks
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         count = torch.Size(sample_shape).numel()
-        return self._approximation.sample(count, None, torch.default_generator).reshape(
+        return self.approximation.sample(count, None, torch.default_generator).reshape(
             *sample_shape, -1
         )
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        return self._approximation.log_prob(theta, None)
+        return self.approximation.log_prob(theta, None)
 
 
 def empirical_prior(theta: Tensor) -> Any:
@@ -47,4 +55,4 @@ def empirical_prior(theta: Tensor) -> Any:
         for i, even in enumerate(is_even)
     ]
     generator = torch.Generator().manual_seed(0)
-    return _Fitted(Approximation.fit(Prior(parts), Sample.of(theta, generator), generator))
+    return FittedPrior(Approximation.fit(Prior(parts), Sample.of(theta, generator), generator))

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from sbi_sabc import memory
 from sbi_sabc.checks.misfit import Misfit, find_misfit
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import report
@@ -19,10 +20,11 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.settings import whole
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
-from sbi_sabc.stages import memory
 from sbi_sabc.stages.conclude import approximation
 from sbi_sabc.stages.state import Finished
-from sbi_sabc.storage import files
+from sbi_sabc.storage import files, restoring
+from sbi_sabc.storage.snapshots import SavedResult
+from sbi_sabc.storage.version_2 import Upgrade
 from sbi_sabc.weighting.evidence import Draws, Evidence, evidence
 
 if TYPE_CHECKING:
@@ -91,7 +93,7 @@ class Result:
     """
 
     def __init__(self, state: Finished, prior: Prior | None) -> None:
-        self._state, self._prior = state, prior
+        self._state, self._prior = state, None if prior is None or prior.is_lost else prior
         info, chain, weighing = state.info, state.chain, state.answer.weighing
         population, log, units = chain.annealing.population, chain.log.rows, chain.statistics.units
         self.particles = info.space.to_theta(population.theta.T).clone().contiguous()
@@ -263,7 +265,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which also serves as a checkpoint. It replaces only an intact result."""
-        path = Path(path)
+        path = Path(path).expanduser()
         if path.exists() and path.stat().st_size:
             files.load(path)
         approximation(self._state, self._state.answer, self._prior)
@@ -272,7 +274,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
         """Read a saved result or a finished checkpoint. Only a prior with holes is needed."""
-        state = files.load(Path(path))
+        state = files.load(Path(path).expanduser())
         if not isinstance(state, Finished):
             raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
         if getattr(state.answer, "approximation", True) is None:
@@ -285,6 +287,16 @@ class Result:
         if support and support.space != state.info.space:
             raise ValueError(f"The run in {path} had another prior.")
         return cls(state, support)
+
+    def __getstate__(self) -> dict[str, Any]:
+        approximation(self._state, self._state.answer, self._prior)
+        saved = SavedResult(self._state, restoring.saved_prior(self._prior))
+        return {"file": files.pack(saved, "result")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restorer = restoring.restorer()
+        saved: SavedResult = restorer.read(state, "result", Upgrade.result)
+        Result.__init__(self, saved.state, restorer.prior(saved.prior))
 
 
 def checked_shape(sample_shape: Any) -> torch.Size:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_sabc import thresholds
+from sbi_sabc import old_names, thresholds
 from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.linearity import is_linear
 from sbi_sabc.emulation.regression import Dataset, Regression, TrainingBudget, fit
@@ -226,3 +226,6 @@ class FittedEmulator:
     power: float
     optimism: float
     lost: float = 0.0
+
+
+__getattr__ = old_names.only("Factor", "Lesson")

@@ -36,7 +36,10 @@ def _refuse_fixed(is_fixed: Tensor) -> None:
 class Prior:
     """The user's prior, `source`, with its `space`. It never changes the user's object."""
 
-    def __init__(self, source: Any) -> None:
+    is_lost = False
+
+    def __init__(self, source: Any, space: Space | None = None) -> None:
+        """A stored prior brings the `space` in which its rows and densities are."""
         self.source = source
         with seeded(0):
             self._factors = factors(source)
@@ -51,6 +54,8 @@ class Prior:
             theta = torch.cat(draws, 1)
             double = any(f.dtype == torch.float64 and not f.is_numpy for f in self._factors)
             self.space = Space(blocks, double or needs_double(theta))
+            if space is not None and space.num_parameters == theta.shape[1]:
+                self.space = space
             self._ends: dict[torch.device, tuple[Tensor, ...]] = {}
             self._constant: float | None = None
             self.box: Tensor | None = None  # the corners of a uniform prior
@@ -125,11 +130,18 @@ class Prior:
 
 class _Flat(Distribution):
     arg_constraints: dict = {}
-    _device = "cpu"  # for priors that were pickled without one
 
     def __init__(self, inner: Prior, device: str = "cpu") -> None:
         self._inner, self.sabc_blocks, self._device = inner, inner.space.blocks, device
         super().__init__(event_shape=torch.Size([inner.space.num_parameters]), validate_args=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"source": self._inner.source, "device": self._device}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format version 2 pickled the attributes."""
+        source = state["source"] if "source" in state else state["_inner"].source
+        _Flat.__init__(self, Prior(source), state.get("device", state.get("_device", "cpu")))
 
     @property
     def support(self) -> constraints.Constraint:

@@ -1,8 +1,7 @@
 """The results of a setup that has no simulator."""
 
-from typing import Any
+from dataclasses import replace
 
-import cloudpickle
 import torch
 from torch import Tensor
 
@@ -10,13 +9,18 @@ from sbi_sabc.amortised.batches import anneal_batch, log_posterior
 from sbi_sabc.amortised.model import AmortisedEmulator, complete_row
 from sbi_sabc.notices import warn
 from sbi_sabc.problem.observation import Given, Observation, digest
-from sbi_sabc.problem.problem import Setup
+from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.stages.opening import read
 from sbi_sabc.stages.state import Finished
+from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.reading import is_padded
+from sbi_sabc.storage.pickles import Lost
+from sbi_sabc.storage.restoring import Restorer, saved_setup
+from sbi_sabc.storage.schema import moved
+from sbi_sabc.storage.snapshots import SavedEmulator, SavedEmulators
 from sbi_sabc.thresholds import FEWEST_TO_JUDGE, most_disagreement
 
 _REACH_NATS = 5.0  # below the worst-fitted appended row, for an observation in a batch
@@ -31,6 +35,7 @@ class EmulatorCache(ResultCache):
         super().__init__(setup)
         self._shows_progress, self._seed = show_progress, setup.settings.seed
         self._trained: dict[str, AmortisedEmulator] = {}
+        self._unusable: dict[str, SavedEmulator] = {}  # loaded without their statistics
         self._finished: dict[str, Finished] = {}
         self._log_normalisers: dict[str, float] = {}
 
@@ -118,9 +123,50 @@ class EmulatorCache(ResultCache):
         )
         return log_posterior(trained, x, theta.transpose(0, 1), normalisers).T.float()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A prior or statistics made of lambdas need cloudpickle."""
-        return {"content": cloudpickle.dumps(vars(self))}
+    @property
+    def network(self) -> SummaryNetwork | None:
+        """The statistics that have been learned, if any."""
+        return self.setup.network or (self._trained[""].network if "" in self._trained else None)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(cloudpickle.loads(state["content"]))
+    def saved(self) -> SavedEmulators:
+        trained = {
+            key: SavedEmulator(
+                t.problem.observation, t.search, t.fitted, t.seed, vars(t).get("guide")
+            )
+            for key, t in self._trained.items()
+        }
+        return SavedEmulators(
+            saved_setup(self.setup),
+            self._calls,
+            self._seed,
+            self._shows_progress,
+            self._unusable | trained,
+            self._finished,
+            self._log_normalisers,
+        )
+
+    @classmethod
+    def restored(cls, saved: SavedEmulators, restorer: Restorer) -> "EmulatorCache":
+        cache = cls(restorer.setup(saved.setup), saved.shows_progress)
+        cache._calls, cache._seed = saved.calls, saved.seed
+        cache._finished, cache._log_normalisers = saved.finished, saved.log_normalisers
+        if isinstance(cache.setup.settings.statistics, Lost):
+            cache._unusable = saved.trained
+        else:
+            cache._trained = {key: cache._revived(each) for key, each in saved.trained.items()}
+        return cache
+
+    def _revived(self, saved: SavedEmulator) -> AmortisedEmulator:
+        device, convention, fitted = self.setup.settings.device, self.convention(), saved.fitted
+        assert convention
+        factors, success = moved([fitted.emulator.factors, fitted.emulator.success], device)
+        fitted = replace(
+            fitted,
+            emulator=replace(fitted.emulator, factors=factors, success=success),
+            training_set=replace(fitted.training_set, device=device),
+        )
+        problem = Problem(self.setup, saved.observation, convention, 0)
+        trained = AmortisedEmulator(problem, saved.search, fitted, saved.seed)
+        if saved.guide:
+            vars(trained)["guide"] = moved(saved.guide, device)
+        return trained

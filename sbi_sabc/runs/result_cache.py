@@ -8,6 +8,7 @@ from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.stages.state import Finished
+from sbi_sabc.storage.snapshots import SavedCache
 
 
 class ResultCache(ABC):
@@ -43,3 +44,6 @@ class ResultCache(ABC):
 
     @abstractmethod
     def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished: ...
+
+    @abstractmethod
+    def saved(self) -> SavedCache: ...

@@ -23,17 +23,15 @@ _SMALLEST_EXTENSION = 50  # parameter sets
 class Run:
     """The run for the observation `x`. Whatever interrupts it, `state` has its last whole step."""
 
-    def __init__(self, x: observation.Given, seed: int) -> None:
-        self.x = x
-        self.state: State | None = None
-        self._seed = nth_seed(seed, int(observation.digest(x), 16))
+    def __init__(self, x: observation.Given, seed: int, state: State | None = None) -> None:
+        self.x, self.seed, self.state = x, seed, state
 
     def complete(self, setup: Setup, limits: Limits, show_progress: bool, batch: int) -> Finished:
         """Start, resume or extend the run, and return it finished."""
         if setup.simulator is None:
             raise ValueError(
                 "This posterior was pickled without its simulator, so it knows only the "
-                "observations that it had run. Build a new one for others."
+                "observations that it had run. For others, pass simulator= to load."
             )
         path = setup.settings.checkpoint
         checkpoint = None if path is None else Checkpoint(path, observation.digest(self.x))
@@ -43,7 +41,7 @@ class Run:
                 setup.simulator.begin_run()
             if checkpoint and stored:
                 _check(stored, setup, self.x, limits, checkpoint)
-            state = self.state or stored or begin(setup, self.x, self._seed, limits, batch)
+            state = self.state or stored or begin(setup, self.x, self.seed, limits, batch)
             problem = _problem(state.info, setup, show_progress)
             finished = self._advance(_on_device(state, problem.device), problem, checkpoint)
             if _can_extend(finished, limits):

@@ -1,12 +1,9 @@
 """The results of a setup that has a simulator."""
 
 from dataclasses import replace
-from typing import Any
 
-import cloudpickle
 import torch
 
-from sbi_sabc.notices import warn
 from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Given, digest
 from sbi_sabc.problem.problem import Problem, Setup
@@ -14,8 +11,11 @@ from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run import Run
 from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.seeding import nth_seed
 from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.stages.state import Finished
+from sbi_sabc.storage.restoring import Restorer, saved_setup
+from sbi_sabc.storage.snapshots import SavedRun, SavedRuns
 
 _TABLE_BYTES = 2**30  # beyond this, older runs keep their posteriors and drop their tables
 
@@ -44,7 +44,8 @@ class RunCache(ResultCache):
         """Start, resume or extend the run for `x`."""
         arranged = self.arranged(x)
         key = digest(x) if digest(x) in self._runs else digest(arranged)
-        run = self._runs[key] = self._runs.pop(key) if key in self._runs else Run(x, seed)
+        run = self._runs.pop(key, None) or Run(x, nth_seed(seed, int(digest(x), 16)))
+        self._runs[key] = run
         first = self.finished(self._batch[0]) if self._batch else None
         setup = self.setup if first is None else self._sharing(first)
         state = run.complete(setup, limits, show_progress, 0 if first else max(1, len(self._batch)))
@@ -77,17 +78,17 @@ class RunCache(ResultCache):
                     run.state = replace(state, table=state.table.emptied())
                 total += 4 * state.table.width * len(state.table)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Lambdas and closures need cloudpickle."""
-        try:
-            setup = cloudpickle.dumps(self.setup)
-        except Exception as error:
-            setup = cloudpickle.dumps(replace(self.setup, simulator=None))
-            warn(
-                f"The simulator cannot be pickled ({error}). The copy keeps the finished runs, but "
-                "cannot start new ones."
-            )
-        return vars(self) | {"setup": setup}
+    def saved(self) -> SavedRuns:
+        runs = [
+            SavedRun([key for key, other in self._runs.items() if other is run], **vars(run))
+            for run in dict.fromkeys(self._runs.values())
+        ]
+        return SavedRuns(saved_setup(self.setup), self._calls, runs)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, setup=cloudpickle.loads(state["setup"]))
+    @classmethod
+    def restored(cls, saved: SavedRuns, restorer: Restorer) -> "RunCache":
+        cache = cls(restorer.setup(saved.setup))
+        cache._calls = saved.calls
+        for run in saved.runs:
+            cache._runs |= dict.fromkeys(run.keys, Run(run.x, run.seed, run.state))
+        return cache

@@ -71,6 +71,12 @@ class Simulator:
     def workers(self) -> int:
         return self._dispatcher.backend.workers() if self._dispatcher else 1
 
-    def __getstate__(self) -> dict:
-        """A copy runs locally, and starts workers of its own."""
-        return vars(self) | {"_client": None, "_dispatcher": None, "_caller": None}
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords for a copy, which runs locally and starts workers of its own."""
+        return {
+            "num_workers": self._num_workers,
+            "batch_size": self.batch_size,
+            "timeout": self._timeout,
+            "reject_errors": self.reject_errors,
+        }

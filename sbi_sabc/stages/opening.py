@@ -14,7 +14,7 @@ from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
-from sbi_sabc.stages import identity, memory, plan
+from sbi_sabc.stages import identity, plan
 from sbi_sabc.stages.state import RunInfo, Surveying
 from sbi_sabc.statistics.reading import is_padded
 from sbi_sabc.statistics.relevance import ranks
@@ -33,7 +33,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
     f = len(prior.space.discrete)
     if appended is not None:
         shaped(in_order(x, appended.layout, settings.statistic_names), appended.x.shape[1:])
-    memory.require_for_run(settings, f, 1, 1)
+    plan.require_memory(settings, f, 1, 1)
     setup.simulator.begin_run()
     began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
     probing = probe(
@@ -47,7 +47,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
         problem.data_names()  # wrong names are refused before the simulations are paid for
     width = problem.data_o[0].numel()
     as_they_are = settings.statistics == "identity" or problem.fixed
-    memory.require_for_run(settings, f, width, width if as_they_are and not problem.distance else 1)
+    plan.require_memory(settings, f, width, width if as_they_are and not problem.distance else 1)
     announce(limits, probing.row_seconds / setup.simulator.workers, batch)
 
     free = prior.space.clamp(prior.space.to_free(probing.theta.double()))

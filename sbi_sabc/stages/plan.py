@@ -3,7 +3,7 @@
 import math
 import time
 
-from sbi_sabc import thresholds
+from sbi_sabc import memory, thresholds
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.stages.state import Goal, RunInfo
@@ -130,3 +130,21 @@ def deadline(info: RunInfo, factor: float = 1.0) -> float:
     """When a training that starts now must end."""
     seconds = factor * thresholds.TRAINING_TIME_SHARE * info.limits[-1].max_time
     return time.perf_counter() + max(seconds, 0.2 * factor)
+
+
+def require_memory(settings: Settings, f: int, width: int, k: int) -> None:
+    """For f free coordinates, data of `width` numbers and k statistics."""
+    budget = settings.limits.num_simulations
+    size, draws = (
+        population_size(settings, f, budget),
+        prior_draws(settings, f, budget, k),
+    )
+    what = f"A run with {size:,} particles, {f} parameters and {k:,} statistics"
+    remedy = "Lower num_particles, or use fewer parameters or statistics."
+    annealing = 4 * size * (12 * f + 8 * k + 30) + 64 * min(draws, max(size, 100_000)) * k
+    memory.require(annealing, what, remedy, settings.device)
+    kept = max(size, min(budget, 2 * capacity(width)) if settings.refine else draws)
+    fits = 8 * (f + 1) ** 2 * max(10 * f, 256)
+    memory.require(
+        annealing * (settings.device == "cpu") + 12 * kept * (width + f) + fits, what, remedy
+    )

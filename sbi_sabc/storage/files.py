@@ -1,80 +1,114 @@
-"""A run as one safetensors file, with its structure as JSON in the header. Loading runs no code.
+"""A record as one safetensors file, with its structure as JSON in the header.
 
 The header has "format", "version", "state" and "sha256". `schema` says what the state holds.
+Loading a run executes no code.
 """
 
-import contextlib
 import hashlib
 import json
-import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
+from sbi_sabc import memory
+from sbi_sabc.atomic import write_whole
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import version_1
-from sbi_sabc.storage.schema import VERSION, decode, encode
+from sbi_sabc.storage.schema import VERSION, Decoder, Encoder
 
-_FORMAT = "sbi_sabc run"
-_READERS: dict[int, Callable] = {1: version_1.migrate, VERSION: decode}
-
-
-def save(state: State, path: Path) -> None:
-    tensors: dict[str, Tensor] = {}
-    text = json.dumps(encode(state, tensors))
-    header = {"format": _FORMAT, "version": str(VERSION), "state": text}
-    write_whole(
-        path, safetensors.torch.save(tensors, header | {"sha256": _checksum(text, tensors)})
-    )
+_LONGEST_HEADER = 10**8  # bytes, as in safetensors
 
 
-def write_whole(path: Path, data: bytes) -> None:
-    """Write beside `path` and rename, so that the old file stays whole until the new one is."""
-    path = path.resolve()
-    part = path.with_name(path.name + ".part")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with open(part, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(part, path)
-    finally:
-        with contextlib.suppress(OSError):
-            part.unlink()
+class FileError(ValueError):
+    """A file cannot be used, and the message says why."""
 
 
-def load(path: Path) -> State:
-    """The run in the file, on the CPU. A ValueError says why a file cannot be one."""
-    data = path.read_bytes()
-    damaged = f"{path} is cut short or damaged. Restore a copy, or move it away to start afresh."
-    try:
-        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
-        version = int(header["version"]) if header["format"] == _FORMAT else None
-    except (ValueError, KeyError, TypeError, RecursionError):
-        version = None
-        if len(data) < 64 or b'{"__metadata__"' in data[:64]:
-            raise ValueError(damaged) from None
-    if version is None:
-        raise ValueError(f"{path} is not a file of sbi_sabc. Choose another path.")
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this release's {VERSION}. Upgrade "
-            "sbi_sabc to open it."
-        )
+def pack(record: Any, kind: str) -> bytes:
+    """The kind is "run", "trainer", "posterior", "estimator" or "result"."""
+    encoder = Encoder()
+    text = json.dumps(encoder(record))
+    header = {"format": f"sbi_sabc {kind}", "version": str(VERSION), "state": text}
+    header["sha256"] = _checksum(text, encoder.tensors)
+    return safetensors.torch.save(encoder.tensors, header)
+
+
+def unpack(
+    data: bytes, kind: str, name: str, unpickle: Callable[[bytes], Any] | None = None
+) -> Any:
+    """The record, on the CPU. Without `unpickle`, a file that holds a pickle is damaged."""
+    header = _header(data, kind, name)
     try:
         # Copies, because arithmetic on unaligned memory can round differently.
         tensors = {key: value.clone() for key, value in safetensors.torch.load(data).items()}
         if _checksum(header["state"], tensors) == header["sha256"]:
-            state = _READERS[version](json.loads(header["state"]), tensors)
-            if isinstance(state, State):
-                return state
+            tree, version = json.loads(header["state"]), int(header["version"])
+            if version == 1:
+                return version_1.migrate(tree, tensors)
+            if version > 1:
+                return Decoder(tensors, unpickle)(tree)
     except Exception as error:  # whatever a record makes of fields that are not its own
-        raise ValueError(damaged) from error
-    raise ValueError(damaged)
+        raise _damaged(name) from error
+    raise _damaged(name)
+
+
+def _damaged(name: Any) -> FileError:
+    return FileError(
+        f"{name} is cut short or damaged. Restore a copy, or move it away to start afresh."
+    )
+
+
+def _header(data: bytes, kind: str, name: str) -> dict[str, str]:
+    try:
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
+        version = int(header["version"]) if header["format"] == f"sbi_sabc {kind}" else None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        version = None
+        if len(data) < 64 or b'{"__metadata__"' in data[:64]:
+            raise _damaged(name) from None
+    if version is None:
+        hint = (
+            "If it is a saved trainer, use SABC.load"
+            if data[:1] == b"\x80"
+            else "Choose another path"
+        )
+        raise FileError(f"{name} is not a file of sbi_sabc's {kind}s. {hint}.")
+    if version > VERSION:
+        raise FileError(
+            f"{name} has format version {version}, newer than this release's {VERSION}. Upgrade "
+            "sbi_sabc to open it."
+        )
+    return header
+
+
+def _beginning(path: Path) -> bytes:
+    """As far as a header could reach, so that a large foreign file is refused unread."""
+    with open(path, "rb") as file:
+        first = file.read(64)
+        size = int.from_bytes(first[:8], "little")
+        return first + file.read(size if size <= _LONGEST_HEADER else 0)
+
+
+def is_run(path: Path) -> bool:
+    beginning = _beginning(path)
+    return beginning[8:].startswith(b'{"__metadata__"') and b'"sbi_sabc run"' in beginning
+
+
+def save(state: State, path: Path) -> None:
+    write_whole(path, pack(state, "run"))
+
+
+def load(path: Path) -> State:
+    """The run in the file. A ValueError says why a file cannot be one."""
+    _header(_beginning(path), "run", str(path))
+    memory.require(3 * path.stat().st_size, f"Reading {path}", "Open it on a larger machine.")
+    state = unpack(path.read_bytes(), "run", str(path))
+    if not isinstance(state, State):
+        raise _damaged(path)
+    return state
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:

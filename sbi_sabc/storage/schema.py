@@ -1,14 +1,19 @@
-"""Format version 2: every kind of record, and the names of its fields in the file.
+"""Format version 3: every kind of record, and the names of its fields in the file.
 
 The names here are the format, and never change. When a working class does, its entry changes the
 attribute (`stored=attribute`) or the function that builds it, and the files stay as they are.
+Version 2 is a part of it: runs alone, with fewer records and fields.
 
-In the JSON a tensor is {"tensor": key}, a dictionary {"dict": {...}}, and a record
-{"record": name, "fields": {...}}.
+In the JSON a tensor is {"tensor": key}, a dictionary {"dict": {...}}, a tuple {"tuple": [...]}, a
+path {"path": text}, a record {"record": name, "fields": {...}}, and an object of the user's
+{"pickle": key of its bytes}.
 """
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,28 +22,37 @@ from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation, Edge
 from sbi_sabc.densities.density import Density
+from sbi_sabc.densities.empirical import FittedPrior
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.warp import Warp
-from sbi_sabc.emulation.emulator import LikelihoodFactor
+from sbi_sabc.emulation import views
+from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, LikelihoodFactor, TrainingSet
+from sbi_sabc.emulation.guide import Guide
 from sbi_sabc.emulation.law import Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.regression import Regression
 from sbi_sabc.emulation.scales import Columns, Inputs
 from sbi_sabc.emulation.selection import Design
+from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
+from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Observation
-from sbi_sabc.problem.settings import Limits
+from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import state
+from sbi_sabc.statistics import learners
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
+from sbi_sabc.statistics.training import Training
+from sbi_sabc.storage import pickles, snapshots
 from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
 
-VERSION = 2
+VERSION = 3
 _STARTED = "ledger=info table chain search"
+_LEARNER = "num_statistics network hidden_features"
 
 RECORDS: dict[str, tuple[type, str]] = {
     # A file holds one of these stages.
@@ -86,9 +100,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "factor": (LikelihoodFactor, "inputs columns regression"),
     "inputs": (Inputs, "discrete edge centre whitening"),
     "columns": (Columns, "root logarithm step floor ceiling centre spread"),
-    "regression": (Regression, "network law"),
+    "regression": (Regression, "network law history"),
     "network": (Network, "first inner last"),
-    "law": (Law, "family shape coupling"),
+    "law": (Law, "family shape coupling given"),
     "weighing": (
         state.Weighing,
         "kernel log_weights tried effective_size pareto_k excess_variance",
@@ -96,7 +110,57 @@ RECORDS: dict[str, tuple[type, str]] = {
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
     "emulation": (state.Emulation, "description information power disagreement optimism lost"),
     "predictive": (Predictive, "simulated observed names"),
+    # Trainers, posteriors and their caches.
+    "trainer": (
+        snapshots.SavedTrainer,
+        "setup cache estimator names shows_progress is_trained drops_invalid summary attributes",
+    ),
+    "posterior": (snapshots.SavedPosterior, "cache shows_progress default_x device attributes"),
+    "result": (snapshots.SavedResult, "state prior"),
+    "runs": (snapshots.SavedRuns, "setup calls runs"),
+    "run": (snapshots.SavedRun, "keys x seed state"),
+    "emulators": (
+        snapshots.SavedEmulators,
+        "setup calls seed shows_progress trained finished log_normalisers",
+    ),
+    "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide"),
+    # What the user asked for.
+    "setup": (snapshots.SavedSetup, "prior simulator settings appended network"),
+    "prior": (snapshots.SavedPrior, "source space draws"),
+    "empirical prior": (FittedPrior, "approximation"),
+    "simulator": (
+        snapshots.SavedSimulator,
+        "function num_workers batch_size timeout reject_errors",
+    ),
+    "settings": (
+        Settings,
+        "limits num_particles rules statistics distance refine adjust training seed device "
+        "checkpoint parameter_names statistic_names",
+    ),
+    "rules": (sweep.Rules, "temperatures speed move resampling_strength resampling_interval"),
+    "training": (
+        Training,
+        "training_batch_size learning_rate validation_fraction stop_after_epochs max_num_epochs "
+        "clip_max_norm",
+    ),
+    "variational infomax": (learners.VariationalInfomax, _LEARNER),
+    "slice infomax": (
+        learners.SliceInfomax,
+        f"{_LEARNER} slice_features critic_features num_slices",
+    ),
+    "infomax": (learners.Infomax, f"{_LEARNER} objective critic_features"),
+    "appended": (Appended, "theta x rounds layout is_own"),
+    # What was learned from appended rows.
+    "fitted": (FittedEmulator, "emulator training_set information power optimism lost"),
+    "training set": (TrainingSet, "rows space data offsets device"),
+    "emulator": (Emulator, "view family factors success"),
+    "column view": (views.ColumnView, "structure used patterns"),
+    "item view": (views.ItemView, "structure counts"),
+    "statistic view": (views.StatisticView, "structure"),
+    "two-lag view": (views.StepView, "structure"),
+    "guide": (Guide, "regression centres spreads"),
 }
+_HELD = ("source", "function")  # objects of the user's that go by the name of their record
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 
 
@@ -105,34 +169,100 @@ def _attributes(name: str) -> dict[str, str]:
     return {field.split("=")[0]: field.split("=")[-1] for field in RECORDS[name][1].split()}
 
 
-def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
-    """`value` as JSON. Its tensors go into `tensors`."""
-    if isinstance(value, Tensor):
-        key = str(len(tensors))
-        tensors[key] = value.cpu().clone(memory_format=torch.contiguous_format)
-        return {"tensor": key}
-    if name := _NAMES.get(type(value)):
-        pairs = _attributes(name).items()
-        return {"record": name, "fields": {k: encode(getattr(value, a), tensors) for k, a in pairs}}
-    if isinstance(value, dict):
-        return {"dict": {key: encode(item, tensors) for key, item in value.items()}}
-    return [encode(item, tensors) for item in value] if isinstance(value, list) else value
+class Encoder:
+    """Turns a value into JSON. Its tensors and pickles go into `tensors`, each once."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self._seen: dict[int, tuple[Any, str]] = {}  # holding a value keeps its id its own
+
+    def __call__(self, value: Any, role: str = "object") -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, Tensor):
+            return {"tensor": self._key(value, lambda: _plain_copy(value))}
+        if name := _NAMES.get(type(value)):
+            fields = {
+                stored: self(getattr(value, attribute), name if stored in _HELD else stored)
+                for stored, attribute in _attributes(name).items()
+            }
+            return {"record": name, "fields": fields}
+        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+            return {"dict": {key: self(item, key) for key, item in value.items()}}
+        if type(value) is list and role != "prior":
+            return [self(item, role) for item in value]
+        if type(value) is tuple and role != "prior":
+            return {"tuple": [self(item, role) for item in value]}
+        if isinstance(value, Path):
+            return {"path": str(value)}
+        return {"pickle": self._key(value, lambda: _pickled(value, role))}
+
+    def _key(self, value: Any, make: Callable[[], Tensor]) -> str:
+        if id(value) not in self._seen:
+            key = str(len(self.tensors))
+            self._seen[id(value)], self.tensors[key] = (value, key), make()
+        return self._seen[id(value)][1]
 
 
-def decode(value: Any, tensors: dict[str, Tensor], build: Any = None) -> Any:
-    """The inverse. For another version, `build` makes the records from their JSON and fields."""
-    if isinstance(value, list):
-        return [decode(item, tensors, build) for item in value]
-    if not isinstance(value, dict):
+def _plain_copy(value: Tensor) -> Tensor:
+    return value.detach().cpu().clone(memory_format=torch.contiguous_format)
+
+
+def _pickled(value: Any, role: str) -> Tensor:
+    try:
+        content = pickles.dumps(value)
+    except Exception as error:  # whatever the user's object holds
+        content = b""
+        warn(
+            f"The {role} cannot be pickled ({error}). The copy keeps the simulations and the "
+            f"finished runs; for more, pass {role}= to load."
+        )
+    return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
+
+
+def build(name: str, fields: dict[str, Any]) -> Any:
+    """The record of this name, from its stored fields. A file may lack those with a default."""
+    pairs = _attributes(name).items()
+    return RECORDS[name][0](**{own: fields[stored] for stored, own in pairs if stored in fields})
+
+
+class Decoder:
+    """The inverse of `Encoder`. A reader of another version overrides `record`."""
+
+    def __init__(
+        self, tensors: dict[str, Tensor], unpickle: Callable[[bytes], Any] | None = None
+    ) -> None:
+        self._tensors, self._unpickle = tensors, unpickle
+        self._objects: dict[str, Any] = {}
+
+    def __call__(self, value: Any) -> Any:
+        match value:
+            case list():
+                return [self(item) for item in value]
+            case {"tensor": key}:
+                return self._tensors[key]
+            case {"dict": items}:
+                return {key: self(item) for key, item in items.items()}
+            case {"tuple": items}:
+                return tuple(self(items))
+            case {"path": text}:
+                return Path(text)
+            case {"pickle": key} if self._unpickle:
+                if key not in self._objects:
+                    self._objects[key] = self._unpickle(self._tensors[key].numpy().tobytes())
+                return self._objects[key]
+            case dict():
+                return self.record(value, {key: self(v) for key, v in value["fields"].items()})
         return value
-    if "tensor" in value:
-        return tensors[value["tensor"]]
-    items = value["dict"] if "dict" in value else value["fields"]
-    items = {key: decode(item, tensors, build) for key, item in items.items()}
-    return items if "dict" in value else (build or _record)(value, items)
+
+    def record(self, value: dict, fields: dict[str, Any]) -> Any:
+        return build(value["record"], fields)
 
 
-def _record(value: dict, fields: dict[str, Any]) -> Any:
-    name = value["record"]
-    pairs = _attributes(name).items()  # a file may lack those that have a default
-    return RECORDS[name][0](**{a: fields[stored] for stored, a in pairs if stored in fields})
+def moved(record: Any, device: str) -> Any:
+    """A copy with every tensor on the `device`."""
+    encoder = Encoder()
+    tree = encoder(record)
+    return Decoder({key: value.to(device) for key, value in encoder.tensors.items()})(tree)

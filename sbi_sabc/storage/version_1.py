@@ -13,11 +13,11 @@ from torch import Tensor
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.problem.observation import Observation
-from sbi_sabc.stages import state as new
 from sbi_sabc.simulation.table import PRIOR, Table
+from sbi_sabc.stages import state as new
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
-from sbi_sabc.storage.schema import RECORDS, decode
+from sbi_sabc.storage.schema import RECORDS, Decoder
 from sbi_sabc.weighting.pool import Round, log_weights
 
 # Records whose fields are those of version 2, or the first of them.
@@ -27,15 +27,16 @@ _SAME["Annealing"] = "ensemble"
 _TOO_MANY = "too many statistics and parameters"  # to adjust for, so the posterior was too wide
 
 
-def _record(value: dict, fields: dict[str, Any]) -> Any:
-    name = value["class"]
-    if name == "Approximation":
-        return Approximation(**fields, needs_prior=fields["mass"] < 1, edges=[])
-    return RECORDS[_SAME[name]][0](**fields) if name in _SAME else Old(**fields)
+class _OldDecoder(Decoder):
+    def record(self, value: dict, fields: dict[str, Any]) -> Any:
+        name = value["class"]
+        if name == "Approximation":
+            return Approximation(**fields, needs_prior=fields["mass"] < 1, edges=[])
+        return RECORDS[_SAME[name]][0](**fields) if name in _SAME else Old(**fields)
 
 
 def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
-    old = decode(tree, tensors, _record)
+    old = _OldDecoder(tensors)(tree)
     observation = Observation(old.x_o, old.trials)
     identity = old.identity, old.space, old.parameter_names, observation, old.seed, old.probe
     info = new.RunInfo(*identity, old.limits, old.spent, old.failed, old.steps, old.seconds)

@@ -1,7 +1,6 @@
 """Sunspot records: SILSO's files, the carbon-14 table, or any table of time and value."""
 
 import os
-import tempfile
 import urllib.request
 from dataclasses import dataclass
 from http.client import HTTPException
@@ -12,6 +11,7 @@ import platformdirs
 import torch
 from torch import Tensor
 
+from sbi_sabc.atomic import write_whole
 from sbi_sabc.notices import warn
 from sbi_sabc.tasks.solar_dynamo import MIN_LENGTH
 from sbi_sabc.tasks.tables import Rows, column, decode, read_table
@@ -152,10 +152,7 @@ def _download(monthly: bool) -> Path:
                 f"Could not download the sunspot record ({error}). Get {_SILSO_URL + name} by "
                 f"other means and pass its path. {_CREDIT}"
             ) from error
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.with_name("CREDIT.txt").write_text(_CREDIT + "\n")
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(data)
-        os.replace(file.name, path)
+        write_whole(path.with_name("CREDIT.txt"), f"{_CREDIT}\n".encode())
+        write_whole(path, data)
     warn(_CREDIT)
     return path

@@ -1,0 +1,34 @@
+"""Refusing at once what cannot fit in memory."""
+
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
+    """Raise a MemoryError if `size` bytes are not free on the device."""
+    if size < 2**28:
+        return
+    free = _free_on_host() if device == "cpu" else torch.cuda.mem_get_info(device)[0]
+    if size > free:
+        raise MemoryError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are "
+            f"free. {remedy}"
+        )
+
+
+def _free_on_host() -> int:
+    """The least that the machine, the container and the process's own limit leave."""
+    used, free = psutil.Process().memory_info(), psutil.virtual_memory().available
+    if sys.platform == "linux":
+        limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            free = min(free, limit - used.vms)
+    try:
+        return min(free, int(_CONTAINER_LIMIT.read_text()) - used.rss)
+    except (OSError, ValueError):  # no container, or no limit
+        return free

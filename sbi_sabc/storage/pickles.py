@@ -1,0 +1,99 @@
+"""The user's own objects: the only things in a file that are pickled, each apart from the rest."""
+
+import io
+import pickle
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, NoReturn
+
+import cloudpickle
+import torch
+
+from sbi_sabc.old_names import old_class
+
+
+@dataclass(frozen=True)
+class Lost:
+    """Stands for an object that could not be pickled or restored. It keeps the `content`, so that
+    saving again loses nothing."""
+
+    content: bytes
+    reason: str
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(
+            f"A function of this saved object could not be restored ({self.reason}). Load it "
+            "again, and pass statistics= or distance= to load."
+        )
+
+
+class Missing:
+    """Stands for a class, function or module that a pickle names and that is not here."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, content: bytes, to_cpu: bool, is_tolerant: bool) -> None:
+        super().__init__(io.BytesIO(content))
+        self._to_cpu, self._is_tolerant = to_cpu, is_tolerant
+
+    def find_class(self, module: str, name: str) -> Any:
+        if self._to_cpu and (module, name) == ("torch.storage", "_load_from_bytes"):
+            return lambda data: torch.load(io.BytesIO(data), "cpu", weights_only=False)
+        if self._is_tolerant and module == "sbi_sabc.estimator":
+            return old_class(name)
+        if self._is_tolerant and module.startswith("cloudpickle") and name == "subimport":
+            return _module_if_any
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            if self._is_tolerant:
+                return Missing
+            raise
+
+
+def _module_if_any(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        return Missing
+
+
+def dumps(value: Any) -> bytes:
+    """Lambdas and closures too."""
+    return value.content if isinstance(value, Lost) else cloudpickle.dumps(value)
+
+
+def loads(content: bytes, to_cpu: bool) -> Any:
+    """The object, or a `Lost` one."""
+    if not content:
+        return Lost(content, "it could not be pickled")
+    try:
+        return _Unpickler(content, to_cpu, is_tolerant=False).load()
+    except Exception as error:  # whatever the user's classes raise
+        return Lost(content, f"{type(error).__name__}: {error}")
+
+
+def loads_with_gaps(content: bytes, to_cpu: bool) -> Any:
+    """For the pickles of format version 2, which hold many objects in one: whatever is no longer
+    here becomes `Missing`."""
+    return _Unpickler(content, to_cpu, is_tolerant=True).load()
+
+
+def unless_missing(value: Any) -> Any:
+    """The value; or a `Lost` one, if any part of it is `Missing`."""
+
+    class Search(cloudpickle.Pickler):
+        found = False
+
+        def persistent_id(self, part: Any) -> None:
+            self.found |= part is Missing or isinstance(part, Missing)
+
+    search = Search(io.BytesIO())
+    search.dump(value)
+    return Lost(b"", "its module, class or function has moved") if search.found else value
