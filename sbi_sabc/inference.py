@@ -166,7 +166,7 @@ class SABC:
         self._network: SummaryNetwork | None = None
         self._source: ResultCache | None = None  # of the posteriors, until something changes
         self._is_trained, self._drops_invalid = simulator is not None, True
-        self._neural_net: nn.Module | None = None  # sbi's tools look for this name
+        self._neural_net: Estimator | None = None  # sbi's tools look for this name
         names = (
             "epochs_trained best_validation_loss validation_loss training_loss epoch_durations_sec"
         )
@@ -381,11 +381,11 @@ class SABC:
     def __getstate__(self) -> dict[str, Any]:
         parts = self._prior, self._simulator, self._settings, self._appended, self._network
         estimator: Any = self._neural_net is not None
-        if estimator and (emulations := self._neural_net._emulations) is not self._source:  # type: ignore[union-attr]
+        if self._neural_net and (emulations := self._neural_net._emulations) is not self._source:
             estimator = emulations.saved()
         saved = SavedTrainer(
             restoring.saved_setup(Setup(*parts)),  # type: ignore[arg-type]
-            self._source and self._source.saved(),
+            self._source.saved() if self._source else None,
             estimator,
             None if self._names is None else list(self._names),
             self._shows_progress,
@@ -405,7 +405,7 @@ class SABC:
         self._appended, self._network = setup.appended, setup.network
         self._device, self._drops_invalid = setup.settings.device, saved.drops_invalid
         self._is_trained, self.summary = saved.is_trained, saved.summary
-        self._source = saved.cache and restored_cache(saved.cache, restorer)
+        self._source = restored_cache(saved.cache, restorer) if saved.cache else None
         if isinstance(saved.estimator, SavedEmulators):
             self._neural_net = Estimator.of(EmulatorCache.restored(saved.estimator, restorer))
         elif saved.estimator and isinstance(self._source, EmulatorCache):

@@ -276,7 +276,7 @@ class SABCPosterior(NeuralPosterior):
         restorer = restoring.restorer()
         saved: SavedPosterior = restorer.read(state, "posterior", Upgrade.posterior)
         SABCPosterior.__init__(self, restored_cache(saved.cache, restorer), saved.shows_progress)
-        vars(self).update(saved.attributes)
+        self.__dict__.update(saved.attributes)
         self.to(restorer.device(saved.device))
         if saved.default_x is not None:
             self.set_default_x(saved.default_x)

@@ -17,6 +17,8 @@ ABC_ANNEALING_SHARE = 0.2
 ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
 # Simulations from the posterior for the misfit check: 50 can show a 2% outlier.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
+# Times that each of their θ is simulated, to tell an emulator's error from the simulator's noise.
+CHECK_REPEATS = 2
 # Kept back to recognise an edited simulator when a checkpoint is resumed.
 SPARE_ROWS = 5
 # A round goes in this many steps for the whole budget, each a chance to save.
@@ -75,9 +77,10 @@ TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
 NARROWEST_PROPOSAL = 1e-5
 # Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.
 MOST_MIXED_COLUMNS, MOST_COUPLED_COLUMNS, MOST_EMULATED_COLUMNS = 12, 128, 1_024
-# A series is tried step by step if it is too long for a covariance of its columns to be cheap, and
-# short and narrow enough for its likelihood to be.
-FEWEST_STEPS, MOST_STEPS, MOST_CHANNELS = 50, 1_000, 3
+# Values of a series up to which the autoregressive likelihood, whose cost grows with them, is tried.
+MOST_SERIES_VALUES = 5_000
+# Larger networks are tried from so many rows on, and the next size from ten times as many.
+ROWS_TO_GROW = 3_000
 # The density is cut where a simulation is this much less likely to succeed than is typical, as long
 # as that costs no more than this mass.
 EDGE_ODDS, EDGE_MASS = 0.3, 0.02
@@ -97,6 +100,8 @@ CLEAR_LEAD = 2.0
 FEWEST_TO_ELIMINATE = 600
 # Learned statistics that trail by more nats, though trained near the posterior, are given up.
 HOPELESS_NATS = 0.25
+# A design whose held-out log density is within so many nats of the winner's is its rival.
+TIE_NATS = 0.1
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 
@@ -113,6 +118,8 @@ GAP_LEEWAY, FEWEST_NEARBY = 0.5, 3
 MOST_OPTIMISM = 0.3
 # Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.
 MOST_LOST = 0.3
+# Sds by which a feature of the real simulations may differ from the emulator's draws, beyond chance.
+PLAIN_MISMATCH = 0.05
 # With fewer rows, too few are held out for any of these checks to fail.
 FEWEST_TO_JUDGE = 150
 # A lower power means that the emulator was far too sure, and that widening it is a rough cure.

@@ -13,8 +13,8 @@ from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
 from sbi_sabc.emulation.guide import Guide
-from sbi_sabc.emulation.regression import TrainingBudget
 from sbi_sabc.emulation.selection import effort, select_final
+from sbi_sabc.emulation.training import TrainingBudget
 from sbi_sabc.emulation.views import ColumnView, MaskedValues
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.problem import Problem, Setup
@@ -140,16 +140,16 @@ class AmortisedEmulator:
         began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
         problem, training_set, setup = self.problem, self.fitted.training_set, self.problem.setup
         x = observation.x if observation.trials > 1 else observation.x[None]
-        target = sampling.TemperedPosterior(
-            setup.prior, self.likelihood(x), self.fitted.power, problem.device
-        )
         # The rows that explain the observation best show where to start.
-        rows = training_set.valid.without_data()[-20_000:]
-        fits = target.likelihood(rows.free).mean(0).nan_to_num(-torch.inf)
+        most = 1_000 if self.fitted.emulator.is_dear else 20_000
+        rows = training_set.valid.without_data()[-most:]
+        fits = self.likelihood(x)(rows.free).mean(0).nan_to_num(-torch.inf)
         best = rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
         near = rough_fit(Sample.of(training_set.space.unbound(best)[0], generator), generator)
         start = sampling.InitialDensity(setup.prior, [defensive(near)])
-        answer, particles = emulated_answer(self.fitted, target, start, generator)
+        answer, particles = emulated_answer(
+            problem, self.fitted, *self.read(x[0]), start, generator
+        )
         chain = chain_of(particles, setup.prior, 0)
         example = problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu()
         probe = Probe(problem.convention, rows.free[:0], example, False, 0)

@@ -1,19 +1,23 @@
 """A learned likelihood: the density of one view of the data, and the chance of not failing."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sbi_sabc import old_names, thresholds
-from sbi_sabc.emulation.law import Family
+from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
 from sbi_sabc.emulation.linearity import is_linear
-from sbi_sabc.emulation.regression import Dataset, Regression, TrainingBudget, fit
+from sbi_sabc.emulation.recurrent import Recurrent, Sequence, fit_recurrent
+from sbi_sabc.emulation.regression import Regression, fit
 from sbi_sabc.emulation.scales import Columns, Inputs
-from sbi_sabc.emulation.views import MaskedValues, StepView, View
+from sbi_sabc.emulation.training import Dataset, TrainingBudget
+from sbi_sabc.emulation.views import MaskedValues, SeriesView, View
 from sbi_sabc.priors.space import Space
+from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
 
@@ -33,7 +37,7 @@ class LikelihoodFactor:
 
     inputs: Inputs
     columns: Columns
-    regression: Regression
+    regression: Regression | Recurrent
 
     def given(self, part: MaskedValues) -> Likelihood:
         """For observations (B, T, D)."""
@@ -46,7 +50,7 @@ class LikelihoodFactor:
 
         def likelihood(free: Tensor, which: Tensor | None = None) -> Tensor:
             if not values.shape[1]:
-                return free.new_zeros(self.regression.network.members, len(free)).double()
+                return free.new_zeros(self.regression.members, len(free)).double()
             rows = slice(None)
             if which is not None and len(values) > 1:
                 rows = which.repeat_interleave(len(free) // len(which)).to(values.device)  # type: ignore[assignment]
@@ -73,6 +77,27 @@ class LikelihoodFactor:
         weights = part.present.to(values)
         return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
 
+    def log_slope(self, part: MaskedValues) -> Tensor:
+        """(n,): what turns those into log densities in the data's own units."""
+        given = self.conditions
+        slopes = self.columns[given:].log_slope(part.values[..., given:])
+        return (slopes * part.present.to(slopes)).sum(1).cpu()
+
+    @property
+    def conditions(self) -> int:
+        """How many first columns are given, and have no law."""
+        return self.regression.sequence.given if isinstance(self.regression, Recurrent) else 0
+
+    def generate(
+        self, member: int, free: Tensor, like: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """(n, D) on the CPU: one member's draw at each θ, under the conditions in `like` (n, D)."""
+        inputs = self.inputs(free)
+        conditions = like[:, : self.conditions].to(inputs.device)
+        generator = on_device(generator, inputs.device)
+        model = self.regression.member(member)
+        return model.generate(inputs, self.columns, conditions, generator).cpu()
+
 
 @dataclass(frozen=True)
 class Emulator:
@@ -85,7 +110,16 @@ class Emulator:
 
     @property
     def members(self) -> int:
-        return self.factors[0].regression.network.members
+        return self.factors[0].regression.members
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether its likelihood runs a network for every value, and not once for all."""
+        return self.family == AUTOREGRESSIVE
+
+    def cost(self, data: Tensor) -> int:
+        """The values that a recurrent network works through for one θ and these observed data."""
+        return data.numel() if self.is_dear else 0
 
     def likelihood(self, data: Tensor, offsets: Tensor) -> Likelihood:
         """For B observations of T trials each: data (B, T, ...) and offsets (B, T, k)."""
@@ -101,6 +135,8 @@ class Emulator:
         return lambda *at: torch.stack([term(*at) for term in terms]).sum(0)
 
     def __str__(self) -> str:
+        if self.family == AUTOREGRESSIVE:
+            return f"an autoregressive emulator of {self.view}"
         return f"an emulator of {self.view}, with {self.family.name} noise"
 
 
@@ -124,6 +160,7 @@ class TrainingSet:
     offsets: Tensor
     device: str
     log_proposal: Callable[[Tensor], Tensor] | None = None  # of the latest rows' free coordinates
+    conditions: int = 0  # first columns of the data that the user has set
 
     @cached_property
     def valid(self) -> Table:
@@ -147,15 +184,33 @@ class TrainingSet:
             self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
         )
 
-    def examples(self, view: View) -> list[tuple[Columns, Dataset]]:
+    def examples(self, view: View, in_sequence: bool) -> list[tuple[Columns, Dataset]]:
+        """For each part of the view; `in_sequence`, for the autoregressive family."""
         rows = self.valid
         parts = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
-        (columns, first), *rest = (self._examples(rows, self.focus, *pair) for pair in parts)
-        given = view.given if isinstance(view, StepView) else 0
-        return [(columns, replace(first, given=given)), *rest]
+        return [
+            self._examples(
+                rows,
+                self.focus,
+                part,
+                seen,
+                self._sequence(view, part.values.shape[2]) if in_sequence else None,
+            )
+            for part, seen in parts
+        ]
+
+    def _sequence(self, view: View, columns: int) -> Sequence:
+        if isinstance(view, SeriesView):
+            return view.sequence
+        return Sequence.of_columns(columns, self.conditions)
 
     def _examples(
-        self, rows: Table, focus: Tensor, part: MaskedValues, observed: MaskedValues
+        self,
+        rows: Table,
+        focus: Tensor,
+        part: MaskedValues,
+        observed: MaskedValues,
+        sequence: Sequence | None = None,
     ) -> tuple[Columns, Dataset]:
         values, present = part
         count = max(200, _SCALE_VALUES // values.shape[1])
@@ -163,7 +218,14 @@ class TrainingSet:
         everywhere = values.flatten(0, 1) if present.all() else values[present]
         near = values[chosen][present[chosen]]
         parts = everywhere, near if len(near) > 1 else everywhere, observed.values[observed.present]
-        columns = Columns.fit(*(part.to(self.device) for part in parts))
+        everywhere, near, seen = (part.to(self.device) for part in parts)
+        if sequence is None:
+            columns = Columns.fit(everywhere, near, seen)
+        else:
+            channels = torch.cat(
+                [torch.arange(sequence.given, device="cpu"), sequence.given + sequence.channels]
+            )
+            columns = Columns.by_channel(everywhere, near, seen, channels)
         inputs = self.inputs(rows.free)
         is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
         far = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
@@ -189,24 +251,31 @@ class TrainingSet:
         self, view: View, families: list[Family], effort: TrainingBudget, generator: torch.Generator
     ) -> list[Emulator]:
         """An emulator of valid simulations for each family; only the linear ones if they serve."""
-        prepared, linear = self.examples(view), [family for family in families if family.is_linear]
+        plain = [family for family in families if family != AUTOREGRESSIVE]
+        linear, found = [family for family in plain if family.is_linear], []
+        prepared = self.examples(view, False) if plain else []
         if linear and linear != families and all(is_linear(e) for _, e in prepared):
-            families = linear
-        elif linear != families and len(self.data) * prepared[0][1].values.shape[1] > 1:
+            families = plain = linear
+        elif linear != families and plain and len(self.data) * prepared[0][1].values.shape[1] > 1:
             # A flaw too small to show in one trial adds up over many.
-            families = [family for family in families if not family.is_linear]
-        return [
-            Emulator(
-                view,
-                family,
-                [
-                    LikelihoodFactor(self.inputs, c, fit(e, family, effort, generator))
-                    for c, e in prepared
-                ],
-                [],
-            )
-            for family in families
-        ]
+            plain = [family for family in plain if not family.is_linear]
+        for family in plain:
+            factors = [
+                LikelihoodFactor(self.inputs, c, fit(e, family, effort, generator))
+                for c, e in prepared
+            ]
+            found.append(Emulator(view, family, factors, []))
+        if AUTOREGRESSIVE in families:
+            factors = [
+                LikelihoodFactor(
+                    self.inputs,
+                    c,
+                    fit_recurrent(e, self._sequence(view, len(c.centre)), c, effort, generator),
+                )
+                for c, e in self.examples(view, True)
+            ]
+            found.append(Emulator(view, AUTOREGRESSIVE, factors, []))
+        return found
 
 
 @dataclass(frozen=True)
@@ -218,6 +287,8 @@ class FittedEmulator:
         power: To which its likelihood is raised, if it was too sure.
         optimism: How much higher it scores on rows that it has seen.
         lost: Nats by which an emulator of the data, which may not answer, did better.
+        mismatch: How far its draws are from real simulations; NaN if that was not measured.
+        rival: An emulator of another design that did as well.
     """
 
     emulator: Emulator
@@ -226,6 +297,8 @@ class FittedEmulator:
     power: float
     optimism: float
     lost: float = 0.0
+    mismatch: float = math.nan
+    rival: Emulator | None = None
 
 
 __getattr__ = old_names.only("Factor", "Lesson")

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.regression import Dataset, Regression, TrainingBudget, fit
+from sbi_sabc.emulation.regression import Regression, fit
 from sbi_sabc.emulation.scales import tamed
+from sbi_sabc.emulation.training import Dataset, TrainingBudget
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
 _FAMILY = Family("guide", 6, True, 0.1)

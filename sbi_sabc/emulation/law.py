@@ -11,7 +11,6 @@ is in closed form, which gives the mass of a cell.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,13 +44,17 @@ class Family:
         return math.isinf(self.smoothness)
 
 
+AUTOREGRESSIVE = Family("autoregressive", 7, True, 0.0)  # `recurrent` has its law and its decay
+
+
 class Law(nn.Module):
     """A family of noise for D columns, with its weights that do not depend on θ.
 
     Args:
         shape: (M, 2 K, D): log a and γ.
         coupling: (M K, D, D), or empty.
-        given: The density is conditional on so many first columns.
+        given: The density is conditional on so many first columns. Only emulators that were
+            stored in format version 2 have any.
     """
 
     def __init__(self, family: Family, shape: Tensor, coupling: Tensor, given: int = 0) -> None:
@@ -60,13 +63,13 @@ class Law(nn.Module):
         self.shape, self.coupling = frozen(shape), frozen(coupling)
 
     @classmethod
-    def new(cls, family: Family, members: int, columns: Tensor, given: int) -> "Law":
+    def new(cls, family: Family, members: int, columns: Tensor) -> "Law":
         """For values like `columns` (n, D)."""
         count, size = family.components, columns.shape[1]
         shape = columns.new_zeros(members, 2 * count, size)
         shape[:, :count] = _NORMAL_TAIL
         side = size if family.coupled and size > 1 else 0
-        return cls(family, shape, columns.new_zeros(members * count, side, side), given)
+        return cls(family, shape, columns.new_zeros(members * count, side, side))
 
     def loosen(self) -> None:
         """Give the tails some weight, so that a training's first errors do not throw it."""
@@ -123,19 +126,20 @@ class Law(nn.Module):
         z = location.new_empty(*location.shape[:3], count, location.shape[4])
         z = z.normal_(generator=generator)
         r = (tail * (z - skew)).clamp(-20, 20).sinh() / tail
-        scaled = self._undone(lambda u: self._varied(u, couplings), r)
-        residuals = self._undone(self._coupled, scaled * log_scale.exp())
+        scaled = r
+        for _ in range(r.shape[2] - 1 if self._varying else 0):  # each solves for one more column
+            scaled = scaled + r - self._varied(scaled, couplings)
+        residuals = scaled * log_scale.exp()
+        if self.coupling.numel():
+            fixed = self.coupling.unflatten(0, residuals.shape[:2])
+            residuals = torch.linalg.solve_triangular(
+                fixed, residuals.flatten(3), upper=False, unitriangular=True
+            ).view_as(residuals)
         values = (location + residuals)[0].permute(3, 2, 1, 0)
         if self.family.components == 1:
             return values[..., 0]
         chosen = torch.multinomial(logits[0].T.softmax(1), count, True, generator=generator)
         return values.take_along_dim(chosen[..., None, None], 3)[..., 0]
-
-    def _undone(self, couple: Callable[[Tensor], Tensor], wanted: Tensor) -> Tensor:
-        values = wanted
-        for _ in range(self.coupling.shape[1] - 1):  # each pass solves for one more column
-            values = values + wanted - couple(values)
-        return values
 
     def _coupled(self, residuals: Tensor) -> Tensor:
         """Times I + C."""

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_sabc.emulation.regression import Dataset
 from sbi_sabc.emulation.scales import untamed
+from sbi_sabc.emulation.training import Dataset
 from sbi_sabc.statistics.relevance import dependence, ranks
 from sbi_sabc.statistics.scaling import some
 

@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.densities.mixture import Mixture
+from sbi_sabc.densities.mixture import Mixture, choose
 from sbi_sabc.densities.proposal import defensive, rough_fit
-from sbi_sabc.densities.sample import Sample, effective_size
+from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.emulator import Likelihood, TrainingSet
+from sbi_sabc.emulation.importance import Source, WeightedDraws
 from sbi_sabc.emulation.tempering import Particles, move, temper
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.statistics.scaling import some
 
 _DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
 _CHEAP_NUMBERS = 100
+# A recurrent likelihood gets draws for so many values in all, but at least so many draws. They come
+# in steps, and a proposal needs only about one step's worth.
+_DEAR_VALUES, _FEWEST_DEAR_DRAWS, _FEW_DRAWS = 2_000_000, 3_000, 400
+_FROM_PRIOR = 0.2  # of the first weighted draws: a funnel's neck is found nowhere else
 _STEEPNESS = 5.0
 _ENOUGH = 0.1  # the share of them that must be effective for their weights to serve
 
@@ -46,6 +51,7 @@ class TemperedPosterior:
     power: float
     device: str
     exploring: bool = False
+    cost: int = 0  # values that a recurrent network works through for each θ
     level: Tensor | float = -math.inf  # on the device
 
     def around(self, training_set: TrainingSet) -> "TemperedPosterior":
@@ -53,7 +59,8 @@ class TemperedPosterior:
 
         A power below one swells the tails, so while exploring the best of those θ set the level.
         """
-        free = some(training_set.valid.free[training_set.focus], 500).to(self.device)
+        free = some(training_set.valid.free[training_set.focus], 200 if self.cost else 500)
+        free = free.to(self.device)
         each, f = self.likelihood(free).nan_to_num(-1e30, neginf=-1e30), free.shape[1]
         usual = each.quantile(0.95 if self.exploring else 0.25, 1, keepdim=True)
         return replace(self, level=usual - thresholds.tail_nats(f) - f / 2)
@@ -79,9 +86,13 @@ class InitialDensity:
         first = self.prior.space.unbound(self.prior.sample(share, generator))[0]
         return torch.cat([first, *(p.sample(share, generator) for p in self.proposals)])[None]
 
-    def __call__(self, y: Tensor, which: Tensor) -> Tensor:
+    def __call__(self, y: Tensor, which: Tensor | None = None) -> Tensor:
         terms = [with_prior(self.prior, y[0])[1], *(p.log_prob(y[0]) for p in self.proposals)]
         return torch.stack(terms).logsumexp(0)[None] - math.log(len(terms))
+
+    @property
+    def source(self) -> Source:
+        return Source(lambda n, generator: self.sample(n, generator)[0], lambda y: self(y[None])[0])
 
 
 def anneal(
@@ -93,34 +104,79 @@ def anneal(
     return temper(points, start, target, size, 3, generator).cpu()
 
 
+def scout(
+    target: TemperedPosterior, start: InitialDensity, generator: torch.Generator
+) -> Particles:
+    """Enough particles to place a proposal by."""
+    if target.cost:
+        return _thrifty(target, start, _FEW_DRAWS, _FEWEST_DEAR_DRAWS, generator)[1]
+    return anneal(target, start, thresholds.SCOUTING_PARTICLES, generator)
+
+
 def outline(particles: Particles, generator: torch.Generator) -> Mixture:
     """A defensive mixture around the particles."""
     return defensive(rough_fit(Sample.of(particles.points[0], generator), generator))
 
 
+def _thrifty(
+    target: TemperedPosterior,
+    start: InitialDensity,
+    wanted: float,
+    most: int,
+    generator: torch.Generator,
+) -> tuple[WeightedDraws, Particles]:
+    """Adaptive importance sampling, which wastes no evaluation. A short annealing helps it on if
+    it is stuck."""
+    draws = WeightedDraws(target)
+    draws.add(start.source, _FEW_DRAWS, generator)
+    draws.adapt(wanted, _FEW_DRAWS, most, generator)
+    if draws.size < _FEW_DRAWS / 4:
+        nearer = replace(start, proposals=[defensive(rough_fit(draws.sample(100), generator))])
+        proposal = outline(anneal(target, nearer, _FEW_DRAWS // 2, generator), generator)
+        draws.add(Source(proposal.sample, proposal.log_prob), 2 * _FEW_DRAWS, generator)
+        draws.adapt(wanted, _FEW_DRAWS, len(draws.points) + most // 2, generator)
+    chosen = choose(draws.sample(50).weights, thresholds.SCOUTING_PARTICLES, generator)
+    points, log_target = draws.points[chosen], draws.log_target[chosen]
+    log_start, one = start.source.log_prob(points), points.new_ones(1)
+    history = [(1.0, draws.size / len(draws.points), float((log_target - log_start).median()))]
+    log_mass, stride = draws.log_weights.logsumexp(0)[None], points.new_full((1, 2), 0.7)
+    return draws, Particles(
+        points[None], log_start[None], log_target[None], one, log_mass, stride, history
+    )
+
+
 def draw(
     target: TemperedPosterior, start: InitialDensity, numbers: int, generator: torch.Generator
 ) -> tuple[Sample, Particles]:
-    """A large weighted sample of free coordinates from the target, and the annealed particles.
+    """A large weighted sample of free coordinates from the target, and particles of equal weight.
 
     Exact weights on independent draws set the modes' masses best. In many dimensions they
     degenerate, and the particles' further path serves instead. Both are fewer if the likelihood is
     dear, for an observation of many `numbers`.
     """
+    if target.cost:
+        most = min(max(_DEAR_VALUES // target.cost, _FEWEST_DEAR_DRAWS), _DRAWS // 2)
+        draws, particles = _thrifty(target, start, most / 2, most, generator)
+        return _in_free_coordinates(draws.sample(50), target.prior), particles
     thrift = min(max(numbers / _CHEAP_NUMBERS, 1), 3)
     particles = anneal(target, start, round(thresholds.FINAL_PARTICLES / thrift), generator)
-    proposal = outline(particles, generator)
-    draws = round(_DRAWS / thrift)
-    for count in (draws // 5, draws):
-        y = proposal.sample(count, generator)
-        weights = (target(y) - proposal.log_prob(y)).softmax(0).nan_to_num(0.0)
-        sample = Sample(y, weights, torch.arange(count, device="cpu") % 4 == 0)
-        share = effective_size(weights) / count
-        if share < _ENOUGH / 4:
+    proposal, prior = outline(particles, generator), InitialDensity(target.prior, []).source
+    total, from_prior = round(_DRAWS / thrift), _FROM_PRIOR
+    for count in (total // 5, total):
+        draws = WeightedDraws(target)
+        draws.add(prior, 1 + round(from_prior * count), generator)
+        draws.add(
+            Source(proposal.sample, proposal.log_prob), round((1 - from_prior) * count), generator
+        )
+        sample, share = draws.sample(), draws.size / count
+        if share < _ENOUGH / 4 or count == total:
             break
-        if count < draws and share < 0.6:
+        from_prior = min(0.8, 3 * float(draws.claims()[0]))
+        if share < 0.5:
             proposal = defensive(rough_fit(sample, generator, 32))
-    if share < _ENOUGH:
+    if share >= _ENOUGH:
+        particles.log_mass = draws.log_weights.logsumexp(0)[None]
+    else:
         path, first = [], torch.zeros(1, dtype=torch.long, device="cpu")
         for _ in range(12):
             move(particles, start, target, first, 4, generator)
@@ -128,14 +184,32 @@ def draw(
         y = torch.stack(path[2:], 1)
         held = (torch.arange(len(y), device="cpu") % 4 == 0).repeat_interleave(y.shape[1])
         sample = Sample(y.flatten(0, 1), y.new_ones(len(held)), held)
+    return _in_free_coordinates(sample, target.prior), particles
+
+
+def _in_free_coordinates(sample: Sample, prior: Prior) -> Sample:
     sample = sample[sample.weights > 0]
-    return sample.at(with_prior(target.prior, sample.points)[0]), particles
+    return sample.at(with_prior(prior, sample.points)[0])
 
 
 def disagreement(target: TemperedPosterior, sample: Sample, generator: torch.Generator) -> float:
     """How far the members' own posteriors lie from the joint one: a mean divergence in nats."""
-    sample = sample.thinned(3_000, generator)
+    sample = sample.thinned(_FEW_DRAWS if target.cost else 3_000, generator)
     each = target.power * target.likelihood(sample.points)
-    gaps, shares = each - each.mean(0), sample.weights / sample.weights.sum()
+    return _divergence(each - each.mean(0), sample)
+
+
+def rivalry(
+    target: TemperedPosterior, rival: Likelihood, sample: Sample, generator: torch.Generator
+) -> float:
+    """The same for the posterior under a `rival` likelihood."""
+    sample = sample.thinned(_FEW_DRAWS, generator)
+    gaps = rival(sample.points).mean(0) - target.likelihood(sample.points).mean(0)
+    return _divergence(target.power * gaps[None], sample)
+
+
+def _divergence(gaps: Tensor, sample: Sample) -> float:
+    """From the sample's density to those that are exp(gaps) (M, n) times it; their mean."""
+    shares = sample.weights / sample.weights.sum()
     own = (gaps + shares.log()).log_softmax(1)
     return float(((shares.log() - own) @ shares).mean())

@@ -3,15 +3,28 @@
 Both are standardised on the *focus*: the rows that lie where the posterior is expected.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
 _CORE = 5.0  # standard units within which a scale is linear, so that normal noise stays normal
 _BEYOND = 1e4  # standard units: the far end of a cell that has none
+
+
+_ATOM = 1e6  # both ends of the cell of a column's atom number j are this plus j
+_MOST_ATOMS = 3  # in a column
+_RECURRING = 5, 0.002  # times and share, beyond what rounding gives, that make a value an atom
+
+
+def atom_numbers(ends: Tensor) -> Tensor:
+    """For the ends of cells: which atom each stands for, or a negative number."""
+    return (ends.detach() - _ATOM).clamp_min(-1).long()
 
 
 def tamed(z: Tensor) -> Tensor:
@@ -71,7 +84,8 @@ class Columns:
 
     A value on a lattice stands for a cell of width `step`. A value at `floor` or `ceiling` stands
     for everything beyond it too, which covers zero counts, binary columns and clipped output.
-    Every field is (D,).
+    A value among the `atoms` (A, D), which are padded with NaN, has a mass of its own instead, and
+    no part in the scale. Every other field is (D,).
     """
 
     root: Tensor
@@ -81,6 +95,8 @@ class Columns:
     ceiling: Tensor
     centre: Tensor
     spread: Tensor
+    origin: Tensor | None = None  # a point of the lattice
+    atoms: Tensor | None = None
 
     @classmethod
     def fit(cls, values: Tensor, focus: Tensor, observed: Tensor) -> "Columns":
@@ -101,32 +117,131 @@ class Columns:
         centre, spread = centre_and_spread(_bent(some(focus).double(), root, logarithm))
         cell = (step / 2).where(~root, (centre.square() + step / 2).sqrt() - centre)
         spread = spread.maximum(cell).maximum(1e-12 * centre.abs())
-        return cls(root, logarithm, step, floor, ceiling, centre, spread.where(spread > 0, 1))
+        return cls(
+            root, logarithm, step, floor, ceiling, centre, spread.where(spread > 0, 1), lowest
+        )
+
+    @classmethod
+    def by_channel(
+        cls, values: Tensor, focus: Tensor, observed: Tensor, channels: Tensor
+    ) -> "Columns":
+        """The same with atoms, and with one scale for all columns of each of the `channels` (D,)."""
+        fits, each = [], cls.fit(values, focus, observed)
+        for channel in channels.unique().tolist():
+            own = (channels == channel).nonzero()[:, 0].to(values.device)
+            pooled = [z[:, own].reshape(-1, 1) for z in (values, focus, observed)]
+            fits.append((each[own] if len(own) == 1 else cls.fit(*pooled))._with_atoms(*pooled))
+        joined = cls(*(torch.cat(parts, -1) for parts in zip(*map(_fields, fits), strict=True)))
+        assert joined.atoms is not None
+        used = joined.atoms.isfinite().any(1)
+        return replace(joined, atoms=joined.atoms[used])[channels.to(values.device)]
+
+    def _with_atoms(self, values: Tensor, focus: Tensor, observed: Tensor) -> "Columns":
+        """For the one column (n, 1) that this was fitted to."""
+        plain, atoms = self, _recurring(some(values[:, 0], 8_001).double(), bool(self.step > 0))
+        if len(atoms):
+            values, focus, observed = (
+                z[(z.double() != atoms).all(1)] for z in (values, focus, observed)
+            )
+            plain = Columns.fit(values, focus if len(focus) > 10 else values, observed)
+        if not plain.step > 0:
+            never = torch.full_like(plain.floor, torch.inf)
+            plain = replace(plain, floor=-never, ceiling=never)
+        return replace(
+            plain, atoms=pad(atoms, (0, _MOST_ATOMS - len(atoms)), value=torch.nan)[:, None]
+        )
+
+    def __getitem__(self, columns: slice | Tensor) -> "Columns":
+        return Columns(*(part if part is None else part[..., columns] for part in _fields(self)))
 
     @property
-    def has_cells(self) -> bool:
-        return bool(((self.step > 0) | self.floor.isfinite() | self.ceiling.isfinite()).any())
+    def has_atom(self) -> Tensor:
+        """(A, D)"""
+        return self.root[None][:0] if self.atoms is None else self.atoms.isfinite()
 
-    def _standard(self, values: Tensor) -> Tensor:
-        return tamed((_bent(values, self.root, self.logarithm) - self.centre) / self.spread).float()
+    @cached_property
+    def has_cells(self) -> bool:
+        ends = self.floor.isfinite() | self.ceiling.isfinite()
+        return bool(((self.step > 0) | ends | self.has_atom.any(0)).any())
+
+    def _atom_numbers(self, values: Tensor) -> Tensor:
+        """Like the values (..., D): which atom each is, or −1."""
+        numbers = torch.full_like(values, -1)
+        for j in range(len(self.has_atom)):
+            numbers = numbers.masked_fill(values == self.atoms[j], j)  # type: ignore[index]
+        return numbers
+
+    def standard(self, values: Tensor) -> Tensor:
+        """Values (..., D) in standard units. An atom may be a code, so it stays near the others."""
+        z = tamed((_bent(values, self.root, self.logarithm) - self.centre) / self.spread).float()
+        return z.clamp(-3, 3).where(self._atom_numbers(values) >= 0, z) if len(self.has_atom) else z
+
+    def inverse(self, standard: Tensor, atoms: Tensor | None = None) -> Tensor:
+        """Standard values (..., D) as data, in float64; or the `atoms` of these numbers."""
+        bent = untamed(standard.double().clamp(-40, 40)) * self.spread + self.centre
+        values = (bent.sign() * bent.square()).where(self.root, bent)
+        values = bent.clamp_max(80).exp().where(self.logarithm, values)
+        origin, step = 0 if self.origin is None else self.origin, self.step
+        values = (origin + ((values - origin) / step).round() * step).where(step > 0, values)
+        values = values.clamp_min(0).where(self.root, values).clamp(self.floor, self.ceiling)
+        for j in range(0 if atoms is None else len(self.has_atom)):
+            values = self.atoms[j].where((atoms == j) & self.has_atom[j], values)  # type: ignore[index]
+        return values
 
     def log_slope(self, values: Tensor) -> Tensor:
-        """(...,): what turns a log density of standard values into one of the values (..., D)."""
+        """(...,): what turns a law's log density, which lacks √(2π), into one of the values (..., D)."""
         values = values.to(self.centre)
         bent = _bent(values, self.root, self.logarithm)
         beyond = (((bent - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
         stretch = (2 * bent).where(self.root, values.where(self.logarithm, 1))
         has_density = (self.step == 0) & (values > self.floor) & (values < self.ceiling)
-        return -(stretch * self.spread * (1 + beyond)).where(has_density, 1).log().sum(-1)
+        has_density &= self._atom_numbers(values) < 0
+        slopes = (stretch * self.spread * (1 + beyond)).where(has_density, 1)
+        return -(slopes.clamp_min(1e-300) * math.tau**0.5).log().sum(-1)
 
     def __call__(self, values: Tensor) -> Tensor:
         """(..., D) to (..., 1, D); with cells to (..., 3, D): the value and its cell's ends."""
         values = values.to(self.centre)
         if not self.has_cells:
-            return self._standard(values)[..., None, :]
-        low = self._standard(values - self.step / 2).where(values > self.floor, -_BEYOND)
-        high = self._standard(values + self.step / 2).where(values < self.ceiling, _BEYOND)
-        return torch.stack([self._standard(values), low, high], -2)
+            return self.standard(values)[..., None, :]
+        low = self.standard(values - self.step / 2).where(values > self.floor, -_BEYOND)
+        high = self.standard(values + self.step / 2).where(values < self.ceiling, _BEYOND)
+        if len(self.has_atom):
+            numbers = self._atom_numbers(values).float()
+            low, high = ((_ATOM + numbers).where(numbers >= 0, end) for end in (low, high))
+        return torch.stack([self.standard(values), low, high], -2)
+
+
+def _fields(columns: Columns) -> list:
+    return [getattr(columns, field.name) for field in fields(columns)]
+
+
+def has_inner_atoms(values: Tensor) -> bool:
+    """Whether a continuous column of the values (n, D) has a mass between its ends."""
+    is_continuous = Columns.fit(values, values, values[:0]).step == 0
+    for column in values[:, is_continuous].T.double():
+        atoms = _recurring(column, is_lattice=False)
+        is_rare = len(column.unique()) > len(column) / 10  # or it is some other kind of lattice
+        if is_rare and ((atoms > column.min()) & (atoms < column.max())).any():
+            return True
+    return False
+
+
+def _recurring(values: Tensor, is_lattice: bool) -> Tensor:
+    """The atoms among the values (n,), the commonest first.
+
+    On a lattice all values recur, and only a code far from all the others is an atom.
+    """
+    distinct, counts = values.unique(return_counts=True)
+    is_atom = counts >= max(_RECURRING[0], _RECURRING[1] * len(values))
+    if len(distinct) < 4:
+        return distinct[:0]
+    if is_lattice:
+        gaps, span = distinct.diff(), distinct[-2] - distinct[1]
+        is_atom[1:-1] = False
+        is_atom[0] &= gaps[0] > 2 * span
+        is_atom[-1] &= gaps[-1] > 2 * span
+    return distinct[is_atom][counts[is_atom].argsort(descending=True)[:_MOST_ATOMS]]
 
 
 def _bent(values: Tensor, root: Tensor, logarithm: Tensor) -> Tensor:

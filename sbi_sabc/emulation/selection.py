@@ -1,78 +1,29 @@
-"""Which emulators to try on some data, and which of them wins."""
+"""Which emulator wins, on simulations that it has not seen.
+
+Cheap designs go first. The autoregressive one, and then larger networks, are trained only while
+the best so far can be told from the simulator.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.emulation.designs import VIEWS, Design, families
 from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, Likelihood, TrainingSet
-from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.regression import TrainingBudget
+from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
+from sbi_sabc.emulation.realism import mismatch
+from sbi_sabc.emulation.training import TrainingBudget
 from sbi_sabc.emulation.validation import Score, ValidationSet
-from sbi_sabc.emulation.views import ColumnView, ItemView, StatisticView, StepView, View
+from sbi_sabc.emulation.views import ItemView, StatisticView, View
 from sbi_sabc.simulation.table import PRIOR
-from sbi_sabc.statistics.features import coarse
-from sbi_sabc.statistics.relevance import dependence, relevant
-from sbi_sabc.statistics.structure import Structure
 
-_LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, True, math.inf)]
-_SMOOTH = Family("independent", 1, False, 1.0)
-_FLEXIBLE = Family("independent", 1, False, 0.1)
-_COUPLED = Family("correlated", 1, True, 0.25)
 _OUTLIER = 10  # nats: a row counts only so far, for one must not decide
 _SURER = 1.3  # a ratio of powers beyond their noise
-
-
-def families(view: View, columns: int, trials: int) -> list[Family]:
-    """From the simplest on."""
-    if isinstance(view, StepView):
-        return [_COUPLED, Family("mixed", 4, True, 0.1)]
-    couples = columns <= thresholds.MOST_COUPLED_COLUMNS
-    found = list(_LINEAR) if couples and columns > 1 else _LINEAR[:1]
-    if not isinstance(view, StatisticView):
-        found.append(_SMOOTH)
-    if columns > thresholds.MOST_MIXED_COLUMNS:
-        return [*found, _COUPLED, _FLEXIBLE] if couples else [*found, _FLEXIBLE]
-    is_roomy = 1 < columns <= 4 and trials < thresholds.MANY_TRIALS
-    return [*found, _COUPLED, Family("mixed", 8 if is_roomy else 4, True, 0.1)]
-
-
-def data_views(training_set: TrainingSet, structure: Structure, patterns: Tensor) -> list[View]:
-    """The views that need no learned statistics. `patterns` marks what each trial has."""
-    rows, views = training_set.valid, list[View]()
-    is_long = thresholds.FEWEST_STEPS <= structure.length <= thresholds.MOST_STEPS
-    has_steps = structure.kind == "series" and is_long and bool(patterns.all())
-    has_steps &= structure.channels <= thresholds.MOST_CHANNELS
-    steps = [StepView(structure)] if has_steps else []
-    if structure.kind in ("sample", "list") and patterns.all():
-        lengths = structure.present(structure.items(rows.data[-4_000:])).sum(1, keepdim=True)
-        counts = bool(dependence(rows.free, lengths.double()) < 0.01)
-        views.append(ItemView(structure, counts))
-        if structure.length > thresholds.MOST_MIXED_COLUMNS:
-            return views
-    # Half from the focus and half from everywhere: a column may matter at one scale only.
-    spread = torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long()
-    chosen = torch.cat([spread, torch.arange(len(rows), device="cpu")[-2_000:]]).unique()
-    columns = coarse(structure, rows.data[chosen])
-    used = (columns != columns[0]).any(0)
-    if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:
-        return [*views, *steps]
-    used[used.clone()] = relevant(rows.free[chosen], columns[:, used])
-    return [*views, ColumnView(structure, used, patterns), *steps]
-
-
-@dataclass(frozen=True)
-class Design:
-    """What a winner was, so that the next fit can begin with it."""
-
-    view: int  # its place in `VIEWS`
-    family: Family
-
-
-VIEWS = (ItemView, ColumnView, StatisticView, StepView)
 
 
 @dataclass(frozen=True)
@@ -82,8 +33,34 @@ class Candidate:
     emulator: Emulator
     training_set: TrainingSet
     validation: ValidationSet
-    score: Score
     lost: float = 0.0  # nats by which an emulator of the data, which may not answer, did better
+    rival: Emulator | None = None  # of another design, and as good on held-out simulations
+
+    @cached_property
+    def score(self) -> Score:
+        return self.validation.score(self.emulator)
+
+    @cached_property
+    def density(self) -> Tensor:
+        return self.validation.density(self.emulator)
+
+    @cached_property
+    def mismatch(self) -> float:
+        rows = self.training_set.valid[self.training_set.focus]
+        return mismatch(self.emulator, rows[rows.folds == 0], torch.Generator().manual_seed(0))
+
+    @cached_property
+    def optimism(self) -> float:
+        return self.validation.optimism(self.emulator, self.score)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it models every number of the data."""
+        return self.emulator.view.covers(self.training_set.data)
+
+    @property
+    def design(self) -> Design:
+        return Design(VIEWS.index(type(self.emulator.view)), self.emulator.family)
 
     def likelihood(self) -> Likelihood:
         """Of the training set's observation."""
@@ -92,32 +69,33 @@ class Candidate:
         )
 
     def fitted(self) -> FittedEmulator:
-        score, optimism = self.score, self.validation.optimism(self.emulator, self.score)
-        return FittedEmulator(
-            self.emulator, self.training_set, score.value, score.power, optimism, self.lost
-        )
+        checks = self.score.value, self.score.power, self.optimism, self.lost, self.mismatch
+        return FittedEmulator(self.emulator, self.training_set, *checks, self.rival)
 
-    @property
-    def design(self) -> Design:
-        return Design(VIEWS.index(type(self.emulator.view)), self.emulator.family)
+    def with_(self, **changes: object) -> "Candidate":
+        """A copy that keeps the scores."""
+        twin = replace(self, **changes)  # type: ignore[arg-type]
+        vars(twin).update(vars(self) | changes)
+        return twin
 
 
 def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> TrainingBudget:
-    """Steps and batches grow with the fourth root of the rows, or faster for the last fit."""
+    """Steps, batches and widths grow with a root of the rows, and faster for the last fit."""
     scale = max(len(training_set.valid), 1_000) / 1_000
     batch = min(512, 2 ** round(math.log2(96 * scale ** (0.4 if is_final else 0.25))))
-    if is_final:
-        steps = thresholds.FINAL_STEPS * scale**0.35
-        steps *= thresholds.WHOLE_PRIOR_STEPS if training_set.valid.origin[-1] == PRIOR else 1
-        batch *= thresholds.LARGER_BATCH if len(training_set.data) >= thresholds.MANY_TRIALS else 1
-        return TrainingBudget(thresholds.FINAL_MEMBERS, round(steps), batch, deadline)
-    return TrainingBudget(
-        thresholds.SCOUTS, round(thresholds.SCOUTING_STEPS * scale**0.2), batch, deadline
-    )
+    growth = max(1, scale / 10) ** (0.3 if is_final else 0.2)
+    if not is_final:
+        steps = thresholds.SCOUTING_STEPS * scale**0.2
+        return TrainingBudget(thresholds.SCOUTS, round(steps), batch, deadline, growth)
+    steps = thresholds.FINAL_STEPS * scale**0.35
+    steps *= thresholds.WHOLE_PRIOR_STEPS if training_set.valid.origin[-1] == PRIOR else 1
+    batch *= thresholds.LARGER_BATCH if len(training_set.data) >= thresholds.MANY_TRIALS else 1
+    return TrainingBudget(thresholds.FINAL_MEMBERS, round(steps), batch, deadline, growth)
 
 
 Options = list[tuple[View, TrainingSet]]
 Shortlist = Callable[[int, list[Family]], list[Family]]  # a view's families to those to be tried
+LineUp = list[tuple[View, TrainingSet, list[Family]]]
 
 
 def everything(view: int, offered: list[Family]) -> list[Family]:
@@ -125,12 +103,21 @@ def everything(view: int, offered: list[Family]) -> list[Family]:
 
 
 def most_general(view: int, offered: list[Family]) -> list[Family]:
-    """For a first look. The linear families cost nothing."""
-    return [family for family in offered if family.is_linear] + offered[-1:]
+    """For a first look: the linear families, which cost nothing, and the last cheap one."""
+    cheap = [family for family in offered if family != AUTOREGRESSIVE]
+    return [family for family in cheap[:-1] if family.is_linear] + cheap[-1:]
 
 
 def among(designs: list[Design]) -> Shortlist:
     return lambda view, offered: [family for family in offered if Design(view, family) in designs]
+
+
+def _line_up(options: Options, shortlist: Shortlist) -> LineUp:
+    each = (
+        (view, rows, shortlist(VIEWS.index(type(view)), families(view, rows)))
+        for view, rows in options
+    )
+    return [(view, rows, tried) for view, rows, tried in each if tried]
 
 
 def select(
@@ -142,75 +129,146 @@ def select(
 ) -> tuple[Candidate, list[Design]]:
     """The winner; and the designs that could still win with more rows, the winner's first."""
     cost = effort(options[0][1], is_final, deadline)
-    validation, candidates, hopeful = ValidationSet.of(options[0][1], cost.members), [], []
-    for view, training_set, tried in _line_up(options, shortlist) or _line_up(
-        options, most_general
-    ):
+    line_up = (
+        _line_up(options, shortlist)
+        or _line_up(options, most_general)
+        or _line_up(options, everything)
+    )
+    cheap = [
+        (view, rows, own)
+        for view, rows, tried in line_up
+        if (own := [family for family in tried if family != AUTOREGRESSIVE])
+    ]
+    dear = [
+        (view, rows, [AUTOREGRESSIVE]) for view, rows, tried in line_up if AUTOREGRESSIVE in tried
+    ]
+    candidates, close = _trained(cheap, options[0][1], cost, generator)
+    if dear and (not candidates or _falls_short(_winner(candidates))):
+        more, also = _trained(dear[:1], options[0][1], cost, generator)
+        candidates = [Candidate(c.emulator, c.training_set, more[0].validation) for c in candidates]
+        candidates, close = candidates + more, close + also
+    winner = _winner(candidates)
+    designs = [
+        design
+        for candidate, own in zip(candidates, close, strict=True)
+        for design in own
+        if candidate is winner or not _is_hopeless(candidate, winner)
+    ]
+    if is_final:
+        others = [c.emulator for c in candidates if c is not winner and _ties(c, winner)]
+        winner = _grown(winner, cost, generator).with_(rival=others[0] if others else None)
+    emulator = replace(winner.emulator, success=options[0][1].success(cost, generator))
+    return winner.with_(emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
+
+
+def _trained(
+    line_up: LineUp, held: TrainingSet, cost: TrainingBudget, generator: torch.Generator
+) -> tuple[list[Candidate], list[list[Design]]]:
+    """Each view's best emulator, and its designs that came close."""
+    candidates, close = [], []
+    is_dear = any(AUTOREGRESSIVE in tried for _, _, tried in line_up)
+    validation = ValidationSet.of(held, cost.members, is_dear)
+    for view, training_set, tried in line_up:
         emulators = training_set.learn(view, tried, cost, generator)
         losses = _losses(emulators, validation)
         best = int(losses.argmin())
-        candidates.append(
-            Candidate(emulators[best], training_set, validation, validation.score(emulators[best]))
-        )
+        candidates.append(Candidate(emulators[best], training_set, validation))
         # A more general family may only lack rows, so it has more leeway than a simpler one.
-        hopeful.append(
+        close.append(
             [
-                emulators[i].family
+                Design(VIEWS.index(type(view)), emulators[i].family)
                 for i in losses.argsort().tolist()
                 if losses[i] - losses[best] < thresholds.HOPELESS_NATS * (2 if i > best else 1)
             ]
         )
-    winner = candidates[0]
-    for candidate in candidates[1:]:
+    return candidates, close
+
+
+def _falls_short(candidate: Candidate) -> bool:
+    """Whether a more general design could do better."""
+    if isinstance(candidate.emulator.view, StatisticView):
+        return True
+    is_averaged = candidate.emulator.view.structure.kind in ("series", "stationary")
+    return (is_averaged and not candidate.is_whole) or candidate.mismatch > 0
+
+
+def _winner(candidates: list[Candidate]) -> Candidate:
+    """Learned statistics go last, so that they lose a tie."""
+    winner, *others = sorted(candidates, key=lambda c: isinstance(c.emulator.view, StatisticView))
+    for candidate in others:
         winner = candidate if _beats(candidate, winner) else winner
-    designs = [
-        Design(candidate.design.view, family)
-        for candidate, close in zip(candidates, hopeful, strict=True)
-        for family in close
-        if winner.score.value - candidate.score.value < thresholds.HOPELESS_NATS
-    ]
-    emulator = replace(winner.emulator, success=options[0][1].success(cost, generator))
-    return replace(winner, emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
+    return winner
+
+
+def _gain(candidate: Candidate, other: Candidate) -> float | None:
+    """In the log density of a held-out row, if both model the same numbers.
+
+    Flaws show far more clearly in that than in the score.
+    """
+    views = candidate.emulator.view, other.emulator.view
+    is_list = any(isinstance(v, ItemView) and v.structure.kind == "list" for v in views)
+    if views[0] is not views[1] and (is_list or not (candidate.is_whole and other.is_whole)):
+        return None
+    gains = candidate.density - other.density
+    return float(gains.clamp(-_OUTLIER, _OUTLIER).mean()) if len(gains) else None
 
 
 def _beats(candidate: Candidate, holder: Candidate) -> bool:
-    """The holder's view has more structure, and wins a tie unless it was too sure."""
-    new, old, view = candidate.score, holder.score, candidate.emulator.view
-    is_items = isinstance(holder.emulator.view, ItemView) and view.structure.kind == "sample"
-    if is_items and isinstance(view, ColumnView) and view.used.all() and len(new.rows):
-        # Whether the items are independent shows far more clearly in the density than in the score.
-        gains = candidate.validation.density(candidate.emulator) - candidate.validation.density(
-            holder.emulator
-        )
-        return bool(gains.clamp(-_OUTLIER, _OUTLIER).mean() > 0)
+    """The holder has more structure, and wins a tie unless it was too sure or lacks some data."""
+    if (gain := _gain(candidate, holder)) is not None:
+        return gain > 0
+    new, old = candidate.score, holder.score
+    if candidate.emulator.is_dear and new.value > old.value:
+        return True
     return new.lead_over(old) > 0 or (new.power > _SURER * old.power and new.value > old.value)
 
 
-def _line_up(
-    options: Options, shortlist: Shortlist
-) -> list[tuple[View, TrainingSet, list[Family]]]:
-    found = []
-    for view, training_set in options:
-        columns = view(training_set.valid.data[:1], training_set.valid.offsets[:1])[0].values.shape[
-            2
-        ]
-        if tried := shortlist(
-            VIEWS.index(type(view)), families(view, columns, len(training_set.data))
-        ):
-            found.append((view, training_set, tried))
-    return found
+def _is_hopeless(candidate: Candidate, winner: Candidate) -> bool:
+    """The autoregressive family learns more slowly, so a quick fit shows less of what it can do."""
+    if (gain := _gain(candidate, winner)) is not None:
+        leeway = thresholds.HOPELESS_NATS * (4 if candidate.emulator.is_dear else 1)
+        return gain < -leeway * winner.validation.trials
+    return winner.score.value - candidate.score.value >= thresholds.HOPELESS_NATS
+
+
+def _ties(candidate: Candidate, winner: Candidate) -> bool:
+    gain = _gain(candidate, winner)
+    return winner.score.lead_over(candidate.score) <= 0 and (gain or 0) > -thresholds.TIE_NATS
+
+
+def _grown(winner: Candidate, cost: TrainingBudget, generator: torch.Generator) -> Candidate:
+    """Wider networks, trained for longer, for as long as they gain on held-out simulations."""
+    view, family, rows = winner.emulator.view, winner.emulator.family, winner.training_set
+    needed = thresholds.ROWS_TO_GROW * (10 if winner.emulator.is_dear else 1)
+    while len(rows.valid) >= needed and not family.is_linear:
+        if winner.mismatch < thresholds.PLAIN_MISMATCH:
+            break
+        cost = replace(cost, steps=2 * cost.steps, growth=2 * cost.growth)
+        larger = Candidate(rows.learn(view, [family], cost, generator)[0], rows, winner.validation)
+        gain = _gain(larger, winner) or 0
+        winner, needed = larger if gain > 0 else winner, 10 * needed
+        if gain < thresholds.HOPELESS_NATS:
+            break
+    return winner
 
 
 def select_final(
     options: Options, leaders: list[Design], soon: float, late: float, generator: torch.Generator
 ) -> Candidate:
-    """Quick fits choose among the `leaders`, or among all; the winner is then trained in full."""
+    """Quick fits choose among the `leaders`, or among all; the winner is then trained in full.
+
+    So is the autoregressive design, if it came close and the winner falls short.
+    """
     is_open = all(d.family.is_linear for d in leaders) or not _line_up(options, among(leaders))
-    if is_open or len(leaders) > 1:
-        leaders = select(
-            options, everything if is_open else among(leaders), False, soon, generator
-        )[1]
-    return select(options, among(leaders[:1]), True, late, generator)[0]
+    if is_open:
+        leaders = select(options, everything, False, soon, generator)[1]
+    cheap = [design for design in leaders if design.family != AUTOREGRESSIVE]
+    dear = [design for design in leaders if design.family == AUTOREGRESSIVE]
+    if leaders[:1] == dear[:1]:  # it gains more than any other from a full training
+        cheap = []
+    if len(cheap) > 1 and not is_open:
+        cheap = select(options, among(cheap), False, soon, generator)[1]
+    return select(options, among(cheap[:1] + dear), True, late, generator)[0]
 
 
 def _losses(emulators: list[Emulator], validation: ValidationSet) -> Tensor:

@@ -27,6 +27,7 @@ _WORST = -8.0  # nats for one row, so that a single outlier decides nothing
 _CONTRASTS = 128
 _WIDE = 64  # numbers in a set, beyond which a few parameters get fewer contrasts
 _MOST_SETS = 400  # for each member
+_DEAR_CONTRASTS, _DEAR_TERMS = 32, 400_000
 _TERMS = 2e7  # of the likelihood that scoring one member may cost
 
 
@@ -58,7 +59,8 @@ class ValidationSet:
     contrasts: Tensor  # (K, f): other θ from that proposal
 
     @classmethod
-    def of(cls, training_set: TrainingSet, members: int) -> "ValidationSet":
+    def of(cls, training_set: TrainingSet, members: int, is_dear: bool) -> "ValidationSet":
+        """If an emulator `is_dear`, they are fewer."""
         rows = training_set.valid[training_set.focus]
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
@@ -71,6 +73,9 @@ class ValidationSet:
         width = trials * max(8, rows.data.shape[1:].numel())
         count = int(min(max(_TERMS / _CONTRASTS / width, 60), _MOST_SETS)) * trials
         contrasts = min(_CONTRASTS, 16 * rows.free.shape[1]) if width > _WIDE else _CONTRASTS
+        if is_dear:
+            contrasts = min(contrasts, _DEAR_CONTRASTS)
+            count = min(count, max(_DEAR_TERMS // (contrasts * width), 40) * trials)
         folds = [rows[(rows.folds == m).nonzero()[:count, 0]] for m in range(members)]
         return cls(folds, trials, some(rows.free[::trials], contrasts))
 
@@ -95,10 +100,11 @@ class ValidationSet:
 
     def density(self, emulator: Emulator) -> Tensor:
         """The same in the data's own units. It compares views that hold the same numbers."""
-        parts = self._parts(emulator, Table.joined(self.folds))
+        if not (folds := [rows for rows in self.folds if len(rows) >= self.trials]):
+            return self.fit(emulator)
+        parts = self._parts(emulator, Table.joined(folds))
         slopes = (
-            (factor.columns.log_slope(part.values).cpu() * part.present).sum(1)
-            for factor, part in zip(emulator.factors, parts, strict=True)
+            factor.log_slope(part) for factor, part in zip(emulator.factors, parts, strict=True)
         )
         return self.fit(emulator) + sum(slopes)
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbi_sabc import old_names
+from sbi_sabc.emulation.recurrent import Sequence
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.structure import Structure
-
-LAGS = 2  # enough for an oscillation; longer memory is left to the learned statistics
 
 
 class MaskedValues(NamedTuple):
@@ -47,6 +47,10 @@ class ColumnView:
             if kind.any()
         ]
 
+    def covers(self, data: Tensor) -> bool:
+        """Whether the view holds every number of data like these (n, ...)."""
+        return int(self.used.sum()) == data[0].numel()
+
     def __str__(self) -> str:
         if self.used.all():
             return "the data"
@@ -70,26 +74,26 @@ class ItemView:
             else [MaskedValues(items, present)]
         )
 
+    def covers(self, data: Tensor) -> bool:
+        return True
+
     def __str__(self) -> str:
         return f"single items of {self.structure}"
 
 
 @dataclass(frozen=True)
-class StepView:
-    """Each step of a series given the `LAGS` before it, by one law for all times; and its start."""
+class SeriesView:
+    """All values of a series, in the `order` (D,) of their steps."""
 
     structure: Structure
-
-    @property
-    def given(self) -> int:
-        """The columns of the first part that are conditions."""
-        return LAGS * self.structure.channels
+    order: Tensor
+    sequence: Sequence
 
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
-        items = self.structure.items(data)
-        windows = items.unfold(1, LAGS + 1, 1).mT.flatten(2)
-        present = torch.ones_like(windows[..., 0], dtype=torch.bool)
-        return [MaskedValues(windows, present), MaskedValues.single(items[:, :LAGS].flatten(1))]
+        return [MaskedValues.single(data.flatten(1)[:, self.order])]
+
+    def covers(self, data: Tensor) -> bool:
+        return True
 
     def __str__(self) -> str:
         return f"single steps of {self.structure}"
@@ -104,8 +108,13 @@ class StatisticView:
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         return [MaskedValues.single(offsets)]
 
+    def covers(self, data: Tensor) -> bool:
+        return False
+
     def __str__(self) -> str:
         return f"statistics learned from {self.structure}"
 
 
-View = ColumnView | ItemView | StepView | StatisticView
+View = ColumnView | ItemView | SeriesView | StatisticView
+
+__getattr__ = old_names.only("StepView")

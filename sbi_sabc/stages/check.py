@@ -1,10 +1,14 @@
 """The last stage: simulations from the posterior, beside the observation."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.emulation.realism import unexplained
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import CHECK, Table, finite_rows
 from sbi_sabc.stages import plan
@@ -19,8 +23,10 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
     wanted = plan.checks(problem, max(info.spent / info.observation.cost, 500))
     n = min(wanted, plan.allowance(info, plan.ending(info)))
     if answer.weighing or answer.emulation:
-        free = approximation(state, answer, problem.prior).sample_free(n, problem.prior, rng.cpu)
-        free = info.space.clamp(free)
+        repeats = thresholds.CHECK_REPEATS if answer.emulator else 1
+        density = approximation(state, answer, problem.prior)
+        free = density.sample_free(-(-n // repeats), problem.prior, rng.cpu)
+        free = info.space.clamp(free).repeat_interleave(repeats, 0)[:n]
     else:
         particles = state.chain.annealing.population.theta.T
         free = particles[torch.arange(n, device=particles.device) % len(particles)]
@@ -28,7 +34,11 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
     predictive = Predictive.nothing()
     if outputs:
         rows = Table.joined([problem.rows(*pair, CHECK, rng.cpu) for pair in outputs])
-        table = table + problem.measured(rows, state.search.statistics)
+        rows = problem.measured(rows, state.search.statistics)
+        table = table + rows
+        if answer.emulator and answer.emulation and not rows.failed.all():
+            share = unexplained(answer.emulator, rows[~rows.failed], rng.cpu)
+            answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
         info = info.charged(n, int(rows.failed.sum()))
         predictive = beside_observation(problem, torch.cat([x for _, x in outputs]), rng.cpu)
     if answer.emulation and find_misfit(predictive).names:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.densities.approximation import Approximation
@@ -12,7 +13,7 @@ from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import FittedEmulator
 from sbi_sabc.emulation.selection import select_final
 from sbi_sabc.emulation.tempering import Particles
-from sbi_sabc.emulation.views import StatisticView
+from sbi_sabc.emulation.views import ColumnView, StatisticView, View
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.stages import learning, plan
@@ -41,10 +42,8 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
         return Checking(info, table, chain, search, _plain(abc, problem, reason, rng))
     best = learning.beside_data(problem, best, plan.deadline(info))
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
-    target = sampling.TemperedPosterior(
-        problem.prior, best.likelihood(), best.score.power, problem.device
-    )
-    answer, particles = emulated_answer(best.fitted(), target, start, rng.cpu)
+    observed = best.training_set.data, best.training_set.offsets
+    answer, particles = emulated_answer(problem, best.fitted(), *observed, start, rng.cpu)
     if info.observation.by_trial:
         chain = chain_of(particles, problem.prior, info.spent)
     return Checking(
@@ -53,21 +52,40 @@ def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
 
 
 def emulated_answer(
+    problem: Problem,
     fitted: FittedEmulator,
-    target: sampling.TemperedPosterior,
+    data: Tensor,
+    offsets: Tensor,
     start: sampling.InitialDensity,
     generator: torch.Generator,
 ) -> tuple[Answer, Particles]:
-    is_summarised = isinstance(fitted.emulator.view, StatisticView)
-    numbers = 0 if is_summarised else fitted.training_set.data.numel()
-    sample, particles = sampling.draw(target.around(fitted.training_set), start, numbers, generator)
-    approximation = Approximation.fit(target.prior, sample, generator, fitted.emulator.success)
-    description = str(fitted.emulator)
-    disagreement = sampling.disagreement(target, sample, generator)
-    emulation = Emulation(
-        description, fitted.information, fitted.power, disagreement, fitted.optimism, fitted.lost
+    """For the observed trials' `data` (T, ...) and `offsets` (T, k)."""
+    emulator, prior = fitted.emulator, problem.prior
+    likelihood = emulator.likelihood(data[None], offsets[None])
+    target = sampling.TemperedPosterior(
+        prior, likelihood, fitted.power, problem.device, cost=emulator.cost(data)
     )
-    return Answer(description, approximation, None, emulation), particles
+    has_statistics = isinstance(emulator.view, StatisticView)
+    numbers = 0 if has_statistics else data.numel()
+    sample, particles = sampling.draw(target.around(fitted.training_set), start, numbers, generator)
+    approximation = Approximation.fit(prior, sample, generator, emulator.success)
+    rival = fitted.rival and fitted.rival.likelihood(data[None], offsets[None])
+    emulation = Emulation(
+        str(emulator),
+        fitted.information,
+        fitted.power,
+        sampling.disagreement(target, sample, generator),
+        fitted.optimism,
+        fitted.lost,
+        fitted.mismatch,
+        is_summarised=not (emulator.view.covers(data) or _drops_only_noise(emulator.view, data)),
+        rivalry=sampling.rivalry(target, rival, sample, generator) if rival else 0.0,
+    )
+    return Answer(str(emulator), approximation, None, emulation, emulator), particles
+
+
+def _drops_only_noise(view: View, data: Tensor) -> bool:
+    return isinstance(view, ColumnView) and len(view.used) == data[0].numel()
 
 
 def fallen_back(state: Checking, problem: Problem, rng: Randomness) -> Answer:

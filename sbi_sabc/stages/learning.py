@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.emulation.designs import VIEWS, data_views
 from sbi_sabc.emulation.emulator import TrainingSet
-from sbi_sabc.emulation.selection import VIEWS, Candidate, Options, data_views, most_general, select
+from sbi_sabc.emulation.selection import Candidate, Options, most_general, select
 from sbi_sabc.emulation.views import ColumnView, StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
 from sbi_sabc.stages.state import Search
-from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
 from sbi_sabc.statistics.networks import SummaryNetwork
@@ -119,7 +119,7 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
         )
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        found = _data_options(training_set)
+        found = _data_options(problem, training_set)
     if found and not (statistics.weights and _statistics_may_win(found, search)):
         return found
     if not rows.offsets.shape[1]:
@@ -133,11 +133,11 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     return [*found, (StatisticView(statistics.structure), training_set)]
 
 
-def _data_options(training_set: TrainingSet) -> Options:
+def _data_options(problem: Problem, training_set: TrainingSet) -> Options:
     near = training_set.valid[-1_000:]
     structure = find_structure(near.free, near.data)
-    patterns = coarse(structure, training_set.data).isfinite()
-    return [(view, training_set) for view in data_views(training_set, structure, patterns)]
+    observed = problem.data.observed if problem.data.closes_gaps else None
+    return [(view, training_set) for view in data_views(training_set, structure, observed)]
 
 
 def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
@@ -146,12 +146,11 @@ def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Cand
         isinstance(problem.settings.statistics, Learner) and candidate.training_set.rows.has_data
     ):
         return candidate
-    if not (found := _data_options(candidate.training_set)):
+    if not (found := _data_options(problem, candidate.training_set)):
         return candidate
     rival = select(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
-    return replace(
-        candidate, lost=max(0.0, rival.score.lead_over(rival.validation.score(candidate.emulator)))
-    )
+    lost = rival.score.lead_over(rival.validation.score(candidate.emulator))
+    return candidate.with_(lost=max(0.0, lost))
 
 
 def _statistics_may_win(found: Options, search: Search) -> bool:

@@ -12,6 +12,7 @@ from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation import sampling
+from sbi_sabc.emulation.law import AUTOREGRESSIVE
 from sbi_sabc.emulation.selection import among, everything, select
 from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
@@ -56,6 +57,8 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         if len(goals) > 2 and _has_settled(aimed):
             keeps_two = info.observation.by_trial or _needs_statistics(problem, table, search)
             goals = goals[-2:] if keeps_two else goals[-1:]
+        elif len(goals) > 3 and search.leaders and search.leaders[0].family == AUTOREGRESSIVE:
+            goals = [goals[-4], *goals[-2:]]  # each of its fits costs several of the others
         parts.append((1 - thresholds.ABC_SHARE, proposal))
     if not info.observation.by_trial:
         parts.append((thresholds.ABC_SHARE, _abc_proposal(state, table, search, problem, rng)))
@@ -83,7 +86,9 @@ def emulated_aim(
     goes alone.
     """
     options, count = learning.options(problem, table, search), len(search.rounds)
-    is_open = count >= 2 and (not search.leaders or to_go == 1 or search.statistics.rounds == count)
+    is_last_chance = to_go == 1 and all(d.family != AUTOREGRESSIVE for d in search.leaders[:1])
+    is_open = not search.leaders or is_last_chance or search.statistics.rounds == count
+    is_open &= count >= 2
     is_open &= options[0][1].focus.sum().item() >= thresholds.FEWEST_TO_ELIMINATE
     shortlist = everything if is_open else among(search.leaders[:1])
     best, leaders = select(options, shortlist, False, plan.deadline(info), rng.cpu)
@@ -91,12 +96,13 @@ def emulated_aim(
     power = thresholds.PROPOSAL_POWER * best.score.power
     if info.observation.by_trial and to_go != 1:
         power /= info.observation.trials ** max(((to_go or 6) - 1) / 6, thresholds.TRIAL_SPREAD)
+    cost = best.emulator.cost(best.training_set.data)
     target = sampling.TemperedPosterior(
-        problem.prior, best.likelihood(), power, problem.device, exploring=True
+        problem.prior, best.likelihood(), power, problem.device, exploring=True, cost=cost
     )
     target = target.around(best.training_set)
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
-    particles = sampling.anneal(target, start, thresholds.SCOUTING_PARTICLES, rng.cpu)
+    particles = sampling.scout(target, start, rng.cpu)
     sample = Sample.of(sampling.with_prior(problem.prior, particles.points[0])[0], rng.cpu)
     disagreement = sampling.disagreement(target, sample, rng.cpu) / power**2
     proposal = resolvable(sampling.outline(particles, rng.cpu), problem.prior)

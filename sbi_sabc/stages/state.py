@@ -4,6 +4,7 @@ None holds a generator: each step derives its own from the info's `seed` and `st
 simulator call from `seed` and `spent`.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,8 @@ from torch import Tensor
 from sbi_sabc.annealing import sweep
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation
-from sbi_sabc.emulation.selection import Design
+from sbi_sabc.emulation.designs import Design
+from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits
@@ -134,6 +136,11 @@ class Emulation:
     disagreement: float
     optimism: float
     lost: float = 0.0  # nats that the statistics of a user's learner lack, at least
+    mismatch: float = math.nan  # of its draws and real ones, in sds; NaN if it was not measured
+    is_summarised: bool = False  # whether it sees less than all the data that tell about θ
+    rivalry: float = 0.0  # nats between its posterior and that of an unlike design as good
+    unexplained: float = 0.0  # the share of its noise that repeated simulations show to be error
+    log_evidence: float = math.nan  # the mass of prior × likelihood, in the data's own units
 
 
 @dataclass(frozen=True)
@@ -145,6 +152,7 @@ class Answer:
     approximation: Approximation | None = None
     weighing: Weighing | None = None
     emulation: Emulation | None = None
+    emulator: Emulator | None = None
 
 
 @dataclass(frozen=True)

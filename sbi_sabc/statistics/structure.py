@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from sbi_sabc.statistics.relevance import dependence, ranks
-from sbi_sabc.thresholds import MOST_STEPS
 
 PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
 MOST_COLUMNS = 400  # of a series or an image; beyond, neighbours are averaged
 _ROWS = 1_000
+_LONG = 1_000  # steps, beyond which a course that is only noise would swamp the other features
 _FEWEST_TO_SEE_A_COURSE = 200  # rows; in fewer, a faint one would pass for none
 _SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
 _WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
@@ -89,7 +89,7 @@ def find_structure(theta: Tensor, data: Tensor) -> Structure:
     if shape and max(shape[0], shape[-1]) >= _SHORTEST_SERIES:
         length = max(shape[0], shape[-1])
         guess = Structure("series", length, size // length, length != shape[0])
-        if length > MOST_STEPS and _is_stationary(theta, guess.items(data)):
+        if length > _LONG and _is_stationary(theta, guess.items(data)):
             return replace(guess, kind="stationary")
         return guess
     return Structure()

@@ -43,11 +43,11 @@ class LostPrior(Prior):
             "it again, and pass prior= to load."
         )
 
-    sample = log_prob = theta_log_prob = _refuse
+    sample = log_prob = theta_log_prob = _refuse  # type: ignore[assignment]
 
 
 def saved_prior(prior: Prior | None) -> SavedPrior | None:
-    return prior and SavedPrior(prior.source, prior.space, prior.draws)
+    return SavedPrior(prior.source, prior.space, prior.draws) if prior else None
 
 
 def saved_setup(setup: Setup) -> SavedSetup:
@@ -55,10 +55,10 @@ def saved_setup(setup: Setup) -> SavedSetup:
     one = torch.ones(1, dtype=torch.float64, device="cpu")
     return SavedSetup(
         saved_prior(setup.prior),
-        simulator and SavedSimulator(simulator.function, **simulator.options),
+        SavedSimulator(simulator.function, **simulator.options) if simulator else None,
         setup.settings,
         setup.appended,
-        network and Statistics(network.structure, weights_of(network), one, 0),
+        Statistics(network.structure, weights_of(network), one, 0) if network else None,
     )
 
 

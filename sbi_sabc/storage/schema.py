@@ -26,13 +26,14 @@ from sbi_sabc.densities.empirical import FittedPrior
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.warp import Warp
 from sbi_sabc.emulation import views
+from sbi_sabc.emulation.designs import Design
 from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, LikelihoodFactor, TrainingSet
 from sbi_sabc.emulation.guide import Guide
 from sbi_sabc.emulation.law import Family, Law
 from sbi_sabc.emulation.network import Network
+from sbi_sabc.emulation.recurrent import Recurrent, Sequence
 from sbi_sabc.emulation.regression import Regression
 from sbi_sabc.emulation.scales import Columns, Inputs
-from sbi_sabc.emulation.selection import Design
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
 from sbi_sabc.problem.appended import Appended
@@ -47,6 +48,7 @@ from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.statistics.training import Training
 from sbi_sabc.storage import pickles, snapshots
+from sbi_sabc.storage.retired import TwoLagView
 from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
 
@@ -92,14 +94,14 @@ RECORDS: dict[str, tuple[type, str]] = {
     "design": (Design, "view family"),
     "family": (Family, "name components coupled smoothness"),
     # The answer.
-    "answer": (state.Answer, "adjustment approximation weighing emulation"),
+    "answer": (state.Answer, "adjustment approximation weighing emulation emulator"),
     "approximation": (Approximation, "density mass double needs_prior edges"),
     "density": (Density, "space warp mixture"),
     "warp": (Warp, "centre scale tail skew"),
     "edge": (Edge, "success level"),
     "factor": (LikelihoodFactor, "inputs columns regression"),
     "inputs": (Inputs, "discrete edge centre whitening"),
-    "columns": (Columns, "root logarithm step floor ceiling centre spread"),
+    "columns": (Columns, "root logarithm step floor ceiling centre spread origin atoms"),
     "regression": (Regression, "network law history"),
     "network": (Network, "first inner last"),
     "law": (Law, "family shape coupling given"),
@@ -108,7 +110,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         "kernel log_weights tried effective_size pareto_k excess_variance",
     ),
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
-    "emulation": (state.Emulation, "description information power disagreement optimism lost"),
+    "emulation": (
+        state.Emulation,
+        "description information power disagreement optimism lost mismatch is_summarised rivalry unexplained log_evidence",
+    ),
     "predictive": (Predictive, "simulated observed names"),
     # Trainers, posteriors and their caches.
     "trainer": (
@@ -151,13 +156,19 @@ RECORDS: dict[str, tuple[type, str]] = {
     "infomax": (learners.Infomax, f"{_LEARNER} objective critic_features"),
     "appended": (Appended, "theta x rounds layout is_own"),
     # What was learned from appended rows.
-    "fitted": (FittedEmulator, "emulator training_set information power optimism lost"),
-    "training set": (TrainingSet, "rows space data offsets device"),
+    "fitted": (
+        FittedEmulator,
+        "emulator training_set information power optimism lost mismatch rival",
+    ),
+    "training set": (TrainingSet, "rows space data offsets device conditions"),
     "emulator": (Emulator, "view family factors success"),
     "column view": (views.ColumnView, "structure used patterns"),
     "item view": (views.ItemView, "structure counts"),
     "statistic view": (views.StatisticView, "structure"),
-    "two-lag view": (views.StepView, "structure"),
+    "series view": (views.SeriesView, "structure order sequence"),
+    "two-lag view": (TwoLagView, "structure"),
+    "sequence": (Sequence, "channels steps given"),
+    "recurrent": (Recurrent, "sequence slopes scales has_atom layers history"),
     "guide": (Guide, "regression centres spreads"),
 }
 _HELD = ("source", "function")  # objects of the user's that go by the name of their record

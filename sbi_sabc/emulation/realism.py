@@ -1,0 +1,98 @@
+"""Whether an emulator's draws can be told from the simulator's at the same θ.
+
+Each real row is put among several draws. If the emulator is right, the row's rank in any feature
+is uniform, whatever θ is.
+"""
+
+import math
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from sbi_sabc.emulation.emulator import Emulator
+from sbi_sabc.emulation.views import MaskedValues
+from sbi_sabc.simulation.table import Table
+from sbi_sabc.statistics.scaling import some
+
+_DRAWS = 11  # for each real row
+_VALUES = 20_000  # real ones that a test uses at most, unless they are too few rows
+_FEWEST_ROWS = 20
+_FALSE_ALARMS = 0.01  # over all features
+_MOST_COLUMNS = 32  # that are tested singly and in pairs
+
+
+def mismatch(emulator: Emulator, rows: Table, generator: torch.Generator) -> float:
+    """How far the held-out `rows` lie from the first member's draws, in the feature where they lie
+    furthest: in sds, less what chance explains. It is zero if they cannot be told apart."""
+    part = emulator.view(rows.data, rows.offsets)[0]
+    free = rows.free[:, None].expand(-1, part.present.shape[1], -1)[part.present]
+    count = max(3 * _FEWEST_ROWS, min(_VALUES // part.values.shape[2], 3_000))
+    free, real = some(free, count), some(part.values[part.present], count)
+    if len(real) < _FEWEST_ROWS:
+        return 0.0
+    values, factor = _among_draws(emulator, free, real, generator), emulator.factors[0]
+    flat = MaskedValues.single(values.flatten(0, 1))
+    fits = factor.own(0, free.repeat(1 + _DRAWS, 1), flat).view(-1, len(real), 1)
+    z = _normal_scores(values[..., factor.conditions :], generator)
+    scores = _normal_scores(torch.cat([fits.float(), _features(z)], 2), generator)
+    squares = scores.square() - scores.square().mean(0)
+    scores = torch.cat([scores, squares / squares.std()], 2)[0]
+    chance = stats.norm.isf(_FALSE_ALARMS / 2 / scores.shape[1]) / math.sqrt(len(real))
+    return max(0.0, float(scores.mean(0).abs().max()) - chance)
+
+
+def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> float:
+    """The share of the emulator's noise that is really its error, from `rows` that repeat their θ;
+    less two standard errors.
+
+    Simulations at one θ lie on the same side of the emulator's draws only as far as it is wrong.
+    An emulator that is too coarse for its simulator hides this from every other test, by a noise
+    that is wide enough to cover the error.
+    """
+    part = emulator.view(rows.data, rows.offsets)[0]
+    has = part.present[:, 0]
+    free, real = rows.free[has], part.values[has, 0]
+    _, group, sizes = free.unique_consecutive(dim=0, return_inverse=True, return_counts=True)
+    if (sizes > 1).sum() < 5:
+        return 0.0
+    values = _among_draws(emulator, free, real, generator)[..., emulator.factors[0].conditions :]
+    z = _normal_scores(values, generator)[0].double()
+    members = (group == torch.arange(len(sizes), device="cpu")[:, None]).double()[sizes > 1]
+    pairs = (sizes * (sizes - 1))[sizes > 1]
+    shares = ((members @ z).square() - members @ z.square()).mean(1) / pairs
+    return max(0.0, float(shares.mean() - 2 * shares.std() / math.sqrt(len(shares))))
+
+
+def _among_draws(
+    emulator: Emulator, free: Tensor, real: Tensor, generator: torch.Generator
+) -> Tensor:
+    """(1 + draws, n, D): the real values first."""
+    drawn = emulator.factors[0].generate(
+        0, free.repeat(_DRAWS, 1), real.repeat(_DRAWS, 1), generator
+    )
+    return torch.cat([real, drawn.to(real)]).unflatten(0, (-1, len(real)))
+
+
+def _normal_scores(values: Tensor, generator: torch.Generator) -> Tensor:
+    """Ranks along the first axis, with ties broken by lot, on a normal scale of variance one."""
+    lots = torch.rand(values.shape, generator=generator, device="cpu").argsort(0)
+    order = lots.gather(0, values.gather(0, lots).argsort(dim=0, stable=True))
+    places = torch.arange(len(values), dtype=torch.float32, device="cpu")
+    scale = torch.special.ndtri((places + 0.5) / len(values))
+    scale = (scale / scale.square().mean().sqrt())[:, None, None].expand_as(order)
+    return torch.empty_like(scale).scatter_(0, order, scale)
+
+
+def _features(z: Tensor) -> Tensor:
+    """(..., F) for scores (..., D): columns, pairs, and the memory of their sequence."""
+    size = z.shape[-1]
+    few = z[..., :: -(-size // _MOST_COLUMNS)]
+    parts = [few, z.mean(-1, keepdim=True), z.square().mean(-1, keepdim=True)]
+    centred = z.square() - 1
+    for lag in (lag for lag in (1, 2, 3) if lag < size):
+        for earlier in (z, centred):
+            for later in (z, centred):
+                products = earlier[..., :-lag] * later[..., lag:]
+                parts.append(products if size <= 12 else products.mean(-1, keepdim=True))
+    return torch.cat(parts, -1)
