@@ -20,10 +20,10 @@ from torch import Tensor, nn
 from sbi_sabc.emulation.network import frozen
 
 OWN = 0.2  # how fast a component moves apart from the others, against their common motion
-_LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
+LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
 _NORMAL_TAIL = -0.9  # the weight that gives a = 0.02
-_MOST_FISHER_Z = 6.0  # a correlation of 0.99999
-_RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
+MOST_FISHER_Z = 6.0  # a correlation of 0.99999
+RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
 _VARYING_COUPLINGS = 160  # the most entries of V, over all components
 
 
@@ -76,7 +76,7 @@ class Law(nn.Module):
         self.shape[:, : self.family.components] = 0
 
     @property
-    def _varying(self) -> int:
+    def varying(self) -> int:
         """How many couplings depend on θ: one for each component, one for all, or none."""
         counts, entries = (self.family.components, 1), self.coupling.shape[1] ** 2
         return next((n for n in counts if 0 < n * entries <= _VARYING_COUPLINGS), 0)
@@ -86,7 +86,7 @@ class Law(nn.Module):
         """The network's outputs: μ and log σ, then each component's own, its weight and its V."""
         count, size = self.family.components, self.shape.shape[2]
         own = count if count > 1 else 0
-        return [2 * size, own * 2 * size, own, self._varying * size * (size - 1) // 2]
+        return [2 * size, own * 2 * size, own, self.varying * size * (size - 1) // 2]
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, ...]:
         """μ, log σ, a and γ, each like (M, K, D, 1, n); the logits; and the couplings."""
@@ -98,7 +98,7 @@ class Law(nn.Module):
         location, log_scale = heads.unbind(2)
         log_tail, skew = self.shape.view(members, 2, count, -1, 1, 1).unbind(1)
         tail = (3 * log_tail - 1.2).clamp(-4, 3).exp()
-        return location, log_scale.clamp(*_LOG_SCALES), tail, skew, logits, couplings
+        return location, log_scale.clamp(*LOG_SCALES), tail, skew, logits, couplings
 
     def log_prob(self, outputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for outputs (M, P, n) and values (M or 1, 1 or 3, D, T, n or 1).
@@ -127,7 +127,7 @@ class Law(nn.Module):
         z = z.normal_(generator=generator)
         r = (tail * (z - skew)).clamp(-20, 20).sinh() / tail
         scaled = r
-        for _ in range(r.shape[2] - 1 if self._varying else 0):  # each solves for one more column
+        for _ in range(r.shape[2] - 1 if self.varying else 0):  # each solves for one more column
             scaled = scaled + r - self._varied(scaled, couplings)
         residuals = scaled * log_scale.exp()
         if self.coupling.numel():
@@ -150,11 +150,11 @@ class Law(nn.Module):
 
     def _varied(self, scaled: Tensor, outputs: Tensor) -> Tensor:
         """Times I + V. For two columns with the correlation tanh z, V is −sinh z."""
-        if not self._varying:
+        if not self.varying:
             return scaled
         members, _, size, _, n = scaled.shape
         rows, columns = torch.tril_indices(size, size, -1, device=outputs.device)
-        growth = (OWN * outputs).clamp(-_MOST_FISHER_Z, _MOST_FISHER_Z).exp()
+        growth = (OWN * outputs).clamp(-MOST_FISHER_Z, MOST_FISHER_Z).exp()
         sinh = (growth - growth.reciprocal()).view(members, -1, len(rows), 1, n)
         return scaled.index_add(2, rows, sinh * scaled.index_select(2, columns), alpha=0.5)
 
@@ -191,5 +191,5 @@ def _log_masses(low: Tensor, high: Tensor, log_densities: Tensor, widths: Tensor
     side = (low + high).detach().sign().add_(0.5).sign_() * 0.5**0.5  # the tail that is precise
     mass = ((side * low).clamp_max(8).erfc() - (side * high).clamp_max(8).erfc()).abs() / 2
     narrow = log_densities + widths.where(widths > 0, 1).clamp_max(1).log()
-    exact = mass.clamp_min(_RESOLVED_MASS).log() + math.log(math.tau) / 2
-    return exact.where(mass > _RESOLVED_MASS, narrow)
+    exact = mass.clamp_min(RESOLVED_MASS).log() + math.log(math.tau) / 2
+    return exact.where(mass > RESOLVED_MASS, narrow)

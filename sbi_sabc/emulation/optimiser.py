@@ -3,12 +3,18 @@
 On networks this small it needs several times fewer steps than Adam for a fit as exact.
 """
 
+from functools import cached_property
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from sbi_sabc.emulation.compiled import kernels
 
 _MEMORY = 0.95  # of the mean gradient, its square, and the covariances of its rows and columns
 _LARGEST_SIDE = 300  # a longer side of a matrix is not rotated: its eigenbasis costs too much
 _REFRESH = 40  # steps between new eigenbases, once they have settled
+_NOTHING = np.zeros((0, 0, 0), np.float32)
 
 
 class Soap:
@@ -35,18 +41,35 @@ class Soap:
     def step(self, gradient: Tensor, rate: float) -> None:
         self._steps += 1
         is_due = self._steps % _REFRESH == 0 or self._steps in (5, 10, 20)
-        if self._steps % 2 == 0 or self._steps < _REFRESH:
-            for side, covariance in self._covariances.items():
-                rows = gradient if side == 1 else gradient.mT
-                covariance.baddbmm_(rows, rows.mT, beta=_MEMORY)
+        is_watched = self._steps % 2 == 0 or self._steps < _REFRESH
+        rate *= (1 - _MEMORY**self._steps) ** 0.5 / (1 - 0.9**self._steps)
+        if not is_due and (compiled := kernels("optimiser", gradient)):
+            weights, moments, bases, covariances = self._arrays
+            covariances = covariances if is_watched else (_NOTHING, _NOTHING)
+            compiled.step(
+                weights, gradient.contiguous().numpy(), moments, bases, covariances, _MEMORY, rate
+            )
+            return
+        for side, covariance in self._covariances.items() if is_watched else ():
+            rows = gradient if side == 1 else gradient.mT
+            covariance.baddbmm_(rows, rows.mT, beta=_MEMORY)
         if is_due:
             self._refresh()
         rotated = self._rotated(gradient)
         self._mean.lerp_(rotated, 0.1)
         self._square.lerp_(rotated.square(), 1 - _MEMORY)
-        unbiased = (1 - _MEMORY**self._steps) ** 0.5 / (1 - 0.9**self._steps)
         update = self._rotated(self._mean / self._square.sqrt().add_(1e-8), back=True)
-        self._weights.sub_(update, alpha=rate * unbiased)
+        self._weights.sub_(update, alpha=rate)
+
+    @cached_property
+    def _arrays(self) -> tuple:
+        """The same memory, for the compiled step."""
+        bases, covariances = (
+            tuple(each[side].numpy() if side in each else _NOTHING for side in (1, 2))
+            for each in (self._bases, self._covariances)
+        )
+        moments = self._mean.numpy(), self._square.numpy()
+        return self._weights.detach().numpy(), moments, bases, covariances
 
     def _refresh(self) -> None:
         """New bases, with both moments carried over into them."""
@@ -59,4 +82,5 @@ class Soap:
                 self._mean, self._square = turn.mT @ self._mean, turn.mT.square() @ self._square
             else:
                 self._mean, self._square = self._mean @ turn, self._square @ turn.square()
-            self._bases[side] = basis
+            self._bases[side] = basis.contiguous()
+        vars(self).pop("_arrays", None)

@@ -10,35 +10,44 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from sbi_sabc.emulation.emulator import Emulator
+from sbi_sabc.emulation.emulator import Emulator, LikelihoodFactor
 from sbi_sabc.emulation.views import MaskedValues
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
 
 _DRAWS = 11  # for each real row
-_VALUES = 20_000  # real ones that a test uses at most, unless they are too few rows
+_VALUES = 10_000  # real ones that a member is tested on at most, unless they are too few rows
 _FEWEST_ROWS = 20
 _FALSE_ALARMS = 0.01  # over all features
 _MOST_COLUMNS = 32  # that are tested singly and in pairs
 
 
 def mismatch(emulator: Emulator, rows: Table, generator: torch.Generator) -> float:
-    """How far the held-out `rows` lie from the first member's draws, in the feature where they lie
-    furthest: in sds, less what chance explains. It is zero if they cannot be told apart."""
-    part = emulator.view(rows.data, rows.offsets)[0]
-    free = rows.free[:, None].expand(-1, part.present.shape[1], -1)[part.present]
-    count = max(3 * _FEWEST_ROWS, min(_VALUES // part.values.shape[2], 3_000))
-    free, real = some(free, count), some(part.values[part.present], count)
-    if len(real) < _FEWEST_ROWS:
+    """How far the `rows` lie from the draws of the members that held them out, in the feature where
+    they lie furthest: in sds, less what chance explains. It is zero if they cannot be told apart."""
+    factor, drawn, likelihoods = emulator.factors[0], [], []
+    for m in range(1 if emulator.is_dear else emulator.members):
+        held = rows[rows.folds == m]
+        if not len(held):
+            continue
+        part = emulator.view(held.data, held.offsets)[0]
+        free = held.free[:, None].expand(-1, part.present.shape[1], -1)[part.present]
+        count = max(2 * _FEWEST_ROWS, min(_VALUES // part.values.shape[2], 1_000))
+        free, real = some(free, count), some(part.values[part.present], count)
+        if len(real):
+            drawn.append(_among_draws(factor, m, free, real, generator))
+            flat = MaskedValues.single(drawn[-1].flatten(0, 1))
+            likelihoods.append(
+                factor.own(m, free.repeat(1 + _DRAWS, 1), flat).view(-1, len(real), 1)
+            )
+    if sum(each.shape[1] for each in drawn) < _FEWEST_ROWS:
         return 0.0
-    values, factor = _among_draws(emulator, free, real, generator), emulator.factors[0]
-    flat = MaskedValues.single(values.flatten(0, 1))
-    fits = factor.own(0, free.repeat(1 + _DRAWS, 1), flat).view(-1, len(real), 1)
+    values, fits = torch.cat(drawn, 1), torch.cat(likelihoods, 1)
     z = _normal_scores(values[..., factor.conditions :], generator)
     scores = _normal_scores(torch.cat([fits.float(), _features(z)], 2), generator)
     squares = scores.square() - scores.square().mean(0)
     scores = torch.cat([scores, squares / squares.std()], 2)[0]
-    chance = stats.norm.isf(_FALSE_ALARMS / 2 / scores.shape[1]) / math.sqrt(len(real))
+    chance = stats.norm.isf(_FALSE_ALARMS / 2 / scores.shape[1]) / math.sqrt(len(scores))
     return max(0.0, float(scores.mean(0).abs().max()) - chance)
 
 
@@ -56,7 +65,8 @@ def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> 
     _, group, sizes = free.unique_consecutive(dim=0, return_inverse=True, return_counts=True)
     if (sizes > 1).sum() < 5:
         return 0.0
-    values = _among_draws(emulator, free, real, generator)[..., emulator.factors[0].conditions :]
+    factor = emulator.factors[0]
+    values = _among_draws(factor, 0, free, real, generator)[..., factor.conditions :]
     z = _normal_scores(values, generator)[0].double()
     members = (group == torch.arange(len(sizes), device="cpu")[:, None]).double()[sizes > 1]
     pairs = (sizes * (sizes - 1))[sizes > 1]
@@ -65,10 +75,10 @@ def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> 
 
 
 def _among_draws(
-    emulator: Emulator, free: Tensor, real: Tensor, generator: torch.Generator
+    factor: LikelihoodFactor, member: int, free: Tensor, real: Tensor, generator: torch.Generator
 ) -> Tensor:
     """(1 + draws, n, D): the real values first."""
-    drawn = emulator.factors[0].generate(
+    drawn = factor.generate(
         0, free.repeat(_DRAWS, 1), real.repeat(_DRAWS, 1), generator
     )
     return torch.cat([real, drawn.to(real)]).unflatten(0, (-1, len(real)))

@@ -15,24 +15,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from sbi_sabc.emulation.compiled import kernels
 from sbi_sabc.emulation.network import frozen
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
-from sbi_sabc.emulation.training import Dataset, TrainingBudget, train
+from sbi_sabc.emulation.training import Dataset, TrainingBudget, train, with_gradients
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
 _E = lambda n, d: type(d)(os.environ.get(n, d))
-_RATE, _DECAY = _E("RATE", 0.015), _E("DECAY", 0.1)
-_OWN_FEATURES, _CLOCK_FEATURES = 7, 5
+_RATE, _DECAY = _E("RATE", 0.015), _E("DECAY", 0.3)
+OWN_FEATURES, _CLOCK_FEATURES = 7, 5
 # Nats a value by which training prefers one normal law. A mixture that only mimics it has other
 # tails, and real data that reach into those would tell.
-_OCCAM = _E("OCCAM", 0.005)
-_LAGS = 12  # of the ridge regression
+OCCAM = _E("OCCAM", 0.005)
+LAGS = 12  # of the ridge regression
 _STATE, _HIDDEN = _E("STATE", 16), _E("HIDDEN", 32)
 _VALUES_FOR_A_ROW = _E("VALUES", 10)  # in a batch, for each row that one of a plain network has
 _WINDOW, _RUN_IN = 512, 64  # longer sequences are learned from windows, less their first values
-_FEWEST_SEQUENCES = 8  # in a batch
+_FEWEST_SEQUENCES = 16  # in a batch
 _VALUES = 2**13  # at a time, so that the activations stay in the cache
 
 
@@ -90,7 +91,7 @@ class Recurrent(nn.Module):
         self.weights = nn.ParameterDict({name: frozen(w) for name, w in layers.items()})
         self.history = defaultdict(list, history or {})
         self._channels = sequence.channels.to(slopes.device)
-        self._clock, self._stride = sequence.clock().to(slopes.device), sequence.stride
+        self.clock, self.stride = sequence.clock().to(slopes.device), sequence.stride
 
     @property
     def layers(self) -> dict[str, Tensor]:
@@ -107,8 +108,8 @@ class Recurrent(nn.Module):
     def _predicted(self, inputs: Tensor, lagged: Tensor, places: slice) -> Tensor:
         """(L, B): the regression on inputs (B, f) and on the values (L, B, lags) before each."""
         slopes = self.slopes[self._channels[places]]
-        own = torch.addmm(slopes[:, -1:], slopes[:, _LAGS:-1], inputs.T)
-        return own + torch.bmm(lagged, slopes[:, :_LAGS, None])[..., 0]
+        own = torch.addmm(slopes[:, -1:], slopes[:, LAGS:-1], inputs.T)
+        return own + torch.bmm(lagged, slopes[:, :LAGS, None])[..., 0]
 
     def _features(
         self, inputs: Tensor, lagged: Tensor, predicted: Tensor, last: Tensor, places: slice
@@ -117,10 +118,10 @@ class Recurrent(nn.Module):
         atom."""
         innovation = last[0].clamp(-8, 8)
         square = innovation.square()
-        earlier = lagged[..., -1], lagged[..., -min(self._stride, _LAGS)]
+        earlier = lagged[..., -1], lagged[..., -min(self.stride, LAGS)]
         own = torch.stack([*earlier, predicted, innovation, square / 4, square.log1p(), last[1]], 2)
         length, count = predicted.shape
-        clock = self._clock[places, None].expand(-1, count, -1)
+        clock = self.clock[places, None].expand(-1, count, -1)
         return torch.cat([own, inputs.expand(length, -1, -1), clock], 2)
 
     def _law(
@@ -161,7 +162,7 @@ class Recurrent(nn.Module):
         given = self.sequence.given
         inputs = torch.cat([inputs, values[:, 0, :given]], 1)
         values = values[..., given:].permute(1, 2, 0)
-        lagged = pad(values[0], (0, 0, _LAGS, -1)).unfold(0, _LAGS, 1)[places]
+        lagged = pad(values[0], (0, 0, LAGS, -1)).unfold(0, LAGS, 1)[places]
         values, predicted = values[:, places], self._predicted(inputs, lagged, places)
         scales = self.scales[self._channels[places], None]
         innovations = (values - predicted) / scales
@@ -180,13 +181,17 @@ class Recurrent(nn.Module):
             if len(self.has_atom):
                 mass = law.log_atom(atoms.clamp_min(0).flatten())
                 term = mass.view_as(term).where(atoms >= 0, term)
-            if torch.is_grad_enabled() and self.weights["last"].requires_grad:
-                term = term + _OCCAM * law.log_normal_share.view_as(term)
+            if self.weights["last"].requires_grad:  # a pull that leaves the value as it is
+                pull = OCCAM * law.log_normal_share.view_as(term)
+                term = term + pull - pull.detach()
             terms.append(term)
         return torch.stack(terms) + math.log(math.tau) / 2
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for inputs (n, f) and values (n, T, 1 or 3, D), or (1, T, ...) for all rows."""
+        if compiled := kernels("recurrent", inputs):
+            window = 0, len(self._channels), 0
+            return compiled.log_probs(self, inputs[None], values[None], window)[0].mT
         n, trials = len(inputs), values.shape[1]
         size, parts = max(32, _VALUES // values.shape[3]), []
         for pairs in torch.arange(n * trials, device=inputs.device).split(size):
@@ -202,10 +207,10 @@ class Recurrent(nn.Module):
     def generate(
         self, inputs: Tensor, columns: Columns, conditions: Tensor, generator: torch.Generator
     ) -> Tensor:
-        """(n, given + D) in the data's units, by the first member, after `conditions` (n, given)."""
+        """(n, given + D) in the data's units, by the first member, after the `conditions`."""
         given, count = self.sequence.given, len(inputs)
         inputs = torch.cat([inputs, columns[:given](conditions)[:, 0]], 1)
-        lagged, last = inputs.new_zeros(1, count, _LAGS), inputs.new_zeros(2, 1, count)
+        lagged, last = inputs.new_zeros(1, count, LAGS), inputs.new_zeros(2, 1, count)
         made, state = [conditions.to(columns.centre)], None
         for t in range(len(self._channels)):
             place, scale = slice(t, t + 1), self.scales[self._channels[t]]
@@ -229,19 +234,26 @@ class Recurrent(nn.Module):
         length = min(len(self._channels), _WINDOW)
         sequences = min(max(_FEWEST_SEQUENCES, _VALUES_FOR_A_ROW * batch // length), 4 * batch)
         trials = max(1, min(examples.values.shape[1], sequences // batch))
-        return sequences // trials, trials
+        return -(-sequences // trials // 16) * 16, trials
 
-    def losses(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
-        """(M, T, n) for each member's own inputs (M, n, f) and values (M, n, T, 1 or 3, D)."""
-        spare = len(self._channels) - _WINDOW
-        first = 0 if spare <= 0 or step % 4 == 0 else step * 7_919 % spare + 1
-        places, trials = slice(first, first + _WINDOW), values.shape[2]
-        terms = [
-            self._terms(range(m, m + 1), own.repeat_interleave(trials, 0), z.flatten(0, 1), places)
-            for m, (own, z) in enumerate(zip(inputs, values, strict=True))
-        ]
-        total = torch.cat(terms)[:, _RUN_IN if first else 0 :].sum(1)
-        return -total.view(self.members, -1, trials).mT
+    def log_probs(
+        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        length = min(len(self._channels), _WINDOW)
+        spare = len(self._channels) - length
+        first = step * 7_919 % spare + 1 if spare and step % 4 else 0
+        run_in, trials = _RUN_IN if first else 0, values.shape[2]
+        if compiled := kernels("recurrent", inputs):
+            return compiled.log_probs(self, inputs, values, (first, length, run_in), weights)
+
+        def of_member(m: int) -> Tensor:
+            own = inputs[m].repeat_interleave(trials, 0), values[m].flatten(0, 1)
+            terms = self._terms(range(m, m + 1), *own, slice(first, first + length))
+            return terms[0, run_in:].sum(0).view(-1, trials)
+
+        return with_gradients(
+            self, lambda: torch.stack([*map(of_member, range(self.members))]), weights
+        )
 
     def prepare(self, rows: float) -> float:
         """The weight decay for so many rows."""
@@ -275,14 +287,14 @@ def fit_recurrent(
 
 
 def _ridge(examples: Dataset, sequence: Sequence, members: int) -> tuple[Tensor, Tensor]:
-    """Each channel's slopes and its innovations' spread, from near rows that no member holds out."""
+    """Each channel's slopes and its innovations' spread, from near rows that none holds out."""
     usable = (examples.weights == 1) & (examples.folds >= members) & examples.present[:, 0]
     usable = usable if usable.sum() >= 5 else examples.present[:, 0]
     rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
     given, values = sequence.given, examples.values[rows, 0]
     inputs = torch.cat([examples.inputs[rows], values[:, 0, :given]], 1)
     y, has_law = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
-    lagged = pad(y, (0, 0, _LAGS, -1)).unfold(0, _LAGS, 1)
+    lagged = pad(y, (0, 0, LAGS, -1)).unfold(0, LAGS, 1)
     parts = lagged, inputs.expand(len(y), -1, -1), torch.ones_like(y)[..., None], y[..., None]
     design = (torch.cat(parts, 2) * has_law[..., None]).double()
     channels = sequence.channels.to(y.device)
@@ -301,8 +313,8 @@ def _first_layers(
 ) -> dict[str, Tensor]:
     """Up to three values need no memory: each sees the two before it."""
     channels, outputs = len(slopes), slopes.new_tensor(first_outputs(len(has_atom)))
-    inputs, has_memory = slopes.shape[1] - _LAGS - 1, has_atom.shape[1] > 3
-    features = inputs + _OWN_FEATURES + _CLOCK_FEATURES
+    inputs, has_memory = slopes.shape[1] - LAGS - 1, has_atom.shape[1] > 3
+    features = inputs + OWN_FEATURES + _CLOCK_FEATURES
     state, hidden = (round(size * effort.growth / 8) * 8 for size in (_STATE, _HIDDEN))
     state = state if has_memory else hidden
 

@@ -3,15 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from types import ModuleType
 
 import torch
 from torch import Tensor, nn
 
 from sbi_sabc.emulation.branches import find_branches
+from sbi_sabc.emulation.compiled import kernels
 from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.scales import Columns
-from sbi_sabc.emulation.training import HELD_ROWS, Dataset, TrainingBudget, train
+from sbi_sabc.emulation.training import HELD_ROWS, Dataset, TrainingBudget, train, with_gradients
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -60,11 +62,15 @@ class Regression(nn.Module):
 
     def _parts(self, inputs: Tensor, values: Tensor) -> Iterator[Tensor]:
         width = self.network.members * self.law.family.components * values[0, :, 0].numel()
-        size = max(16, min(2_048, _NUMBERS // width))
+        size, compiled = max(16, min(2_048, _NUMBERS // width)), self._kernels(inputs)
+        size *= 16 if compiled else 1
         for start in range(0, len(inputs), size):
             own = values if len(values) == 1 else values[start : start + size]
-            outputs = self.network(inputs[start : start + size].T)
-            yield self.law.log_prob(outputs, own.permute(2, 3, 1, 0)[None].contiguous())
+            if compiled:
+                yield compiled.log_probs(self, inputs[None, start : start + size], own[None])[0].mT
+            else:
+                outputs = self.network(inputs[start : start + size].T)
+                yield self.law.log_prob(outputs, own.permute(2, 3, 1, 0)[None].contiguous())
 
     def generate(
         self, inputs: Tensor, columns: Columns, conditions: Tensor, generator: torch.Generator
@@ -82,10 +88,20 @@ class Regression(nn.Module):
         _, trials, _, columns = examples.values.shape
         return batch, max(1, min(trials, _BATCH_NUMBERS // (batch * columns)))
 
-    def losses(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
-        """(M, T, n) for each member's own inputs (M, n, f) and values (M, n, T, 1 or 3, D)."""
-        outputs = self.network(inputs.mT)
-        return -self.law.log_prob(outputs, values.permute(0, 3, 4, 2, 1).contiguous())
+    def log_probs(
+        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        if compiled := self._kernels(inputs):
+            return compiled.log_probs(self, inputs, values, weights)
+        values = values.permute(0, 3, 4, 2, 1).contiguous()
+        return with_gradients(
+            self, lambda: self.law.log_prob(self.network(inputs.mT), values).mT, weights
+        )
+
+    def _kernels(self, inputs: Tensor) -> ModuleType | None:
+        """A linear model is too cheap to repay their loading."""
+        is_plain = self.law.family.is_linear or self.law.given
+        return None if is_plain else kernels("regression", inputs)
 
     def prepare(self, rows: float) -> float:
         """Loosen the tails, and give the weight decay for so many rows."""

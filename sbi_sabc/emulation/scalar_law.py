@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-_KINDS = 3, 2, 2  # normal laws, Fréchet laws and boxes
-_COUNT = sum(_KINDS)
-_LOG_SCALES = -8.0, 4.0
-_RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
+KINDS = 3, 2, 2  # normal laws, Fréchet laws and boxes
+COMPONENTS = sum(KINDS)
+LOG_SCALES = -8.0, 4.0
+RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
 # One normal law has most of the mass at first. The others start apart, so that they can part.
@@ -40,12 +40,12 @@ class ScalarLaw:
     """N mixtures. `has_atom` (A, N) says which of the masses each of them can have."""
 
     def __init__(self, outputs: Tensor, has_atom: Tensor) -> None:
-        sizes = 1, 1, _COUNT, _COUNT, _COUNT, *_KINDS[1:], len(has_atom)
+        sizes = 1, 1, COMPONENTS, COMPONENTS, COMPONENTS, *KINDS[1:], len(has_atom)
         location, log_scale, offsets, log_scales, logits, *rest = outputs.split(sizes)
         shapes, log_blurs, masses = rest
         self._shapes = shapes.clamp_min(-4).sigmoid()
         self._locations = location + offsets
-        self._log_scales = (log_scale + log_scales).clamp(*_LOG_SCALES)
+        self._log_scales = (log_scale + log_scales).clamp(*LOG_SCALES)
         self._precisions = (-self._log_scales).exp()
         self._sharpness = (-log_blurs).clamp(-2, 7).exp()
         if len(has_atom):
@@ -55,14 +55,14 @@ class ScalarLaw:
 
     def _scores(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each kind of component; those of the Fréchet laws follow Gumbel's."""
-        normal, skewed, box = ((values - self._locations) * self._precisions).split(_KINDS)
+        normal, skewed, box = ((values - self._locations) * self._precisions).split(KINDS)
         reach = (1 + self._shapes * skewed * self._sides).clamp_min(1e-4)
         return normal, reach.log() / self._shapes, box
 
     @property
     def log_normal_share(self) -> Tensor:
         """(N,): of the first normal law, among the components."""
-        return self._log_weights[0] - _log_sum(self._log_weights[:_COUNT])
+        return self._log_weights[0] - _log_sum(self._log_weights[:COMPONENTS])
 
     def log_density(self, values: Tensor) -> Tensor:
         """(N,) for values (N,)."""
@@ -74,7 +74,7 @@ class ScalarLaw:
             -(-gumbel).clamp(-30, 8).exp() - (1 + self._shapes) * gumbel.clamp_min(-8),
             _log_sigmoid((box + 1) * sharpness) + _log_sigmoid((1 - box) * sharpness) + height,
         )
-        return _log_sum(torch.cat(terms) - self._log_scales + self._log_weights[:_COUNT])
+        return _log_sum(torch.cat(terms) - self._log_scales + self._log_weights[:COMPONENTS])
 
     def _cdfs(self, values: Tensor) -> Tensor:
         normal, gumbel, box = self._scores(values)
@@ -88,15 +88,15 @@ class ScalarLaw:
 
     def log_mass(self, low: Tensor, high: Tensor, log_density: Tensor) -> Tensor:
         """(N,): of the cells between `low` and `high`, within which the density is as given."""
-        shares = self._log_weights[:_COUNT].clamp_min(-30).exp()
+        shares = self._log_weights[:COMPONENTS].clamp_min(-30).exp()
         mass = (shares * (self._cdfs(high) - self._cdfs(low))).sum(0)
         narrow = log_density + (high - low).clamp(1e-30, 1).log()
-        narrow = narrow.clamp_max(math.log(_RESOLVED_MASS))
-        return mass.clamp_min(_RESOLVED_MASS).log().where(mass > _RESOLVED_MASS, narrow)
+        narrow = narrow.clamp_max(math.log(RESOLVED_MASS))
+        return mass.clamp_min(RESOLVED_MASS).log().where(mass > RESOLVED_MASS, narrow)
 
     def log_atom(self, which: Tensor) -> Tensor:
         """(N,): the log mass of each one's atom of this number."""
-        return self._log_weights[_COUNT:].gather(0, which[None])[0]
+        return self._log_weights[COMPONENTS:].gather(0, which[None])[0]
 
     def sample(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Values (N,); and the number of the atom that replaces each, or a negative one."""
@@ -105,12 +105,12 @@ class ScalarLaw:
         below = self._log_weights.exp().cumsum(0) < pick
         chosen = below.sum(0).clamp_max(len(self._log_weights) - 1)
         draws = (
-            torch.special.ndtri(u).expand(_KINDS[0], -1),
+            torch.special.ndtri(u).expand(KINDS[0], -1),
             ((-u.log()) ** -self._shapes - 1) / self._shapes * self._sides,
             2 * u - 1 + v.logit() / self._sharpness,
         )
         values = self._locations + torch.cat(draws) / self._precisions
-        return values.gather(0, chosen.clamp_max(_COUNT - 1)[None])[0], chosen - _COUNT
+        return values.gather(0, chosen.clamp_max(COMPONENTS - 1)[None])[0], chosen - COMPONENTS
 
 
 def _log_sigmoid(z: Tensor) -> Tensor:

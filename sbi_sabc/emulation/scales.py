@@ -17,14 +17,14 @@ _CORE = 5.0  # standard units within which a scale is linear, so that normal noi
 _BEYOND = 1e4  # standard units: the far end of a cell that has none
 
 
-_ATOM = 1e6  # both ends of the cell of a column's atom number j are this plus j
+ATOM = 1e6  # both ends of the cell of a column's atom number j are this plus j
 _MOST_ATOMS = 3  # in a column
 _RECURRING = 5, 0.002  # times and share, beyond what rounding gives, that make a value an atom
 
 
 def atom_numbers(ends: Tensor) -> Tensor:
     """For the ends of cells: which atom each stands for, or a negative number."""
-    return (ends.detach() - _ATOM).clamp_min(-1).long()
+    return (ends.detach() - ATOM).clamp_min(-1).long()
 
 
 def tamed(z: Tensor) -> Tensor:
@@ -208,7 +208,7 @@ class Columns:
         high = self.standard(values + self.step / 2).where(values < self.ceiling, _BEYOND)
         if len(self.has_atom):
             numbers = self._atom_numbers(values).float()
-            low, high = ((_ATOM + numbers).where(numbers >= 0, end) for end in (low, high))
+            low, high = ((ATOM + numbers).where(numbers >= 0, end) for end in (low, high))
         return torch.stack([self.standard(values), low, high], -2)
 
 

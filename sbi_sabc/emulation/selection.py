@@ -1,7 +1,7 @@
 """Which emulator wins, on simulations that it has not seen.
 
-Cheap designs go first. The autoregressive one, and then larger networks, are trained only while
-the best so far can be told from the simulator.
+Cheap designs go first. The autoregressive one, and then larger networks, are trained in full only
+while the best so far can be told from the simulator.
 """
 
 import math
@@ -47,7 +47,7 @@ class Candidate:
     @cached_property
     def mismatch(self) -> float:
         rows = self.training_set.valid[self.training_set.focus]
-        return mismatch(self.emulator, rows[rows.folds == 0], torch.Generator().manual_seed(0))
+        return mismatch(self.emulator, rows, torch.Generator().manual_seed(0))
 
     @cached_property
     def optimism(self) -> float:
@@ -143,7 +143,7 @@ def select(
         (view, rows, [AUTOREGRESSIVE]) for view, rows, tried in line_up if AUTOREGRESSIVE in tried
     ]
     candidates, close = _trained(cheap, options[0][1], cost, generator)
-    if dear and (not candidates or _falls_short(_winner(candidates))):
+    if dear and (not candidates or _may_fall_short(_winner(candidates), is_final)):
         more, also = _trained(dear[:1], options[0][1], cost, generator)
         candidates = [Candidate(c.emulator, c.training_set, more[0].validation) for c in candidates]
         candidates, close = candidates + more, close + also
@@ -184,12 +184,12 @@ def _trained(
     return candidates, close
 
 
-def _falls_short(candidate: Candidate) -> bool:
-    """Whether a more general design could do better."""
-    if isinstance(candidate.emulator.view, StatisticView):
+def _may_fall_short(candidate: Candidate, is_final: bool) -> bool:
+    """Whether the autoregressive design is worth a training. A quick one costs little."""
+    emulator = candidate.emulator
+    if emulator.view.loses(candidate.training_set.data):
         return True
-    is_averaged = candidate.emulator.view.structure.kind in ("series", "stationary")
-    return (is_averaged and not candidate.is_whole) or candidate.mismatch > 0
+    return not (is_final or emulator.family.is_linear) or candidate.mismatch > 0
 
 
 def _winner(candidates: list[Candidate]) -> Candidate:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -53,13 +53,31 @@ class Trainable(Protocol):
 
     def batch_shape(self, examples: Dataset, batch: int) -> tuple[int, int]: ...
 
-    def losses(self, inputs: Tensor, values: Tensor, step: int) -> Tensor: ...
+    def log_probs(
+        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """(M, n, T) for each member's own inputs (M, n, f) and values (M, n, T, 1 or 3, D); and
+        with `weights` like that, the gradients of the weighted sum."""
 
     def prepare(self, rows: float) -> float: ...
 
     def shrink(self, factor: float) -> None: ...
 
     def by_member(self, mask: Tensor, stack: Tensor) -> Tensor: ...
+
+
+def with_gradients(
+    model: nn.Module, log_probs: Callable[[], Tensor], weights: Tensor | None
+) -> tuple[Tensor, list[Tensor]]:
+    """`Trainable.log_probs` by automatic differentiation."""
+    if weights is None:
+        return log_probs(), []
+    own = [w.requires_grad_() for w in model.parameters() if w.numel()]
+    with torch.enable_grad():
+        found = log_probs()
+        gradients = torch.autograd.grad((found * weights).sum(), own)
+    model.requires_grad_(False)
+    return found.detach(), list(gradients)
 
 
 def train(
@@ -76,19 +94,22 @@ def train(
     held, shares = _held_out(examples, effort.members, min(HELD_ROWS, _HELD_BATCHES * batch))
     spare_trials = examples.values.shape[1] - taken + 1
 
-    def losses(rows: Tensor, step: int) -> Tensor:
-        """(M, n) for each member's rows (M, n), from a window of their trials."""
+    def losses(rows: Tensor, step: int, learns: bool) -> tuple[Tensor, list[Tensor]]:
+        """(M, n) for each member's rows (M, n), from a window of their trials; and if it `learns`,
+        the gradients of their mean."""
         trials = slice(step * taken % spare_trials, step * taken % spare_trials + taken)
-        each = model.losses(examples.inputs[rows], examples.values[:, trials][rows], step)
-        return (each * examples.present[:, trials][rows].mT).mean(1)
+        signs = examples.present[:, trials][rows].float() / -taken
+        batch = examples.inputs[rows], examples.values[:, trials][rows]
+        each, gradients = model.log_probs(*batch, step, signs / rows.shape[1] if learns else None)
+        return (each * signs).sum(2), gradients
 
     best, lowest = [w.clone() for w in weights], shares.new_full((effort.members,), math.inf)
 
     @torch.no_grad()
     def keep_if_better() -> Tensor:
-        loss = (torch.cat([losses(part, 0) for part in held.split(2 * batch, 1)], 1) * shares).sum(
-            1
-        )
+        loss = (
+            torch.cat([losses(part, 0, False)[0] for part in held.split(2 * batch, 1)], 1) * shares
+        ).sum(1)
         better = loss <= lowest + _SLACK_NATS
         lowest.copy_(lowest.fmin(loss))
         for kept, w in zip(best, weights, strict=True):
@@ -102,32 +123,28 @@ def train(
     )
     optimisers, began, usual = [Soap(w) for w in weights], time.perf_counter(), None
     checks = min(_CHECKS, max(3, effort.steps // 40))
-    with torch.enable_grad():
-        for w in weights:
-            w.requires_grad_()
-        for step in range(effort.steps):
-            uniform = chances.new_empty(effort.members, batch).uniform_(generator=generator)
-            rows = torch.searchsorted(chances, uniform * chances[:, -1:])
-            loss = losses(rows.clamp_max_(chances.shape[1] - 1), step)
-            gradients = torch.autograd.grad(loss.mean(1).sum(), weights, allow_unused=True)
-            for gradient in gradients:
-                gradient.nan_to_num_(0, 0, 0).clamp_(-1e6, 1e6)
-            if model.clips:
-                usual = _clip(gradients, usual)
-            rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
-            for optimiser, gradient in zip(optimisers, gradients, strict=True):
-                optimiser.step(gradient, rate)
-            model.shrink(1 - rate * decay)
-            is_late = time.perf_counter() > effort.deadline
-            if (effort.steps - 1 - step) % -(-effort.steps // checks) == 0 or is_late:
-                history = model.history
-                history["validation_loss"].append(float(keep_if_better()))
-                history["training_loss"].append(float(loss.detach().mean()))
-                history["seconds"].append(time.perf_counter() - began - sum(history["seconds"]))
-            if is_late:
-                break
+    for step in range(effort.steps):
+        uniform = chances.new_empty(effort.members, batch).uniform_(generator=generator)
+        rows = torch.searchsorted(chances, uniform * chances[:, -1:])
+        loss, gradients = losses(rows.clamp_max_(chances.shape[1] - 1), step, True)
+        for gradient in gradients:
+            gradient.nan_to_num_(0, 0, 0).clamp_(-1e6, 1e6)
+        if model.clips:
+            usual = _clip(gradients, usual)
+        rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate)
+        model.shrink(1 - rate * decay)
+        is_late = time.perf_counter() > effort.deadline
+        if (effort.steps - 1 - step) % -(-effort.steps // checks) == 0 or is_late:
+            history = model.history
+            history["validation_loss"].append(float(keep_if_better()))
+            history["training_loss"].append(float(loss.mean()))
+            history["seconds"].append(time.perf_counter() - began - sum(history["seconds"]))
+        if is_late:
+            break
     for w, kept in zip(weights, best, strict=True):
-        w.requires_grad_(False).copy_(kept)
+        w.copy_(kept)
     return float(lowest.sum() / shares.sum().clamp_min(1))
 
 
@@ -143,7 +160,7 @@ def _held_out(examples: Dataset, members: int, most: int) -> tuple[Tensor, Tenso
     return padded, shares
 
 
-def _clip(gradients: tuple[Tensor, ...], usual: Tensor | None) -> Tensor:
+def _clip(gradients: list[Tensor], usual: Tensor | None) -> Tensor:
     """Scale down in place the gradients of a member that has met a wild row; and give the new
     usual norms (M,)."""
     norms = torch.stack([g.flatten(1).norm(dim=1) for g in gradients]).norm(dim=0).clamp_min(1e-12)

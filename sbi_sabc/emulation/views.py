@@ -1,5 +1,6 @@
 """The ways in which an emulator can look at a simulation."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,8 +24,26 @@ class MaskedValues(NamedTuple):
         return cls(columns[:, None], torch.ones_like(columns[:, :1], dtype=torch.bool))
 
 
+class View(ABC):
+    """A way to turn simulations into the parts that an emulator models."""
+
+    structure: Structure
+
+    @abstractmethod
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
+        """For data (n, ...) and their offsets (n, k)."""
+
+    def covers(self, data: Tensor) -> bool:
+        """Whether the parts hold every number of data like these."""
+        return True
+
+    def loses(self, data: Tensor) -> bool:
+        """Whether what they leave out may tell about θ."""
+        return False
+
+
 @dataclass(frozen=True)
-class ColumnView:
+class ColumnView(View):
     """The columns that are `used`, all at once.
 
     Where observed trials lack some values, each pattern of values is a part of its own, and the
@@ -48,8 +67,10 @@ class ColumnView:
         ]
 
     def covers(self, data: Tensor) -> bool:
-        """Whether the view holds every number of data like these (n, ...)."""
         return int(self.used.sum()) == data[0].numel()
+
+    def loses(self, data: Tensor) -> bool:
+        return len(self.used) < data[0].numel()
 
     def __str__(self) -> str:
         if self.used.all():
@@ -58,7 +79,7 @@ class ColumnView:
 
 
 @dataclass(frozen=True)
-class ItemView:
+class ItemView(View):
     """The items of a sample or a list one by one, and the list's length if that tells of θ."""
 
     structure: Structure
@@ -74,15 +95,12 @@ class ItemView:
             else [MaskedValues(items, present)]
         )
 
-    def covers(self, data: Tensor) -> bool:
-        return True
-
     def __str__(self) -> str:
         return f"single items of {self.structure}"
 
 
 @dataclass(frozen=True)
-class SeriesView:
+class SeriesView(View):
     """All values of a series, in the `order` (D,) of their steps."""
 
     structure: Structure
@@ -92,15 +110,12 @@ class SeriesView:
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         return [MaskedValues.single(data.flatten(1)[:, self.order])]
 
-    def covers(self, data: Tensor) -> bool:
-        return True
-
     def __str__(self) -> str:
         return f"single steps of {self.structure}"
 
 
 @dataclass(frozen=True)
-class StatisticView:
+class StatisticView(View):
     """The learned statistics."""
 
     structure: Structure
@@ -111,10 +126,11 @@ class StatisticView:
     def covers(self, data: Tensor) -> bool:
         return False
 
+    def loses(self, data: Tensor) -> bool:
+        return True
+
     def __str__(self) -> str:
         return f"statistics learned from {self.structure}"
 
-
-View = ColumnView | ItemView | SeriesView | StatisticView
 
 __getattr__ = old_names.only("StepView")

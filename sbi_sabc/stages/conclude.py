@@ -13,7 +13,7 @@ from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import FittedEmulator
 from sbi_sabc.emulation.selection import select_final
 from sbi_sabc.emulation.tempering import Particles
-from sbi_sabc.emulation.views import ColumnView, StatisticView, View
+from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.stages import learning, plan
@@ -78,14 +78,10 @@ def emulated_answer(
         fitted.optimism,
         fitted.lost,
         fitted.mismatch,
-        is_summarised=not (emulator.view.covers(data) or _drops_only_noise(emulator.view, data)),
+        is_summarised=emulator.view.loses(data),
         rivalry=sampling.rivalry(target, rival, sample, generator) if rival else 0.0,
     )
     return Answer(str(emulator), approximation, None, emulation, emulator), particles
-
-
-def _drops_only_noise(view: View, data: Tensor) -> bool:
-    return isinstance(view, ColumnView) and len(view.used) == data[0].numel()
 
 
 def fallen_back(state: Checking, problem: Problem, rng: Randomness) -> Answer:

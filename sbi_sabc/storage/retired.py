@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_sabc.emulation.views import MaskedValues
+from sbi_sabc.emulation.views import MaskedValues, View
 from sbi_sabc.statistics.structure import Structure
 
 _LAGS = 2
 
 
 @dataclass(frozen=True)
-class TwoLagView:
+class TwoLagView(View):
     """Each step of a series given the two before it, by one law for all times; and its start."""
 
     structure: Structure
@@ -25,6 +25,9 @@ class TwoLagView:
 
     def covers(self, data: Tensor) -> bool:
         return False  # it cannot generate them
+
+    def loses(self, data: Tensor) -> bool:
+        return True
 
     def __str__(self) -> str:
         return f"single steps of {self.structure}"

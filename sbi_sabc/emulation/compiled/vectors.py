@@ -1,0 +1,208 @@
+"""A Numba type for 16 float32 numbers side by side, with arithmetic and the usual functions.
+
+A *panel* is a contiguous float32 array (rows, 16): one vector for each unit of a layer.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+kernel: Callable[[Callable], Callable] = njit(nogil=True, cache=True, error_model="numpy")
+inner: Callable[[Callable], Any] = njit(
+    nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+
+
+class Vector(types.Type):
+    def __init__(self) -> None:
+        super().__init__("sbi_sabc.vector")
+
+
+_VECTOR = Vector()
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """A vector as it is; a number in every lane."""
+    if isinstance(kind, Vector):
+        return value
+    number, first = context.cast(builder, value, kind, types.float32), ir.IntType(32)(0)
+    one = builder.insert_element(_FLOATS(ir.Undefined), number, first)
+    return builder.shuffle_vector(one, one, _INTEGERS(None))
+
+
+def _lowered(build: Callable) -> Callable:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return build(builder, *(_spread(context, builder, *pair) for pair in pairs))
+
+    return generate
+
+
+def _unary(build: Callable, result: Any = _VECTOR) -> Any:
+    return intrinsic(lambda context, a: (result(a), _lowered(build)))
+
+
+def _binary(build: Callable) -> Any:
+    return intrinsic(lambda context, a, b: (_VECTOR(a, b), _lowered(build)))
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    return builder.call(function, values, **options)
+
+
+def _define(symbol: Callable, instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(symbol)
+    def for_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+        if isinstance(a, Vector) or isinstance(b, Vector):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+full = _unary(lambda builder, a: a)
+sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", _FLOATS, a))
+magnitude = _unary(lambda builder, a: _llvm(builder, "fabs", _FLOATS, a))
+total = _unary(
+    lambda builder, a: _llvm(
+        builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), a, fastmath=["reassoc"]
+    ),
+    types.float32,
+)
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
+_floor = _unary(lambda builder, a: _llvm(builder, "floor", _FLOATS, a))
+_power_of_two = _unary(
+    lambda builder, whole: builder.bitcast(
+        builder.shl(builder.add(builder.fptosi(whole, _INTEGERS), _INTEGERS(127)), _INTEGERS(23)),
+        _FLOATS,
+    )
+)
+# The power of two that leaves a factor in [√½, √2).
+_exponent = _unary(
+    lambda builder, a: builder.sitofp(
+        builder.ashr(
+            builder.sub(builder.bitcast(a, _INTEGERS), _INTEGERS(0x3F3504F3)), _INTEGERS(23)
+        ),
+        _FLOATS,
+    )
+)
+
+
+@intrinsic
+def if_less(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane."""
+    return _VECTOR(a, b, then, otherwise), _lowered(
+        lambda builder, a, b, then, otherwise: builder.select(
+            builder.fcmp_ordered("<", a, b), then, otherwise
+        )
+    )
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(
+        builder.bitcast(data, _FLOATS.as_pointer()), [values[1]], source_etype=_FLOATS
+    )
+
+
+@intrinsic
+def get(context: Any, panel: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+
+    return _VECTOR(panel, types.intp), generate
+
+
+@intrinsic
+def put(context: Any, panel: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = _spread(context, builder, values[2], signature.args[2])
+        builder.store(vector, _address(context, builder, signature, values), align=4)
+
+    return types.void(panel, types.intp, value), generate
+
+
+@intrinsic
+def add(context: Any, panel: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values)
+        vector = _spread(context, builder, values[2], signature.args[2])
+        summed = builder.fadd(
+            builder.load(address, align=4, typ=_FLOATS), vector, flags=["contract"]
+        )
+        builder.store(summed, address, align=4)
+
+    return types.void(panel, types.intp, value), generate
+
+
+@inner
+def clamp(x: Any, low: float, high: float) -> Any:
+    return minimum(maximum(x, low), high)
+
+
+@inner
+def is_within(x: Any, low: float, high: float) -> Any:
+    """One or zero: the slope of `clamp`."""
+    return if_less(x, low, 0, if_less(high, x, 0, 1))
+
+
+@inner
+def exp(x: Any) -> Any:
+    """It saturates at exp(±50), which keeps products clear of slow subnormal numbers."""
+    x = minimum(maximum(x, -50), 50)
+    whole = _floor(x * (1 / math.log(2)) + 0.5)
+    r = x - whole * 0.693359375 + whole * 2.12194440e-4  # log 2 in two parts
+    tail = 1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))
+    return (1 + r * (1 + r * (0.5 + r * tail))) * _power_of_two(whole)
+
+
+@inner
+def log(x: Any) -> Any:
+    power = _exponent(x)
+    factor = x * _power_of_two(0 - power)
+    z = (factor - 1) / (factor + 1)
+    square = z * z
+    return power * math.log(2) + z * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
+
+
+@inner
+def sigmoid(x: Any) -> Any:
+    return 1 / (1 + exp(0 - x))
+
+
+@inner
+def softplus(x: Any) -> Any:
+    return maximum(x, 0) + log(1 + exp(0 - magnitude(x)))
+
+
+@inner
+def erfc(x: Any) -> Any:
+    """To a part in 10^7, also in the upper tail (the Chebyshev fit of Press et al.)."""
+    t = 1 / (1 + 0.5 * magnitude(x))
+    tail = 0.27886807 + t * (-1.13520398 + t * (1.48851587 + t * (-0.82215223 + t * 0.17087277)))
+    tail = 0.37409196 + t * (0.09678418 + t * (-0.18628806 + t * tail))
+    upper = t * exp(t * (1.00002368 + t * tail) - 1.26551223 - x * x)
+    return if_less(x, 0, 2 - upper, upper)
