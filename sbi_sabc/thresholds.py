@@ -77,7 +77,7 @@ TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
 NARROWEST_PROPOSAL = 1e-5
 # Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.
 MOST_MIXED_COLUMNS, MOST_COUPLED_COLUMNS, MOST_EMULATED_COLUMNS = 12, 128, 1_024
-# Values of a series up to which the autoregressive likelihood, whose cost grows with them, is tried.
+# Values of a series up to which the autoregressive likelihood is tried. Its cost grows with them.
 MOST_SERIES_VALUES = 5_000
 # Larger networks are tried from so many rows on, and the next size from ten times as many.
 ROWS_TO_GROW = 3_000
@@ -118,8 +118,14 @@ GAP_LEEWAY, FEWEST_NEARBY = 0.5, 3
 MOST_OPTIMISM = 0.3
 # Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.
 MOST_LOST = 0.3
-# Sds by which a feature of the real simulations may differ from the emulator's draws, beyond chance.
-PLAIN_MISMATCH = 0.05
+# Sds by which a feature of real simulations may differ from the emulator's draws, beyond chance:
+# for it to match the simulator, and for it to be of use without a warning.
+PLAIN_MISMATCH, MOST_MISMATCH = 0.05, 0.4
+# The share of an emulator's noise that may be its error: it widens a posterior by 5% or more.
+MOST_UNEXPLAINED = 0.1
+# Times the members' limit by which the posterior of an unlike design may differ. Two designs differ
+# by twice what each does from their middle, and the divergence is about quadratic.
+RIVAL_LEEWAY = 4.0
 # With fewer rows, too few are held out for any of these checks to fail.
 FEWEST_TO_JUDGE = 150
 # A lower power means that the emulator was far too sure, and that widening it is a rough cure.

@@ -86,6 +86,16 @@ def _checks(verdict: Verdict) -> list[_Line]:
             _Line("learning", learning, not verdict.lacks_rows),
             _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
         ]
+        if not math.isnan(emulation.mismatch):
+            realism = (
+                f"real simulations differ from their draws by {emulation.mismatch:.2f} sds (limit "
+                f"{thresholds.MOST_MISMATCH}), and {emulation.unexplained:.0%} of their noise is "
+                f"error (limit {thresholds.MOST_UNEXPLAINED:.0%})"
+            )
+            lines.append(_Line("realism", realism, not verdict.is_coarse))
+        if emulation.rivalry:
+            rival = f"another design, as good, differs by {emulation.rivalry:.2g} nats"
+            lines.append(_Line("rival", rival, not verdict.has_rival))
         if emulation.lost:
             lost = f"at least {emulation.lost:.2f} nats are lost (limit {thresholds.MOST_LOST})"
             lines.append(_Line("statistics", lost, not verdict.loses_information))

@@ -1,5 +1,6 @@
 """Whether a posterior can be trusted."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,6 +44,21 @@ class Verdict:
         return emulation is not None and not emulation.disagreement <= self.most_disagreement
 
     @property
+    def has_rival(self) -> bool:
+        emulation = self.state.answer.emulation
+        most = thresholds.RIVAL_LEEWAY * self.most_disagreement
+        return emulation is not None and emulation.rivalry > most
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether real simulations show the emulator to be well off."""
+        emulation = self.state.answer.emulation
+        return emulation is not None and (
+            emulation.unexplained > thresholds.MOST_UNEXPLAINED
+            or emulation.mismatch > thresholds.MOST_MISMATCH
+        )
+
+    @property
     def lacks_rows(self) -> bool:
         emulation = self.state.answer.emulation
         return emulation is not None and not emulation.optimism <= thresholds.MOST_OPTIMISM
@@ -76,6 +92,8 @@ class Verdict:
         is_thin = info.observation.by_trial and rows < 0.49 * needed
         reasons = {
             "separately trained emulators disagree": self.disagrees,
+            "an emulator of another design gives another posterior": self.has_rival,
+            "the emulator is too coarse for the simulator": self.is_coarse,
             "the emulator has not learned all that the data say": self.lacks_rows,
             "the emulator was far too sure": emulation
             and emulation.power < thresholds.LOWEST_POWER,
@@ -118,7 +136,20 @@ class Verdict:
             return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
         if not info.identity.settings["refine"]:
             return "This is the paper's algorithm, whose width is not checked."
-        return "The posterior looks sound."
+        return f"The posterior looks sound.{self._grounds}"
+
+    @property
+    def _grounds(self) -> str:
+        emulation = self.state.answer.emulation
+        if emulation is None or math.isnan(emulation.mismatch):
+            return ""
+        if emulation.is_summarised:
+            reason = "its emulator sees a summary of them"
+        elif emulation.mismatch > thresholds.PLAIN_MISMATCH or emulation.power < 1:
+            reason = "its emulator can be told from the simulator"
+        else:
+            return " Its emulator matches the simulator."
+        return f" It is calibrated, but may be wider than the data allow: {reason}."
 
     @property
     def side_concerns(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Independent draws from several proposals, weighted against their mixture (Cornuet et al. 2012)."""
+"""Draws from several proposals, weighted against their mixture (Cornuet et al. 2012)."""
 
 import math
 from collections.abc import Callable

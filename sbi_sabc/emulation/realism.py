@@ -23,8 +23,8 @@ _MOST_COLUMNS = 32  # that are tested singly and in pairs
 
 
 def mismatch(emulator: Emulator, rows: Table, generator: torch.Generator) -> float:
-    """How far the `rows` lie from the draws of the members that held them out, in the feature where
-    they lie furthest: in sds, less what chance explains. It is zero if they cannot be told apart."""
+    """How far the `rows` lie from the draws of the members that held them out, in the feature
+    where they lie furthest: in sds, less what chance explains. Zero if none tells them apart."""
     factor, drawn, likelihoods = emulator.factors[0], [], []
     for m in range(1 if emulator.is_dear else emulator.members):
         held = rows[rows.folds == m]
@@ -78,9 +78,7 @@ def _among_draws(
     factor: LikelihoodFactor, member: int, free: Tensor, real: Tensor, generator: torch.Generator
 ) -> Tensor:
     """(1 + draws, n, D): the real values first."""
-    drawn = factor.generate(
-        0, free.repeat(_DRAWS, 1), real.repeat(_DRAWS, 1), generator
-    )
+    drawn = factor.generate(member, free.repeat(_DRAWS, 1), real.repeat(_DRAWS, 1), generator)
     return torch.cat([real, drawn.to(real)]).unflatten(0, (-1, len(real)))
 
 

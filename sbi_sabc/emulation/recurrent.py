@@ -7,7 +7,6 @@ do, and unlike columns each have their own.
 """
 
 import math
-import os
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -23,15 +22,17 @@ from sbi_sabc.emulation.training import Dataset, TrainingBudget, train, with_gra
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
-_E = lambda n, d: type(d)(os.environ.get(n, d))
-_RATE, _DECAY = _E("RATE", 0.015), _E("DECAY", 0.3)
+LAGS = 12  # of the ridge regression
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
+_STATE, _HIDDEN = 16, 32  # units of the LSTM, and of the layers after it
+_RATE = 0.01
+_DECAY, _AT_VALUES = 0.2, 50_000  # the weight decay at so many training values; it fades with more
 # Nats a value by which training prefers one normal law. A mixture that only mimics it has other
 # tails, and real data that reach into those would tell.
-OCCAM = _E("OCCAM", 0.005)
-LAGS = 12  # of the ridge regression
-_STATE, _HIDDEN = _E("STATE", 16), _E("HIDDEN", 32)
-_VALUES_FOR_A_ROW = _E("VALUES", 10)  # in a batch, for each row that one of a plain network has
+_OCCAM = 0.005
+_VALUES_FOR_A_ROW = 10  # in a batch, for each row that one of a plain network has
+_MOST_SEQUENCES = 1_024  # in a batch
+_USUAL_LENGTH, _MOST_STEPS = 16, 1_500  # longer sequences get more steps, up to these
 _WINDOW, _RUN_IN = 512, 64  # longer sequences are learned from windows, less their first values
 _FEWEST_SEQUENCES = 16  # in a batch
 _VALUES = 2**13  # at a time, so that the activations stay in the cache
@@ -182,7 +183,7 @@ class Recurrent(nn.Module):
                 mass = law.log_atom(atoms.clamp_min(0).flatten())
                 term = mass.view_as(term).where(atoms >= 0, term)
             if self.weights["last"].requires_grad:  # a pull that leaves the value as it is
-                pull = OCCAM * law.log_normal_share.view_as(term)
+                pull = self.occam * law.log_normal_share.view_as(term)
                 term = term + pull - pull.detach()
             terms.append(term)
         return torch.stack(terms) + math.log(math.tau) / 2
@@ -227,12 +228,14 @@ class Recurrent(nn.Module):
 
     # What `train` needs.
 
-    rate, clips = _RATE, True
+    rate, clips, occam = _RATE, True, _OCCAM
 
     def batch_shape(self, examples: Dataset, batch: int) -> tuple[int, int]:
         """The rows in a batch, and the trials that are taken of each."""
         length = min(len(self._channels), _WINDOW)
-        sequences = min(max(_FEWEST_SEQUENCES, _VALUES_FOR_A_ROW * batch // length), 4 * batch)
+        sequences = min(
+            max(_FEWEST_SEQUENCES, _VALUES_FOR_A_ROW * batch // length), _MOST_SEQUENCES
+        )
         trials = max(1, min(examples.values.shape[1], sequences // batch))
         return -(-sequences // trials // 16) * 16, trials
 
@@ -257,7 +260,7 @@ class Recurrent(nn.Module):
 
     def prepare(self, rows: float) -> float:
         """The weight decay for so many rows."""
-        return _DECAY * min(4, 10_000 / max(rows * len(self._channels) ** 0.5, 1)) ** 0.7
+        return _DECAY * min(10, _AT_VALUES / max(rows * len(self._channels), 1)) ** 0.6
 
     @torch.no_grad()
     def shrink(self, factor: float) -> None:
@@ -282,7 +285,9 @@ def fit_recurrent(
     has_atom = columns.has_atom[:, sequence.given :]
     layers = _first_layers(slopes, has_atom, effort, generator)
     model = Recurrent(sequence, slopes, scales, has_atom, layers)
-    train(model, examples, replace(effort, steps=round(effort.steps * _E("STEPS", 1.0))), generator)
+    longer = effort.steps * (len(sequence.channels) / _USUAL_LENGTH) ** 0.25
+    steps = max(effort.steps, round(min(longer, _MOST_STEPS * effort.growth)))
+    train(model, examples, replace(effort, steps=steps), generator)
     return model
 
 

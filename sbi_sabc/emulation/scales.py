@@ -125,7 +125,7 @@ class Columns:
     def by_channel(
         cls, values: Tensor, focus: Tensor, observed: Tensor, channels: Tensor
     ) -> "Columns":
-        """The same with atoms, and with one scale for all columns of each of the `channels` (D,)."""
+        """The same with atoms, and with one scale for each of the `channels` (D,)."""
         fits, each = [], cls.fit(values, focus, observed)
         for channel in channels.unique().tolist():
             own = (channels == channel).nonzero()[:, 0].to(values.device)
@@ -152,7 +152,8 @@ class Columns:
         )
 
     def __getitem__(self, columns: slice | Tensor) -> "Columns":
-        return Columns(*(part if part is None else part[..., columns] for part in _fields(self)))
+        parts: list = [part if part is None else part[..., columns] for part in _fields(self)]
+        return Columns(*parts)
 
     @property
     def has_atom(self) -> Tensor:
@@ -189,7 +190,7 @@ class Columns:
         return values
 
     def log_slope(self, values: Tensor) -> Tensor:
-        """(...,): what turns a law's log density, which lacks √(2π), into one of the values (..., D)."""
+        """(...,): turns a law's log density, which lacks √(2π), into one of the values."""
         values = values.to(self.centre)
         bent = _bent(values, self.root, self.logarithm)
         beyond = (((bent - self.centre) / self.spread).abs() - _CORE).clamp_min(0)

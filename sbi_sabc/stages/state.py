@@ -140,7 +140,6 @@ class Emulation:
     is_summarised: bool = False  # whether it sees less than all the data that tell about θ
     rivalry: float = 0.0  # nats between its posterior and that of an unlike design as good
     unexplained: float = 0.0  # the share of its noise that repeated simulations show to be error
-    log_evidence: float = math.nan  # the mass of prior × likelihood, in the data's own units
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
     "emulation": (
         state.Emulation,
-        "description information power disagreement optimism lost mismatch is_summarised rivalry unexplained log_evidence",
+        "description information power disagreement optimism lost mismatch is_summarised rivalry "
+        "unexplained",
     ),
     "predictive": (Predictive, "simulated observed names"),
     # Trainers, posteriors and their caches.

@@ -1,9 +1,18 @@
-"""The models of Albert et al. and of sbibm, with their data and reference posteriors."""
+"""The models of Albert et al., of sbibm and of real records, with their reference posteriors."""
 
 from collections.abc import Callable
 from typing import Any
 
-from sbi_sabc.tasks import gaussians, jansen_rit, lotka_volterra, sir, solar_dynamo, toys
+from sbi_sabc.tasks import (
+    gaussians,
+    influenza,
+    jansen_rit,
+    lotka_volterra,
+    lynx_hare,
+    sir,
+    solar_dynamo,
+    toys,
+)
 from sbi_sabc.tasks.records import Record, load_record
 from sbi_sabc.tasks.task import Task
 
@@ -21,6 +30,8 @@ _BUILDERS: dict[str, Callable[..., Task]] = {
     "lotka_volterra": lotka_volterra.lotka_volterra,
     "sir": sir.sir,
     "sir_sbibm": sir.sir_sbibm,
+    "influenza": influenza.influenza,
+    "lynx_hare": lynx_hare.lynx_hare,
     "jansen_rit": jansen_rit.jansen_rit,
     "solar_dynamo": solar_dynamo.solar_dynamo,
 }

@@ -41,7 +41,8 @@ def get_problem(
     """Observation number `observation` of a task, or the one in the file of that name.
 
     Numbers mean sbibm's observations if a `data` folder is given, and draws from the prior
-    otherwise. The first observations of distractors and Jansen-Rit are those of the paper.
+    otherwise. The first observations of distractors and Jansen-Rit are those of the paper, and
+    that of a task with real data is those.
     """
     options = {"scheme": "euler"} if as_in_paper and name == "solar_dynamo" else {}
     task = get_task(name, **options)
@@ -62,6 +63,8 @@ def get_problem(
             )
         x, truth = _table(folder / "observation.csv"), _table(folder / "true_parameters.csv")
         return ObservedTask(task, x[0], truth[0], folder / "reference_posterior_samples.csv.bz2")
+    if task.data is not None and number == 1:
+        return ObservedTask(task, task.data)
     if (name, number) == ("distractors", 1):
         return ObservedTask(task, torch.tensor([5.0, 5.0] + [0.0] * 9))
     given = torch.tensor([135.0, 220, 2000, 0]) if (name, number) == ("jansen_rit", 1) else None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -60,3 +61,20 @@ def by_tempering(
             accept &= torch.rand(size).log() < (1 - remaining) * (log_new - log_l)
             theta, log_l = proposed.where(accept[:, None], theta), log_new.where(accept, log_l)
     return theta[:count]
+
+
+def by_importance(prior: Distribution, log_likelihood: LogDensity, count: int, step: int) -> Tensor:
+    """Draws of positive parameters, by importance sampling from log-normal laws that adapt in
+    rounds of `step` draws. An unbiased estimate of the likelihood does as well as the true one."""
+    logs = prior.sample(torch.Size([step])).double().log()
+    log_weights = log_likelihood(logs.exp())
+    for size in (step, step, step, 6 * step):
+        power = 1.0
+        while (power * log_weights).softmax(0).square().sum() > 1 / 60:
+            power *= 0.8
+        weights = (power * log_weights).softmax(0)
+        proposal = MultivariateNormal(weights @ logs, 2 * logs.T.cov(aweights=weights))
+        logs = proposal.sample(torch.Size([size]))
+        log_weights = log_likelihood(logs.exp()) + prior.log_prob(logs.exp()) + logs.sum(1)
+        log_weights -= proposal.log_prob(logs)
+    return logs[torch.multinomial(log_weights.softmax(0), count, replacement=True)].exp()

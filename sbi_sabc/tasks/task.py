@@ -1,12 +1,14 @@
 """What a task offers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from sbi.utils import BoxUniform
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from sbi_sabc.simulation.seeding import seeded
 
@@ -23,6 +25,7 @@ class Task:
         statistic_names: One name for each column of the data, if they have names.
         series: Parameters to the raw time series, where `simulator` gives statistics of one.
         summarise: Raw series to those statistics.
+        data: The real observation (k,), if the task comes with one.
     """
 
     name: str
@@ -33,6 +36,7 @@ class Task:
     series: Callable[[Tensor], Tensor] | None = None
     summarise: Callable[[Tensor], Tensor] | None = None
     _reference: Callable[[Tensor, int], Tensor] | None = None
+    data: Tensor | None = None
 
     @property
     def has_reference(self) -> bool:
@@ -60,6 +64,33 @@ class Task:
 def box(low: list[float], high: list[float]) -> BoxUniform:
     """A uniform prior on the CPU."""
     return BoxUniform(torch.tensor(low, device="cpu"), torch.tensor(high, device="cpu"))
+
+
+class PositivePrior(Distribution):
+    """Independent parameters, each with its law cut off at zero."""
+
+    arg_constraints: dict = {}
+    support = constraints.independent(constraints.positive, 1)
+
+    def __init__(self, *laws: Distribution) -> None:
+        self._laws = laws
+        self._lost = [float(law.cdf(torch.tensor(1e-30, device="cpu"))) for law in laws]
+        super().__init__(event_shape=torch.Size([len(laws)]), validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        columns = []
+        for law in self._laws:
+            values = law.sample(sample_shape)
+            while (values <= 0).any():
+                values = values.where(values > 0, law.sample(sample_shape))
+            columns.append(values)
+        return torch.stack(columns, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        columns = zip(self._laws, value.clamp_min(1e-30).unbind(-1), strict=True)
+        total = torch.stack([law.log_prob(column) for law, column in columns]).sum(0)
+        total = total - sum(math.log1p(-lost) for lost in self._lost)
+        return total.where((value > 0).all(-1), -math.inf)
 
 
 def numbered(count: int) -> tuple[str, ...]:

@@ -37,7 +37,7 @@ def clear(x: Array) -> None:
 
 @inner
 def _product(matrix: Array, x: Array, out: Array, first: int, step: int) -> None:
-    """Add matrix @ x to the rows first, first + step, ... of `out`; four at a time, in registers."""
+    """Add matrix @ x to the rows first, first + step, ... of `out`, four at a time."""
     rows, columns = matrix.shape
     for j in range(0, rows - 3, 4):
         a = b = c = d = full(0)

@@ -35,7 +35,7 @@ from sbi_sabc.emulation.compiled.vectors import (
     sigmoid,
     total,
 )
-from sbi_sabc.emulation.recurrent import LAGS, OCCAM, OWN_FEATURES
+from sbi_sabc.emulation.recurrent import LAGS, OWN_FEATURES
 from sbi_sabc.emulation.scales import ATOM
 
 if TYPE_CHECKING:
@@ -68,6 +68,7 @@ class Places(NamedTuple):
     slopes: Array
     scales: Array
     has_atom: Array  # (D, A)
+    occam: float
     stride: int
     given: int
     first: int
@@ -93,6 +94,7 @@ def log_probs(
         model.sequence.channels.contiguous().numpy(),
         *map(numbers, (model.clock, model.slopes, model.scales)),  # type: ignore[arg-type]
         model.has_atom.T.contiguous().numpy(),
+        model.occam,
         min(model.stride, LAGS),
         model.sequence.given,
         *window,
@@ -284,7 +286,7 @@ def _run(
                 atom,
                 math.log(unit),
                 weight,
-                OCCAM,
+                places.occam,
                 scratch,
                 by_outputs,
             )

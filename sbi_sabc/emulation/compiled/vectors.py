@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
+intrinsic: Callable[[Callable], Any] = extending.intrinsic  # whose results take other arguments
 kernel: Callable[[Callable], Callable] = njit(nogil=True, cache=True, error_model="numpy")
 inner: Callable[[Callable], Any] = njit(
     nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
