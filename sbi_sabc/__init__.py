@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sbi_sabc.comparison.side_by_side import compare
     from sbi_sabc.diagnostics.result import Result
     from sbi_sabc.inference import SABC
+    from sbi_sabc.models.choice import compare_models
     from sbi_sabc.notices import SABCWarning
     from sbi_sabc.posterior import SABCPosterior
     from sbi_sabc.priors.pyro_model import PyroModel
@@ -24,6 +25,7 @@ __all__ = [
     "SliceInfomax",
     "VariationalInfomax",
     "compare",
+    "compare_models",
 ]
 
 # Names load on first use, so that workers, and readers of saved results, need not import sbi.
@@ -33,6 +35,7 @@ _HOMES = {
     "SABCWarning": "notices",
     "Result": "diagnostics.result",
     "PyroModel": "priors.pyro_model",
+    "compare_models": "models.choice",
     "compare": "comparison.side_by_side",
 } | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
 

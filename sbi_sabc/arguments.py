@@ -81,8 +81,8 @@ def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
     return [str(name) for name in names]
 
 
-def refuse_without_simulator(refine: bool, adjust: bool, distance: Any, checkpoint: Any) -> None:
-    asked = {"refine=False": not refine, "adjust=False": not adjust}
+def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any) -> None:
+    asked = {"adjust=False": not adjust}
     asked |= {"distance=": distance is not None, "checkpoint=": checkpoint is not None}
     for option in (option for option, is_asked in asked.items() if is_asked):
         raise ValueError(

@@ -11,6 +11,7 @@ import torch
 from joblib import cpu_count
 from sbi.inference import NeuralInference
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from sbi_sabc.annealing.sweep import Rules
 from sbi_sabc.arguments import (
@@ -23,7 +24,9 @@ from sbi_sabc.arguments import (
 )
 from sbi_sabc.densities.empirical import empirical_prior
 from sbi_sabc.diagnostics.events import Events
+from sbi_sabc.diagnostics.result import Proposal
 from sbi_sabc.estimator import Estimator
+from sbi_sabc.likelihood import learned_law
 from sbi_sabc.posterior import SABCPosterior, restored_cache
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
@@ -54,8 +57,8 @@ class SABC:
         prior: Whatever sbi takes, a SciPy distribution, or a list of such parts. It may also come
             later, in `build_posterior`; with none, it is the density of the appended θ.
         density_estimator: Only its embedding net counts: it is trained to give the statistics.
-        simulator: Parameters to data; for batches or single rows, in torch or NumPy. Without
-            one, the posterior rests on the appended simulations alone.
+        simulator: Parameters to data, or to a torch distribution of the data; for batches or single
+            rows, in torch or NumPy. Without one, the posterior rests on the appended simulations.
         num_simulations: The most rows that the simulator gets for one observation.
         num_particles: The population's size; by default it follows from the budget.
         temperatures: "multi" for one for each statistic, or "single" for one in all.
@@ -123,7 +126,7 @@ class SABC:
         if client is not None and not hasattr(client, "nthreads"):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
         if simulator is None:
-            refuse_without_simulator(refine, adjust, distance, checkpoint)
+            refuse_without_simulator(adjust, distance, checkpoint)
         self._noticed: set[str] = set()
         statistics, neural = choose_statistics(
             statistics, {"density_estimator": density_estimator} | neural
@@ -202,16 +205,21 @@ class SABC:
         x: Any,
         proposal: Any = None,
         exclude_invalid_x: bool | None = None,
+        *,
+        conditions: Any = None,
         **neural: Any,
     ) -> "SABC":
         """Add simulations, which cost no budget.
 
         All of them train the emulator and the statistics. Those drawn from the prior, and not from
         a `proposal`, also define the energies. Rows with NaN or infinity count as failures.
+        `conditions` has a row for each simulation, with what was known of it: a stimulus, say.
         """
         ignore("append_simulations", neural, self._noticed)
         names = self._settings.parameter_names or self._names
-        self._appended = append(self._appended, self._prior, names, theta, x, proposal)
+        if conditions is None and isinstance(proposal, Proposal):
+            conditions = proposal.conditions
+        self._appended = append(self._appended, self._prior, names, theta, x, proposal, conditions)
         if isinstance(self._source, RunCache) and not self._appended.from_prior[-1]:
             # Runs that have been paid for stay.
             self._source.setup = replace(self._source.setup, appended=self._appended)
@@ -227,7 +235,10 @@ class SABC:
         rows = appended.rounds >= starting_round
         if self._drops_invalid:
             rows &= finite_rows(appended.x)
-        return appended.theta[rows], appended.x[rows], appended.from_prior[rows, None]
+        x = appended.x[rows]
+        if about := appended.conditions:
+            x = x[:, about.count :].reshape(len(x), *about.x_shape)
+        return appended.theta[rows], x, appended.from_prior[rows, None]
 
     def train(
         self,
@@ -281,7 +292,7 @@ class SABC:
     def _learned(self, start: SummaryNetwork | None, discard_prior: bool) -> SummaryNetwork | None:
         """The statistics that runs with a simulator begin with, if there are any to learn."""
         settings, appended = self._settings, self._appended
-        if appended is None:
+        if appended is None or appended.conditions:
             return start
         rows = finite_rows(appended.x)
         if discard_prior and not appended.from_prior.all():
@@ -347,6 +358,21 @@ class SABC:
             settings = replace(setup.settings, statistics=fixed_statistics(given))
             setup = replace(setup, settings=settings, network=None)
         return SABCPosterior(self._new_source(setup), self._shows_progress)
+
+    def likelihood(self, theta: Any, conditions: Any = None) -> Distribution:
+        """The learned law of one simulation at θ (..., d), in the data's own units.
+
+        It has `sample`, and a `log_prob` that is differentiable in θ, and serves in `pyro.sample`.
+        It is learned from the appended simulations, and holds where they are.
+
+        Args:
+            theta: Its leading axes are the distribution's batch.
+            conditions: (..., c), or (...) for one number each; they broadcast with θ.
+        """
+        if not self._is_trained or self._neural_net is None:
+            self.train()
+        assert self._neural_net
+        return learned_law(self._neural_net._emulations, theta, conditions)
 
     def save(self, filename: str | os.PathLike) -> None:
         """Write this object, with its simulations and what it has learned."""

@@ -14,6 +14,7 @@ from sbi.inference.potentials.base_potential import BasePotential
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_sabc import memory
 from sbi_sabc.arguments import ignore, replacements
 from sbi_sabc.diagnostics.result import Result, checked_shape
 from sbi_sabc.notices import warn
@@ -22,11 +23,14 @@ from sbi_sabc.problem.settings import Limits, checked_device, one_of
 from sbi_sabc.runs.emulator_cache import EmulatorCache
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
-from sbi_sabc.simulation.containers import as_tensor
+from sbi_sabc.simulation.containers import as_data, as_parameters
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
 from sbi_sabc.storage.version_2 import Upgrade
+
+_BYTES_FOR_A_NUMBER = 16  # of a sample, while its parts are joined
+_FEWEST_BATCH_NUMBERS = 32  # each observation of a batch has a digest and a normaliser too
 
 
 class SABCPosterior(NeuralPosterior):
@@ -47,21 +51,23 @@ class SABCPosterior(NeuralPosterior):
     def prior(self) -> Distribution:
         return self._runs.setup.prior.for_sbi()
 
-    def set_default_x(self, x: Any) -> "SABCPosterior":
+    def set_default_x(self, x: Any, conditions: Any = None) -> "SABCPosterior":
         """Set the observation to use when none is given. This simulates nothing."""
-        self._exact_x = observation.checked(x)
+        self._exact_x = self._runs.with_conditions(x, conditions)
         values = observation.flattened(self._runs.arranged(self._exact_x))
         self._x = torch.atleast_2d(values).to(self._device, torch.float32, copy=True)
         self._map = None
         return self
 
-    def _observation(self, x: Any) -> observation.Given:
+    def _observation(self, x: Any, conditions: Any = None) -> observation.Given:
         if x is None and self._exact_x is None:
             raise ValueError("There is no observation. Pass x=, or call set_default_x(x) first.")
-        if x is None or self._is_default(x):
+        if x is None and conditions is not None:
+            raise ValueError("conditions= goes with x=. Pass both, here or to set_default_x.")
+        if conditions is None and (x is None or self._is_default(x)):
             assert self._exact_x is not None
             return self._exact_x
-        return observation.checked(x)
+        return self._runs.with_conditions(x, conditions)
 
     def _is_default(self, x: Any) -> bool:
         """sbi's tools hand the default x back as a float32 copy, which must not start a run."""
@@ -69,9 +75,9 @@ class SABCPosterior(NeuralPosterior):
             return False
         return observation.digest(x.detach().cpu()) == observation.digest(self._x.cpu())
 
-    def result(self, x: Any = None) -> Result:
+    def result(self, x: Any = None, *, conditions: Any = None) -> Result:
         """The run for `x`: its particles, histories, diagnostics and report."""
-        return self._result(x)
+        return self._result(self._observation(x, conditions))
 
     def _result(
         self, x: Any, seed: int | None = None, show: bool = True, limits: Limits | None = None
@@ -96,6 +102,7 @@ class SABCPosterior(NeuralPosterior):
         *,
         max_sweeps: int | None = None,
         max_time: float | None = None,
+        conditions: Any = None,
     ) -> Result:
         """Continue the run for `x` up to these limits, which count from its very start."""
         if isinstance(self._runs, EmulatorCache):
@@ -104,6 +111,7 @@ class SABCPosterior(NeuralPosterior):
                 "drawn from this posterior and train again."
             )
         limits = Limits.checked(num_simulations, max_sweeps, max_time)
+        x = self._observation(x, conditions)
         spent = self._result(x).num_simulations
         if limits.num_simulations < spent:
             raise ValueError(
@@ -113,32 +121,69 @@ class SABCPosterior(NeuralPosterior):
         return self._result(x, limits=limits)
 
     def sample(
-        self, sample_shape: Any = (), x: Any = None, show_progress_bars: bool = True, **neural: Any
+        self,
+        sample_shape: Any = (),
+        x: Any = None,
+        show_progress_bars: bool = True,
+        *,
+        conditions: Any = None,
+        **neural: Any,
     ) -> Tensor:
-        """Independent draws (*sample_shape, d)."""
+        """Independent draws (*sample_shape, d). `conditions` has a row for each trial in `x`."""
         ignore("sample", neural, self._noticed)
         shape, seed = checked_shape(sample_shape), self._runs.next_seed()
-        result = self._result(x, seed, show_progress_bars)
+        self._require_memory(shape.numel())
+        result = self._result(self._observation(x, conditions), seed, show_progress_bars)
         return result.sample(shape, seed=nth_seed(seed, 1)).to(self._device)
 
     def sample_batched(
-        self, sample_shape: Any, x: Any, show_progress_bars: bool = True, **neural: Any
+        self,
+        sample_shape: Any,
+        x: Any,
+        show_progress_bars: bool = True,
+        *,
+        conditions: Any = None,
+        **neural: Any,
     ) -> Tensor:
         """Draws (*sample_shape, B, d) for B observations.
 
         Without a simulator they are one batch. With one, each has a run of its own, and they share
-        their draws from the prior.
+        their draws from the prior. `conditions` are (T, ...) for all, or (B, T, ...).
         """
         ignore("sample", neural, self._noticed)
+        if conditions is not None:
+            each = self._with_conditions(x, conditions)
+            return torch.stack([self.sample(sample_shape, z, show_progress_bars) for z in each], -2)
         runs, rows, shape = self._runs, self._rows(x), checked_shape(sample_shape)
+        self._require_memory(max(shape.numel(), _FEWEST_BATCH_NUMBERS) * len(rows))
         if isinstance(runs, EmulatorCache) and (batch := runs.batched(rows)) is not None:
             draws = runs.sample(batch, shape.numel())
             return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
         with self._expecting(rows):
             return torch.stack([self.sample(shape, row, show_progress_bars) for row in rows], -2)
 
+    def _require_memory(self, draws: int) -> None:
+        """Before any simulation is spent."""
+        size = _BYTES_FOR_A_NUMBER * draws * self._runs.setup.prior.space.num_parameters
+        memory.require(size, f"{draws:,} samples", "Draw fewer at a time.")
+
+    def _with_conditions(self, x: Any, conditions: Any) -> list[observation.Given]:
+        """Each observation of a batch (B, T, ...) with its conditions."""
+        data, given = as_data(x), as_data(conditions)
+        some = next(iter(data.values())) if isinstance(data, dict) else data
+        first = next(iter(given.values())) if isinstance(given, dict) else given
+        is_own = first.ndim > 1 and first.shape[:2] == some.shape[:2]
+
+        def nth(values: Any, i: int) -> Any:
+            return {k: v[i] for k, v in values.items()} if isinstance(values, dict) else values[i]
+
+        return [
+            self._runs.with_conditions(nth(data, i), nth(given, i) if is_own else given)
+            for i in range(len(some))
+        ]
+
     @contextmanager
-    def _expecting(self, rows: Tensor) -> Iterator[None]:
+    def _expecting(self, rows: Tensor | list) -> Iterator[None]:
         expect = self._runs.expect if isinstance(self._runs, RunCache) else lambda batch: None
         expect(list(rows))
         try:
@@ -147,7 +192,7 @@ class SABCPosterior(NeuralPosterior):
             expect([])
 
     def _rows(self, x: Any) -> Tensor:
-        given, known = observation.checked(x), self._runs.convention()
+        given, known = self._runs.with_conditions(x, None), self._runs.convention()
         if isinstance(given, dict) and known is None:
             raise ValueError(
                 "Labelled observations can be batched once the simulator's labels are known. "
@@ -168,40 +213,61 @@ class SABCPosterior(NeuralPosterior):
         x: Any = None,
         norm_posterior: bool = True,
         track_gradients: bool = False,
+        *,
+        conditions: Any = None,
         **neural: Any,
     ) -> Tensor:
         """The log density (n,) of what `sample` draws from. It is always normalised."""
         ignore("log_prob", neural, self._noticed)
-        theta = torch.atleast_2d(theta if isinstance(theta, Tensor) else as_tensor(theta))
-        runs, given = self._runs, self._observation(x)
+        runs, given = self._runs, self._observation(x, conditions)
+        theta = torch.atleast_2d(as_parameters(theta, runs.setup.settings.parameter_names))
         if isinstance(runs, EmulatorCache) and runs.was_batched(given) and not track_gradients:
             flat = theta.reshape(-1, 1, theta.shape[-1])
             log_prob = runs.log_prob(observation.flattened(given)[None], flat)
             return log_prob.view(theta.shape[:-1]).to(self._device)
-        result = self._result(x)
+        result = self._result(given)
         with torch.set_grad_enabled(track_gradients):
             return result.log_prob(theta).to(self._device)
 
-    def log_prob_batched(self, theta: Any, x: Any, **options: Any) -> Tensor:
+    def log_prob_batched(
+        self,
+        theta: Any,
+        x: Any,
+        norm_posterior: bool = True,
+        track_gradients: bool = False,
+        *,
+        conditions: Any = None,
+        **neural: Any,
+    ) -> Tensor:
         """(S, B) for θ (S, B, d) or (B, d), and B observations."""
-        rows, theta = self._rows(x), theta if isinstance(theta, Tensor) else as_tensor(theta)
+        ignore("log_prob", neural, self._noticed)
+        runs = self._runs
+        rows: Any = self._rows(x) if conditions is None else self._with_conditions(x, conditions)
+        theta = as_parameters(theta, runs.setup.settings.parameter_names)
         theta = theta[(None,) * (3 - theta.ndim)]
         if theta.ndim != 3 or theta.shape[1] != len(rows):
             raise ValueError(
                 f"theta must have the shape (S, {len(rows)}, d), not {tuple(theta.shape)}."
             )
+        is_plain = conditions is None and not track_gradients
         if (
-            isinstance(runs := self._runs, EmulatorCache)
+            is_plain
+            and isinstance(runs, EmulatorCache)
             and (batch := runs.batched(rows)) is not None
         ):
             return runs.log_prob(batch, theta.detach()).to(self._device)
-        with self._expecting(rows):
-            each = [self.log_prob(theta[:, i], row, **options) for i, row in enumerate(rows)]
+        with self._expecting(rows if conditions is None else []):
+            each = [
+                self.log_prob(theta[:, i], row, track_gradients=track_gradients)
+                for i, row in enumerate(rows)
+            ]
         return torch.stack(each, 1)
 
-    def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
+    def potential(
+        self, theta: Any, x: Any = None, track_gradients: bool = False, *, conditions: Any = None
+    ) -> Tensor:
         """The same as `log_prob`."""
-        return self.log_prob(theta, x, track_gradients=track_gradients)
+        return self.log_prob(theta, x, track_gradients=track_gradients, conditions=conditions)
 
     def map(
         self,
@@ -214,11 +280,13 @@ class SABCPosterior(NeuralPosterior):
         save_best_every: int = 10,
         show_progress_bars: bool = False,
         force_update: bool = False,
+        *,
+        conditions: Any = None,
     ) -> Tensor:
         """The mode (1, d) of `log_prob`. The learning rate counts in posterior sds."""
         if x is None and self._map is not None and not force_update:
             return self._map
-        result = self._result(x)
+        result = self._result(self._observation(x, conditions))
         if isinstance(init_method, Tensor):
             starts = torch.atleast_2d(init_method).cpu()
         else:

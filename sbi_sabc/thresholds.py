@@ -100,10 +100,34 @@ CLEAR_LEAD = 2.0
 FEWEST_TO_ELIMINATE = 600
 # Learned statistics that trail by more nats, though trained near the posterior, are given up.
 HOPELESS_NATS = 0.25
+# Nats for the whole observation by which the autoregressive design must beat a cheaper one.
+DEAR_LEAD = 0.05
 # A design whose held-out log density is within so many nats of the winner's is its rival.
 TIE_NATS = 0.1
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
+
+# --- Misfits -------------------------------------------------------------------------------------
+
+# The share of the values or trials that may be left out. Beyond it, the model itself is wrong.
+MOST_LEFT_OUT = 0.2
+# Times the misfit check's threshold that a value must pass for the rounds to aim without it: an
+# early emulator is rough, and a needless choice costs a second training at the end.
+EARLY_MARGIN = 1.5
+# Nats by which a trial must be less likely than all simulations. Each nat divides the chance by e.
+OUTLIER_NATS = 7.0
+# The annealing against an emulator, which shows each statistic's energy: its particles, its sweeps,
+# and the statistics up to which it runs. A trailing energy stands out after some 100 sweeps.
+ENERGY_PARTICLES, ENERGY_SWEEPS, MOST_ENERGIES = 400, 150, 256
+
+# --- Known noise ---------------------------------------------------------------------------------
+
+# From this budget on, the annealing runs on the likelihood itself. It gets at most this share, and
+# as many particles as leave it so many sweeps: three or four for each of 10 to 20 temperatures.
+TEMPERED_BUDGET, TEMPERED_SHARE, TEMPERED_SWEEPS = 30_000, 0.7, 60
+# Effective sizes of the exact weights: to place a proposal, to be the answer in the place of an
+# emulator that is in doubt, and to be it in any case.
+EXACT_TO_AIM, EXACT_IF_IN_DOUBT, EXACT_SIZE = 100, 150, 1_000
 
 # --- The verdict ---------------------------------------------------------------------------------
 

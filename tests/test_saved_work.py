@@ -61,7 +61,7 @@ def test_what_version_2_stored_opens_whole_and_can_be_stored_again(name):
 
 def test_old_trainers_and_posteriors_go_on_working():
     x = torch.tensor([0.5, 0.5])
-    assert_moments(opened("posterior_appended.pkl").sample((5_000,), x / 10), 0.05, size=50)
+    assert_moments(opened("posterior_appended.pkl").sample((5_000,), x), 0.5, size=50)
     assert_moments(opened("posterior_simulator.pt").sample((5_000,), x), 0.5, size=50)
     inference, theta = opened("trainer_plain.pkl"), PRIOR.sample((500,))
     inference.append_simulations(theta, noisy(theta)).train()

@@ -56,7 +56,7 @@ def _two_sensors(length: int = 60) -> RawProblem:
         mean, variance, terms = torch.zeros_like(memory), torch.zeros_like(memory), []
         for pair in x.view(length, 2):  # Kalman's filter, one sensor after the other
             mean, variance = memory * mean, memory**2 * variance + (2 * log_step).exp()
-            for value, factor in zip(pair, (1, gain), strict=True):
+            for value, factor in zip(pair, (torch.ones_like(gain), gain), strict=True):
                 spread, miss = factor**2 * variance + (2 * log_noise).exp(), value - factor * mean
                 terms.append(-(miss**2 / spread + spread.log()) / 2)
                 step = factor * variance / spread

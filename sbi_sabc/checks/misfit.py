@@ -11,6 +11,7 @@ from sbi_sabc.statistics.networks import Standardise
 
 _FALSE_ALARMS = 0.01  # aimed at, for all statistics together
 _MIN_SIMULATIONS = 20
+_MANY = 8  # statistics, from which on their mean square says more than each one
 _MARGIN = 1.2  # over the simulations' own worst scores, since an alarm also costs the emulator
 _JOINT_MARGIN = 1.5  # the same for squared distances of whole rows
 TOGETHER = "the statistics together, though each alone is plausible"
@@ -23,6 +24,11 @@ class Predictive:
     simulated: Tensor
     observed: Tensor
     names: list[str]
+
+    def of(self, columns: Tensor) -> "Predictive":
+        """Only the `columns` (D,) that are marked."""
+        names = [name for name, is_in in zip(self.names, columns.tolist(), strict=True) if is_in]
+        return Predictive(self.simulated[:, columns], self.observed[columns], names)
 
     @classmethod
     def nothing(cls) -> "Predictive":
@@ -50,8 +56,12 @@ class Misfit:
             return "not checked (too few simulations from the posterior)"
         if not self.names:
             return f"none found in {len(self.table)} statistics"
-        more = f" and {len(self.names) - 8} more" if len(self.names) > 8 else ""
-        return f"the model cannot match {', '.join(self.names[:8])}{more}"
+        return f"the model cannot match {listed(self.names)}"
+
+
+def listed(names: list[str]) -> str:
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(names[:8]) + more
 
 
 def find_misfit(predictive: Predictive) -> Misfit:
@@ -64,20 +74,32 @@ def find_misfit(predictive: Predictive) -> Misfit:
     # Each fold is scored by the others, as the observation is.
     folds = x.tensor_split(5)
     others = [torch.cat(folds[:i] + folds[i + 1 :]) for i in range(5)]
-    worst = torch.cat([_scores(*pair) for pair in zip(others, folds, strict=True)]).abs().amax(1)
+    usual = torch.cat([_scores(*pair) for pair in zip(others, folds, strict=True)])
+    worst = usual.abs().amax(1)
     normal = stats.norm.isf(_FALSE_ALARMS / 2 / x.shape[1])
     threshold = max(normal, _MARGIN * _rare(worst))
     values = torch.stack([observed, *_quantiles(x, [0.025, 0.5, 0.975]), score], 1)
     table = pd.DataFrame(values.numpy(), predictive.names, columns)
     size = table["score"].abs().sort_values(ascending=False)
     names = list(size.index[size > threshold])
-    if not names and _is_joint_outlier(x, observed):
+    if not names and (_is_scattered(usual, score) or _is_joint_outlier(x, observed)):
         names = [TOGETHER]
     return Misfit(table, threshold, names)
 
 
 def _rare(scores: Tensor) -> float:
     return float(scores.quantile(1 - _FALSE_ALARMS / 2, interpolation="higher"))
+
+
+def _is_scattered(usual: Tensor, score: Tensor) -> bool:
+    """Whether the scores (D,) are too large on the whole, beside the `usual` ones (n, D).
+
+    The simulations are too few to show a rare mean square, so a normal law of its cube root, which
+    suits a χ², reaches beyond them.
+    """
+    sizes = torch.cat([score[None], usual]).clamp(-4, 4).square().mean(1) ** (1 / 3)
+    reach = sizes[1:].mean() + stats.norm.isf(_FALSE_ALARMS / 10) * sizes[1:].std()
+    return len(score) >= _MANY and bool(sizes[0] > reach.maximum(sizes[1:].max()))
 
 
 def _is_joint_outlier(x: Tensor, observed: Tensor) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -40,12 +41,13 @@ def _drawable(names: Iterable[str]) -> list[str]:
     return labels
 
 
-def history(logged: Mapping[str, Tensor], names: Sequence[str]) -> Figure:
+def history(logged: Mapping[str, Tensor], names: Sequence[str], by_sweep: bool) -> Figure:
     """With many statistics, those that end at the highest energies have colours and names."""
     figure = Picture((11, 6.5), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True).ravel()
     rows = np.unique(np.geomspace(1, len(logged["simulations"]), 600).round().astype(int)) - 1
-    spent = logged["simulations"].numpy()[rows]
+    spent = rows + 1 if by_sweep else logged["simulations"].numpy()[rows]
+    label = "sweeps against the emulator" if by_sweep else "simulations"
     named = sorted(logged["energies"][-1].argsort(descending=True)[:_MAX_LABELS].tolist())
     others = [i for i in range(len(names)) if i not in named][:200]
     titles = {
@@ -61,8 +63,8 @@ def history(logged: Mapping[str, Tensor], names: Sequence[str]) -> Figure:
         lines = ax.plot(spent, values[:, named], linewidth=1.3)
         ax.set(ylabel=title, xscale="log", yscale="log" if np.isfinite(values).any() else "linear")
     axes[3].plot(spent[1:], logged["acceptance"].numpy()[rows][1:], color="0.2")
-    axes[3].set(ylabel="acceptance", xlabel="simulations", ylim=(0, None))
-    axes[2].set(xlabel="simulations")
+    axes[3].set(ylabel="acceptance", xlabel=label, ylim=(0, None))
+    axes[2].set(xlabel=label)
     heading = "highest final energies" if others else None
     figure.legend(
         lines, _drawable(names[i] for i in named), loc="outside right upper", title=heading
@@ -142,4 +144,16 @@ def predictive(misfit: Misfit) -> Figure:
     bottom.set(ylabel="score (grey: no misfit)", xlim=(-0.7, len(table) - 0.3))
     ticks = at[:: -(-len(table) // 40)]
     bottom.set_xticks(ticks, _drawable(table.index[ticks]), rotation=90 if len(table) > 6 else 0)
+    return figure
+
+
+def probabilities(table: pd.DataFrame) -> Figure:
+    """A bar for each model, with two standard errors, and a mark for its prior probability."""
+    figure = Picture((6, 1.2 + 0.45 * len(table)), layout="constrained")
+    ax, places = figure.subplots(), np.arange(len(table))
+    ax.barh(places, table["probability"], xerr=2 * table["probability_error"], label="posterior")
+    ax.plot(table["prior"], places, "|", color="tab:orange", markersize=18, mew=2, label="prior")
+    ax.set_yticks(places, _drawable(map(str, table.index)))
+    ax.set(xlim=(0, 1), xlabel="probability", ylim=(len(table) - 0.5, -0.5))
+    figure.legend(loc="outside right upper")
     return figure

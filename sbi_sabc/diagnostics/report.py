@@ -7,8 +7,9 @@ import pandas as pd
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.checks.misfit import listed
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.stages.state import Finished
+from sbi_sabc.stages.state import Chain, Finished
 
 
 class _Line(NamedTuple):
@@ -17,7 +18,7 @@ class _Line(NamedTuple):
     is_fine: bool | None = None
 
 
-def describe(verdict: Verdict, draws: Tensor | None) -> str:
+def describe(verdict: Verdict, chain: Chain, draws: Tensor | None) -> str:
     """The verdict, the parameters, the cost and the diagnostics."""
     state = verdict.state
     text = [f"SABC result: {verdict.sentence}"]
@@ -25,13 +26,16 @@ def describe(verdict: Verdict, draws: Tensor | None) -> str:
         table = pd.DataFrame(draws.double().numpy(), columns=state.info.parameter_names)
         table = table.describe([0.025, 0.5, 0.975]).T[["mean", "std", "2.5%", "50%", "97.5%"]]
         text += ["", table.to_string(float_format="{:.4g}".format, max_rows=20)]
-    for title, lines in (("Cost and method", _method(state)), ("Diagnostics", _checks(verdict))):
+    for title, lines in (
+        ("Cost and method", _method(state, chain)),
+        ("Diagnostics", _checks(verdict)),
+    ):
         marks = {None: "", True: " [fine]", False: " [NOT FINE]"}
         text += ["", title, *(f"  {name:<12} {line}{marks[fine]}" for name, line, fine in lines)]
     return "\n".join(text + [f"Warning: {concern}" for concern in verdict.side_concerns])
 
 
-def _method(state: Finished) -> list[_Line]:
+def _method(state: Finished, shown: Chain) -> list[_Line]:
     info, search, chain = state.info, state.search, state.chain
     observation = info.observation
     cost = f"{info.spent:,} of {info.limits[-1].num_simulations:,} in {info.seconds:.1f} s"
@@ -53,16 +57,24 @@ def _method(state: Finished) -> list[_Line]:
             statistics += (
                 f"; {int((~search.relevant).sum())} are independent noise and carry no weight"
             )
-        energies = chain.annealing.population.energies
+        lines.append(_Line("statistics", statistics))
+    is_emulated = shown is not chain or not (info.spent or info.identity.settings["refine"])
+    if is_emulated or (info.spent and not observation.by_trial):
+        energies = shown.annealing.population.energies
         means, worst = energies.mean(1), int(energies.mean(1).argmax())
+        against = " against an emulator's draws" if is_emulated else ""
         annealing = (
-            f"{energies.shape[1]:,} particles, {chain.sweeps:,} sweeps, "
+            f"{energies.shape[1]:,} particles, {shown.sweeps:,} sweeps{against}, "
             f"{info.identity.settings['temperatures']} temperatures; mean energy "
-            f"{means.mean():.2g}, highest {means[worst]:.2g} ({chain.names[worst]})"
+            f"{means.mean():.2g}, highest {means[worst]:.2g} ({shown.names[worst]})"
         )
-        lines += [_Line("statistics", statistics), _Line("annealing", annealing)]
+        lines.append(_Line("annealing", annealing))
     answer = state.answer
     made = answer.adjustment if answer.emulation else f"ABC; adjustment: {answer.adjustment}"
+    if answer.exact:
+        made = f"exact weights, as the noise is known; log evidence {answer.exact.log_evidence:.2f}"
+    if answer.left_out:
+        lines.append(_Line("left out", listed(answer.left_out)))
     return [*lines, _Line("posterior", made)]
 
 
@@ -99,6 +111,9 @@ def _checks(verdict: Verdict) -> list[_Line]:
         if emulation.lost:
             lost = f"at least {emulation.lost:.2f} nats are lost (limit {thresholds.MOST_LOST})"
             lines.append(_Line("statistics", lost, not verdict.loses_information))
+    elif answer.exact:
+        size = f"effective sample size {answer.exact.effective_size:,.0f}"
+        lines.append(_Line("weights", size, not verdict.has_poor_weights))
     elif weighing := answer.weighing:
         size = f"effective sample size {weighing.effective_size:,.0f}"
         lines.append(_Line("weights", size, not verdict.has_poor_weights))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
 from sbi_sabc import memory
 from sbi_sabc.checks.misfit import Misfit, find_misfit
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.priors.prior import Prior
+from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.problem.settings import whole
-from sbi_sabc.simulation.containers import as_tensor
+from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.stages.conclude import approximation
-from sbi_sabc.stages.state import Finished
+from sbi_sabc.stages.energies import own_chain
+from sbi_sabc.stages.state import Chain, Finished
 from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedResult
 from sbi_sabc.storage.version_2 import Upgrade
@@ -45,19 +47,25 @@ class History:
     temperatures: Tensor
 
 
-@dataclass(frozen=True)
-class Proposal:
+class Proposal(Distribution):
     """Stands for wherever a run drew its θ, and draws from the run's posterior.
 
     Attributes:
         origin: For each row, 0 for the first prior draws or else the round's number; −1 for the
             annealing, −2 for appended rows of a proposal, −3 for trial calls, −4 for the check.
         failed: For each row, whether it failed.
+        conditions: Those of each row, if the run had any.
     """
 
-    result: "Result"
-    origin: Tensor
-    failed: Tensor
+    arg_constraints: dict = {}
+    support = constraints.real_vector
+    conditions: Tensor | None = None  # for those that were pickled without
+
+    def __init__(
+        self, result: "Result", origin: Tensor, failed: Tensor, conditions: Tensor | None = None
+    ) -> None:
+        self.result, self.origin, self.failed, self.conditions = result, origin, failed, conditions
+        super().__init__(event_shape=torch.Size([len(result.parameter_names)]), validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.result.sample(sample_shape)
@@ -76,44 +84,80 @@ class Result:
     """A finished run. Get one from `posterior.result()` or `Result.load`; print it for a report.
 
     Attributes:
-        particles: (N, d), the raw annealed population.
-        distances: (N, k), their distances to the observation.
-        energies: (N, k), the same as energies.
-        temperatures: (k,), the last temperatures 1/β.
-        history: The same after every sweep.
         num_simulations: Rows given to the simulator.
         num_failed: Those among them that gave NaN or infinity.
-        num_sweeps: Sweeps of the annealing.
         seconds: The time that the run took.
-        effective_sample_size: Of ABC's weights; None with `refine=False`, and NaN if it had none.
+        effective_sample_size: Of the exact weights, or ABC's; None with `refine=False`.
         pareto_k: Their tail index, which should be below 0.7; None with `refine=False`.
         adjustment: The emulator behind the posterior, or "none" and why; None with `refine=False`.
         parameter_names: (d,).
-        statistic_names: (k,), for the columns of distances, energies and temperatures.
+        left_out: The values or trials that the model cannot fit, and the posterior does without.
     """
 
     def __init__(self, state: Finished, prior: Prior | None) -> None:
         self._state, self._prior = state, None if prior is None or prior.is_lost else prior
-        info, chain, weighing = state.info, state.chain, state.answer.weighing
-        population, log, units = chain.annealing.population, chain.log.rows, chain.statistics.units
-        self.particles = info.space.to_theta(population.theta.T).clone().contiguous()
-        self.distances = population.distances.T.clone()
-        if chain.statistics.rescales:
-            self.distances = self.distances * units.to(self.distances.device)
-        self.energies = population.energies.T.clamp(0, 1)
+        info, answer = state.info, state.answer
+        self.num_simulations, self.num_failed, self.seconds = info.spent, info.failed, info.seconds
+        weights, absent = answer.exact or answer.weighing, math.nan if answer.emulation else None
+        self.effective_sample_size = weights.effective_size if weights else absent
+        self.pareto_k = weights.pareto_k if weights else absent
+        self.adjustment = answer.adjustment if info.identity.settings["refine"] else None
+        self.parameter_names, self.left_out = list(info.parameter_names), list(answer.left_out)
+
+    @property
+    def _chain(self) -> Chain:
+        return own_chain(self._state, self._prior)
+
+    @cached_property
+    def particles(self) -> Tensor:
+        """(N, d): the raw annealed population."""
+        theta = self._chain.annealing.population.theta.T
+        return self._state.info.space.to_theta(theta).clone().contiguous()
+
+    @cached_property
+    def distances(self) -> Tensor:
+        """(N, k): the particles' distances to the observation."""
+        distances, statistics = self._chain.annealing.population.distances.T, self._chain.statistics
+        return (
+            distances * statistics.units.to(distances.device)
+            if statistics.rescales
+            else distances.clone()
+        )
+
+    @cached_property
+    def energies(self) -> Tensor:
+        """(N, k): the same as energies. One that stays high is a statistic that does not fit."""
+        return self._chain.annealing.population.energies.T.clamp(0, 1)
+
+    @cached_property
+    def history(self) -> History:
+        """Their means after every sweep."""
+        log, units = self._chain.log.rows, self._chain.statistics.units
         energies, distances, beta = log[:, 2:].tensor_split(3, 1)
-        self.history = History(
+        return History(
             log[:, 0].long(), log[:, 1].clone(), energies.clone(), distances * units, 1 / beta
         )
-        self.temperatures = self.history.temperatures[-1]
-        self.num_simulations, self.num_failed = info.spent, info.failed
-        self.num_sweeps, self.seconds = chain.sweeps, info.seconds
-        absent = math.nan if state.answer.emulation else None
-        self.effective_sample_size = weighing.effective_size if weighing else absent
-        self.pareto_k = weighing.pareto_k if weighing else absent
-        self.adjustment = state.answer.adjustment if info.identity.settings["refine"] else None
-        self.parameter_names = list(info.parameter_names)
-        self.statistic_names = list(chain.names)
+
+    @property
+    def temperatures(self) -> Tensor:
+        """(k,): the last temperatures 1/β."""
+        return self.history.temperatures[-1]
+
+    @property
+    def num_sweeps(self) -> int:
+        """Sweeps of the annealing."""
+        return self._chain.sweeps
+
+    @property
+    def statistic_names(self) -> list[str]:
+        """(k,): for the columns of distances, energies and temperatures."""
+        return list(self._chain.names)
+
+    @cached_property
+    def with_all_data(self) -> "Result":
+        """The result with nothing left out. The values that do not fit pull its posterior."""
+        with_all = self._state.answer.with_all
+        return Result(replace(self._state, answer=with_all), self._prior) if with_all else self
 
     @property
     def _approximation(self) -> Approximation:
@@ -140,7 +184,8 @@ class Result:
 
     def __repr__(self) -> str:
         known = self._prior is not None or not self._approximation.needs_prior
-        return report.describe(self._verdict, self.sample((4_000,), seed=0) if known else None)
+        draws = self.sample((4_000,), seed=0) if known else None
+        return report.describe(self._verdict, self._chain, draws)
 
     def simulations(self) -> Simulations:
         """The run's simulations, failed ones included: `append_simulations(*result.simulations())`.
@@ -158,10 +203,16 @@ class Result:
                 "This run holds no raw simulations: they were too large to keep beside their "
                 "statistics, were dropped to save memory, or it comes from an older file."
             )
-        proposal = Proposal(self, rows.origin.clone(), rows.failed.clone())
-        return Simulations(
-            info.space.to_theta(rows.free).float().clone(), x.float().clone(), proposal
-        )
+        conditions = None
+        if about := observation.conditions:
+            conditions = x[:, : about.count].reshape(len(x), *about.shape).clone()
+            x = x[:, about.count :].reshape(len(x), *about.x_shape)
+        proposal = Proposal(self, rows.origin.clone(), rows.failed.clone(), conditions)
+        is_coarse = needs_double(x.reshape(len(x), -1)[~rows.failed][:4_000])
+        theta = info.space.to_theta(rows.free)
+        if not needs_double(theta):
+            theta = theta.float()
+        return Simulations(theta.clone(), x.clone() if is_coarse else x.float().clone(), proposal)
 
     def _support(self) -> Prior | None:
         if self._prior is None and self._approximation.needs_prior:
@@ -173,7 +224,7 @@ class Result:
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Draws (*sample_shape, d) from the posterior, on the CPU. They cost no simulation."""
-        shape, d = checked_shape(sample_shape), self.particles.shape[1]
+        shape, d = checked_shape(sample_shape), len(self.parameter_names)
         memory.require(
             16 * shape.numel() * d, f"{shape.numel():,} samples", "Draw fewer at a time."
         )
@@ -184,8 +235,7 @@ class Result:
 
     def log_prob(self, theta: Any) -> Tensor:
         """The normalised log density (...,) of θ (..., d); for integers, the log probability."""
-        theta = theta if isinstance(theta, Tensor) else as_tensor(theta)
-        d = self.particles.shape[1]
+        theta, d = as_parameters(theta, self.parameter_names), len(self.parameter_names)
         if theta.shape[-1:] != (d,):
             raise ValueError(f"theta must have the shape (..., {d}), not {tuple(theta.shape)}.")
         parts = theta.cpu().reshape(-1, d).split(2**22 // d)
@@ -203,9 +253,13 @@ class Result:
         """The log density of the observed statistics, blurred by normal noise of sd `tolerance`.
 
         The default is the smallest tolerance that the draws support. To compare models, give all
-        the same statistics and the same tolerance: a number, or one for each statistic.
+        the same statistics and the same tolerance: a number, or one for each statistic. If the
+        noise is known and the weights are exact, it is the evidence itself, with no tolerance.
         """
         state, weighing = self._state, self._state.answer.weighing
+        if (exact := (state.answer.with_all or state.answer).exact) and tolerance is None:
+            none = torch.zeros(state.info.observation.x.numel(), device="cpu")
+            return Evidence(exact.log_evidence, exact.effective_size**-0.5, none)
         is_plain = state.info.identity.settings["distance"] == "default"
         if weighing is None or state.search.statistics.weights or not is_plain:
             raise ValueError(
@@ -229,7 +283,8 @@ class Result:
         return pd.DataFrame(draws.numpy(), columns=self.parameter_names)
 
     def to_arviz(self, num_samples: int = 10_000, *, seed: int | None = None) -> Any:
-        """Posterior draws as one chain, with the observation. "chain" and "draw" gain a "_"."""
+        """Posterior draws as one chain, with the observation. "chain" and "draw" gain a "_",
+        and "/" becomes the division slash "∕"."""
         try:
             import arviz
         except ImportError as error:
@@ -237,6 +292,9 @@ class Result:
         draws = self.to_pandas(num_samples, seed=seed)
         # ArviZ has axes of these names, behind which a parameter would vanish.
         safe = {name: f"{name}_" if name in ("chain", "draw") else name for name in draws}
+        safe = {
+            name: new.replace("/", "∕") for name, new in safe.items()
+        }  # "/" parts a tree's paths
         groups: dict[str, Any] = {
             "posterior": {safe[name]: draws[name].to_numpy()[None] for name in draws},
             "observed_data": {"x": self._state.info.observation.x[0].numpy()},
@@ -244,18 +302,28 @@ class Result:
         return arviz.from_dict(**groups) if arviz.__version__[0] == "0" else arviz.from_dict(groups)
 
     def plot_history(self) -> "Figure":
-        """Energies, distances, temperatures and acceptance against simulations."""
+        """Energies, distances, temperatures and acceptance against simulations, or sweeps."""
         from sbi_sabc.diagnostics import plots
 
-        return plots.history(vars(self.history), self.statistic_names)
+        is_emulated = self._chain is not self._state.chain
+        return plots.history(vars(self.history), self.statistic_names, by_sweep=is_emulated)
 
     def plot_posterior(self, reference: Any = None, true_parameters: Any = None) -> "Figure":
         """Marginals and pairs, beside `reference` draws and the `true_parameters` if given."""
         from sbi_sabc.diagnostics import plots
 
-        samples = {} if reference is None else {"reference": as_tensor(reference)}
+        samples = (
+            {}
+            if reference is None
+            else {"reference": as_parameters(reference, self.parameter_names)}
+        )
         samples["SABC"] = self.sample((10_000,), seed=0)
-        return plots.corner(samples, self.parameter_names, true_parameters)
+        truth = (
+            None
+            if true_parameters is None
+            else as_parameters(true_parameters, self.parameter_names)
+        )
+        return plots.corner(samples, self.parameter_names, truth)
 
     def plot_predictive(self) -> "Figure":
         """Simulations from the posterior beside the observation, and each statistic's score."""
@@ -268,8 +336,13 @@ class Result:
         path = Path(path).expanduser()
         if path.exists() and path.stat().st_size:
             files.load(path)
+        files.save(self._complete(), path)
+
+    def _complete(self) -> Finished:
+        """The state with all that is worked out on first use, so that it needs no prior."""
         approximation(self._state, self._state.answer, self._prior)
-        files.save(self._state, path)
+        own_chain(self._state, self._prior)
+        return self._state
 
     @classmethod
     def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
@@ -289,8 +362,7 @@ class Result:
         return cls(state, support)
 
     def __getstate__(self) -> dict[str, Any]:
-        approximation(self._state, self._state.answer, self._prior)
-        saved = SavedResult(self._state, restoring.saved_prior(self._prior))
+        saved = SavedResult(self._complete(), restoring.saved_prior(self._prior))
         return {"file": files.pack(saved, "result")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

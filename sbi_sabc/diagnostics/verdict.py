@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 
 from sbi_sabc import thresholds
-from sbi_sabc.checks.misfit import Misfit
+from sbi_sabc.checks.misfit import Misfit, listed
 from sbi_sabc.stages.state import Finished
 
 _REGION, _DRAWS = 0.95, 1_000  # the posterior's mass that says where it is, and draws to find that
@@ -70,7 +70,8 @@ class Verdict:
 
     @property
     def has_poor_weights(self) -> bool:
-        if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
+        answer = self.state.answer
+        if answer.emulation or (weighing := answer.exact or answer.weighing) is None:
             return False
         is_heavy = weighing.pareto_k > thresholds.MOST_PARETO_K
         least = thresholds.HEAVY_TAIL_MATTERS_BELOW if is_heavy else thresholds.FEWEST_EFFECTIVE
@@ -103,21 +104,37 @@ class Verdict:
             "there are too few simulations to tell": emulation
             and rows < thresholds.FEWEST_TO_JUDGE,
             "no round was finished": info.identity.settings["refine"]
-            and not (emulation or answer.weighing),
+            and not (emulation or answer.weighing or answer.exact),
         }
         return [reason for reason, holds in reasons.items() if holds]
 
     @property
     def is_sound(self) -> bool:
-        return not (self.misfit.names or self.loses_information or self.doubts)
+        is_misfit = self.misfit.names or self.state.answer.left_out
+        return not (is_misfit or self.loses_information or self.doubts)
 
     @property
     def sentence(self) -> str:
         info = self.state.info
+        if left_out := self.state.answer.left_out:
+            cause = (
+                ""
+                if info.spent
+                else ", or the observation is outside the appended simulations' reach"
+            )
+            doubts = (
+                f" It is probably too wide or unsettled ({'; '.join(self.doubts)})."
+                if self.doubts
+                else ""
+            )
+            return (
+                f"The model does not fit{cause}: it cannot match {listed(left_out)}. The posterior "
+                f"is the one given the rest; result.with_all_data keeps it all.{doubts}"
+            )
         if self.misfit.names and info.spent:
             return (
-                f"The model does not fit: {self.misfit}, so the posterior is only its best "
-                "compromise (see result.misfit.table)."
+                f"The model does not fit: {self.misfit}. Nothing was left out, so the posterior is "
+                "only its best compromise (see result.misfit.table)."
             )
         if self.misfit.names:
             return (

@@ -60,21 +60,28 @@ def families(view: View, training_set: TrainingSet) -> list[Family]:
 
 
 def data_views(
-    training_set: TrainingSet, structure: Structure, observed: Tensor | None
+    training_set: TrainingSet,
+    structure: Structure,
+    observed: Tensor | None,
+    left_out: Tensor | None = None,
+    is_whole: bool = False,
 ) -> list[View]:
     """The views that need no learned statistics.
 
     Where gaps in x were closed up, `observed` marks the values that are left, in the shape of x.
+    The views lack the numbers that are `left_out` (D,). With `is_whole`, they have all others,
+    even if they are noise.
     """
     rows, views = training_set.valid, list[View]()
     patterns = coarse(structure, training_set.data).isfinite()
     is_series = structure.kind in ("series", "stationary") and bool(patterns.all())
     is_series &= rows.data.shape[1:].numel() <= thresholds.MOST_SERIES_VALUES
-    series = [_series_view(training_set, structure, observed)] if is_series else []
+    series = [_series_view(training_set, structure, observed, left_out)] if is_series else []
     if structure.kind in ("sample", "list") and patterns.all():
         lengths = structure.present(structure.items(rows.data[-4_000:])).sum(1, keepdim=True)
         counts = bool(dependence(rows.free, lengths.double()) < 0.01)
-        views.append(ItemView(structure, counts))
+        kept = None if left_out is None else ~structure.items(left_out[None])[0].any(1)
+        views.append(ItemView(structure, counts or (is_whole and structure.kind == "list"), kept))
         if structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
     # Half from the focus and half from everywhere: a column may matter at one scale only.
@@ -82,9 +89,16 @@ def data_views(
     chosen = torch.cat([spread, torch.arange(len(rows), device="cpu")[-2_000:]]).unique()
     columns = coarse(structure, rows.data[chosen])
     used = (columns != columns[0]).any(0)
+    is_averaged = len(used) < rows.data[0].numel()
+    if is_averaged and (is_whole or left_out is not None):
+        return [*views, *series]
+    if is_whole:
+        used = torch.ones_like(used)
+    if left_out is not None:
+        used &= ~left_out
     if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:
         return [*views, *series]
-    if not training_set.conditions:
+    if not (training_set.conditions or is_whole):
         used[used.clone()] = relevant(rows.free[chosen], columns[:, used])
     used[: training_set.conditions] = True
     if used.double().mean() < 0.5:  # mostly noise, which only looks like a series
@@ -93,7 +107,10 @@ def data_views(
 
 
 def _series_view(
-    training_set: TrainingSet, structure: Structure, observed: Tensor | None
+    training_set: TrainingSet,
+    structure: Structure,
+    observed: Tensor | None,
+    left_out: Tensor | None,
 ) -> SeriesView:
     rows = training_set.valid
     data = some(rows.data[training_set.focus], 1_000).flatten(1).double()
@@ -103,6 +120,8 @@ def _series_view(
         length = max(sides[0], sides[-1])
         layout = Structure("series", length, len(seen) // length, length != sides[0])
     places = layout.items((seen.cumsum(0) - 1).where(seen, -1)[None])[0]
+    if left_out is not None:
+        places = places.where(~left_out[places], -1)
     steps, channels = (places >= 0).nonzero().T
     order, channels = places[places >= 0], channels.unique(return_inverse=True)[1]
     is_long = len(order) > thresholds.MOST_EMULATED_COLUMNS

@@ -117,6 +117,31 @@ class Emulator:
         """Whether its likelihood runs a network for every value, and not once for all."""
         return self.family == AUTOREGRESSIVE
 
+    def log_density(self, free: Tensor, data: Tensor) -> Tensor:
+        """(M, n): of each of the simulations `data` (n, ...) at its own θ, in the data's units."""
+        total = free.new_zeros(self.members, len(free), dtype=torch.float64)
+        for factor, part in zip(self.factors, self.view(data, data[:, :0]), strict=True):
+            values = factor.columns(part.values)
+            each = factor.regression.total(factor.inputs(free), values, part.present.to(values))
+            total = total + each.to(total) + factor.log_slope(part).to(total)
+        return total
+
+    def generate(
+        self, free: Tensor, like: Tensor, generator: torch.Generator, member: int = 0
+    ) -> Tensor | None:
+        """Data at each θ, on the CPU; None if the view has no way back to them.
+
+        Whatever it does not model is as in the simulations `like` (n, ...): noise, conditions, and
+        values that are left out.
+        """
+        data = like.flatten(1).clone()
+        if (places := self.view.places(data.shape[1])) is None:
+            return None
+        each = free.repeat_interleave(len(places), 0), data[:, places].flatten(0, 1)
+        drawn = self.factors[0].generate(member, *each, generator)
+        data[:, places] = drawn.view(len(data), *places.shape).to(data)
+        return data.view_as(like)
+
     def cost(self, data: Tensor) -> int:
         """The values that a recurrent network works through for one θ and these observed data."""
         return data.numel() if self.is_dear else 0

@@ -33,6 +33,7 @@ _OCCAM = 0.005
 _VALUES_FOR_A_ROW = 10  # in a batch, for each row that one of a plain network has
 _MOST_SEQUENCES = 1_024  # in a batch
 _USUAL_LENGTH, _MOST_STEPS = 16, 1_500  # longer sequences get more steps, up to these
+_SHORT, _MORE_MEMBERS = 64, 5
 _WINDOW, _RUN_IN = 512, 64  # longer sequences are learned from windows, less their first values
 _FEWEST_SEQUENCES = 16  # in a batch
 _VALUES = 2**13  # at a time, so that the activations stay in the cache
@@ -281,14 +282,24 @@ def fit_recurrent(
     generator: torch.Generator,
 ) -> Recurrent:
     generator = on_device(generator, examples.inputs.device)
+    effort = _for_length(effort, len(sequence.channels))
     slopes, scales = _ridge(examples, sequence, effort.members)
     has_atom = columns.has_atom[:, sequence.given :]
     layers = _first_layers(slopes, has_atom, effort, generator)
     model = Recurrent(sequence, slopes, scales, has_atom, layers)
-    longer = effort.steps * (len(sequence.channels) / _USUAL_LENGTH) ** 0.25
-    steps = max(effort.steps, round(min(longer, _MOST_STEPS * effort.growth)))
-    train(model, examples, replace(effort, steps=steps), generator)
+    train(model, examples, effort, generator)
     return model
+
+
+def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
+    """A long sequence has more to teach. A short one leaves time for more members, whose errors
+    are mostly their own."""
+    if not effort.is_final:
+        return effort
+    longer = effort.steps * (length / _USUAL_LENGTH) ** 0.25
+    steps = max(effort.steps, round(min(longer, _MOST_STEPS * effort.growth)))
+    is_quick = length <= _SHORT and steps <= _MOST_STEPS
+    return replace(effort, steps=steps, members=_MORE_MEMBERS if is_quick else effort.members)
 
 
 def _ridge(examples: Dataset, sequence: Sequence, members: int) -> tuple[Tensor, Tensor]:

@@ -189,15 +189,19 @@ class Columns:
             values = self.atoms[j].where((atoms == j) & self.has_atom[j], values)  # type: ignore[index]
         return values
 
+    def has_density(self, values: Tensor) -> Tensor:
+        """Like the values (..., D): whether each has a density, and not a mass."""
+        values = values.to(self.centre)
+        is_inside = (values > self.floor) & (values < self.ceiling)
+        return (self.step == 0) & is_inside & (self._atom_numbers(values) < 0)
+
     def log_slope(self, values: Tensor) -> Tensor:
         """(...,): turns a law's log density, which lacks √(2π), into one of the values."""
         values = values.to(self.centre)
         bent = _bent(values, self.root, self.logarithm)
         beyond = (((bent - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
         stretch = (2 * bent).where(self.root, values.where(self.logarithm, 1))
-        has_density = (self.step == 0) & (values > self.floor) & (values < self.ceiling)
-        has_density &= self._atom_numbers(values) < 0
-        slopes = (stretch * self.spread * (1 + beyond)).where(has_density, 1)
+        slopes = (stretch * self.spread * (1 + beyond)).where(self.has_density(values), 1)
         return -(slopes.clamp_min(1e-300) * math.tau**0.5).log().sum(-1)
 
     def __call__(self, values: Tensor) -> Tensor:

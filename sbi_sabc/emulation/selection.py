@@ -90,7 +90,7 @@ def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> Traini
     steps = thresholds.FINAL_STEPS * scale**0.35
     steps *= thresholds.WHOLE_PRIOR_STEPS if training_set.valid.origin[-1] == PRIOR else 1
     batch *= thresholds.LARGER_BATCH if len(training_set.data) >= thresholds.MANY_TRIALS else 1
-    return TrainingBudget(thresholds.FINAL_MEMBERS, round(steps), batch, deadline, growth)
+    return TrainingBudget(thresholds.FINAL_MEMBERS, round(steps), batch, deadline, growth, True)
 
 
 Options = list[tuple[View, TrainingSet]]
@@ -216,7 +216,9 @@ def _gain(candidate: Candidate, other: Candidate) -> float | None:
 def _beats(candidate: Candidate, holder: Candidate) -> bool:
     """The holder has more structure, and wins a tie unless it was too sure or lacks some data."""
     if (gain := _gain(candidate, holder)) is not None:
-        return gain > 0
+        is_dearer = candidate.emulator.is_dear and not holder.emulator.is_dear
+        trials = len(holder.training_set.data) / holder.validation.trials
+        return gain > (thresholds.DEAR_LEAD / trials if is_dearer else 0)
     new, old = candidate.score, holder.score
     if candidate.emulator.is_dear and new.value > old.value:
         return True

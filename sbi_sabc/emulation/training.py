@@ -40,6 +40,7 @@ class TrainingBudget:
     batch: int
     deadline: float = math.inf
     growth: float = 1.0  # times the usual width of a network
+    is_final: bool = False  # whether it gives the answer, and not just the next proposal
 
 
 class Trainable(Protocol):

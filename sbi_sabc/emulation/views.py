@@ -41,6 +41,11 @@ class View(ABC):
         """Whether what they leave out may tell about θ."""
         return False
 
+    def places(self, size: int) -> Tensor | None:
+        """(T, D): where the values of the first part stand among the `size` numbers of a
+        simulation; None if they are not numbers of it."""
+        return None
+
 
 @dataclass(frozen=True)
 class ColumnView(View):
@@ -72,10 +77,13 @@ class ColumnView(View):
     def loses(self, data: Tensor) -> bool:
         return len(self.used) < data[0].numel()
 
+    def places(self, size: int) -> Tensor | None:
+        return self.used.nonzero().T if len(self.used) == size and self.patterns.all() else None
+
     def __str__(self) -> str:
         if self.used.all():
             return "the data"
-        return f"{int(self.used.sum())} of {len(self.used)} columns (the others are noise)"
+        return f"{int(self.used.sum())} of {len(self.used)} columns (the rest is noise or left out)"
 
 
 @dataclass(frozen=True)
@@ -84,9 +92,10 @@ class ItemView(View):
 
     structure: Structure
     counts: bool
+    kept: Tensor | None = None  # the items of a sample, if some are left out
 
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
-        items = self.structure.items(data)
+        items = self._items(data)
         present = self.structure.present(items)
         length = MaskedValues.single(present.sum(1, keepdim=True).to(items))
         return (
@@ -94,6 +103,17 @@ class ItemView(View):
             if self.counts
             else [MaskedValues(items, present)]
         )
+
+    def _items(self, data: Tensor) -> Tensor:
+        items = self.structure.items(data)
+        return items if self.kept is None else items[:, self.kept]
+
+    def covers(self, data: Tensor) -> bool:
+        return self.kept is None
+
+    def places(self, size: int) -> Tensor | None:
+        is_sample = self.structure.kind == "sample"
+        return self._items(torch.arange(size, device="cpu")[None])[0] if is_sample else None
 
     def __str__(self) -> str:
         return f"single items of {self.structure}"
@@ -109,6 +129,12 @@ class SeriesView(View):
 
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         return [MaskedValues.single(data.flatten(1)[:, self.order])]
+
+    def covers(self, data: Tensor) -> bool:
+        return len(self.order) == data[0].numel()
+
+    def places(self, size: int) -> Tensor | None:
+        return self.order[None]
 
     def __str__(self) -> str:
         return f"single steps of {self.structure}"

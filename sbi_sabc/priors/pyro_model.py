@@ -56,6 +56,22 @@ class PyroModel:
         """The observed sites (n, k) for parameters (n, d)."""
         return self._each(self.named(theta), len(theta), self._values(self._observed))
 
+    def _sabc_likelihood(self, theta: Tensor, observed: Tensor) -> Tensor:
+        """(n,): the log likelihood of the trials `observed` (T, k); NaN if they have gaps."""
+        if not observed.isfinite().all():
+            return theta.new_full((len(theta),), math.nan)
+        total, sizes = (
+            theta.new_zeros(len(theta)),
+            [self._shapes[k].numel() for k in self._observed],
+        )
+        for trial in observed.to(theta.device):
+            given = self.named(theta)
+            for name, values in zip(self._observed, trial.split(sizes), strict=True):
+                values = values.view(self._shapes[name]).to(self._dtypes[name])
+                given[name] = values.expand(len(theta), *values.shape)
+            total = total + self._each(given, len(theta), self._densities(self._observed))
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
     def named(self, theta: Tensor) -> dict[str, Tensor]:
         """Parameters (..., d) by site, each in the site's own shape."""
         parts = theta.split([self._shapes[name].numel() for name in self._latent], -1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.conditions import Conditions, joined
 from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
 
 
@@ -21,6 +22,7 @@ class Appended:
     rounds: Tensor
     layout: Layout | None = None  # the labels of x, if it had any
     is_own: bool = False  # whether a run of the same simulator made them
+    conditions: Conditions | None = None  # if the first columns of x are those
 
     def under(self, prior: Prior) -> "Appended":
         """The same rows for another prior. If it could not have drawn them, they are a round."""
@@ -56,8 +58,15 @@ def append(
     theta: Any,
     x: Any,
     proposal: Any,
+    conditions: Any = None,
 ) -> Appended:
     """`old` with copies of the new rows. Labelled θ go by the parameters' `names`."""
+    about = None
+    if old is not None and (old.conditions is None) != (conditions is None):
+        raise ValueError("Pass conditions= with all appended simulations, or with none.")
+    if conditions is not None:
+        trials = joined(x, conditions, old.conditions if old else None)
+        x, about = trials.values, trials.conditions
     theta, x, layout = as_data(theta), as_data(x), None if old is None else old.layout
     if isinstance(theta, dict):
         order = names if names and set(names) & set(theta) else list(theta)
@@ -88,11 +97,11 @@ def append(
     if prior is not None:
         fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta)
     number = 0 if fair else 1 + (0 if old is None else int(old.rounds.max()))
-    new = Appended(theta, x, torch.full((len(x),), number, device="cpu"), layout)
+    new = Appended(theta, x, torch.full((len(x),), number, device="cpu"), layout, conditions=about)
     if old is None:
         return new
     rounds = torch.cat([old.rounds, new.rounds])
-    return Appended(torch.cat([old.theta, theta]), torch.cat([old.x, x]), rounds, layout)
+    return replace(new, theta=torch.cat([old.theta, theta]), x=torch.cat([old.x, x]), rounds=rounds)
 
 
 def _look_fair(prior: Prior, theta: Tensor) -> bool:

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_sabc.problem.conditions import Conditions, Trials
 from sbi_sabc.simulation.containers import Fields, Layout, arranged, as_data, layout_of
 
-Given = Tensor | Fields  # an observation as the user gave it
+Given = Tensor | Fields | Trials  # an observation as the user gave it
 _MOST_PATTERNS = 6  # of missing values among trials: each costs an emulator
 
 
@@ -23,6 +24,7 @@ class Observation:
     by_trial: bool = False  # whether the run learns from single trials, and not from sets of T
     padded: bool = False  # whether NaN is padding, in the simulations too
     left_out: int = 0  # values
+    conditions: Conditions | None = None  # if the first columns of x are those
 
     @property
     def cost(self) -> int:
@@ -46,7 +48,7 @@ class Observation:
 
 def checked(x: Any) -> Given:
     """A copy of `x` on the CPU, if it holds a value and no infinity."""
-    given = as_data(x)
+    given: Given = x if isinstance(x, Trials) else as_data(x)
     values = flattened(given)
     if not values.numel():
         raise ValueError("The observation x is empty.")
@@ -56,7 +58,7 @@ def checked(x: Any) -> Given:
         raise ValueError("The observation x holds nothing but NaN. Give at least one value.")
     if isinstance(given, dict):
         return {label: part.cpu().clone() for label, part in given.items()}
-    return given.cpu().clone()
+    return given if isinstance(given, Trials) else given.cpu().clone()
 
 
 def flattened(x: Given) -> Tensor:
@@ -64,13 +66,13 @@ def flattened(x: Given) -> Tensor:
     if isinstance(x, dict):
         parts = [x[label].cpu().double().flatten() for label in sorted(x)]
         return torch.cat(parts) if parts else torch.empty(0, device="cpu")
-    return x
+    return x.values if isinstance(x, Trials) else x
 
 
 def in_order(x: Given, layout: Layout | None, names: Sequence[str] | None) -> Tensor:
     """Labelled values in the order of the simulations' labels, or of the statistics' `names`."""
     if not isinstance(x, dict):
-        return x
+        return flattened(x)
     if layout is None and names is not None and set(names) & set(x):
         layout = dict.fromkeys(names, 1)
     if layout is None and len({part.shape for part in x.values()}) == 1:

@@ -5,7 +5,7 @@ further.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import torch
@@ -49,6 +49,7 @@ class Problem:
         x_o: (1, ...), in the shape of what one parameter set gives; by trial, (T, ...).
         data_o: The same as data.
         emulates: Whether the run may use a learned likelihood.
+        knows_noise: Whether each simulation also gives the likelihood of the observation.
     """
 
     def __init__(
@@ -74,6 +75,10 @@ class Problem:
         elif self.in_sets and choice == "identity" and self.distance is None:
             self.distance = sliced_wasserstein  # trial i has nothing to do with observed trial i
         self.emulates = self.settings.refine and self.settings.adjust and self.distance is None
+        self.emulates |= setup.simulator is None
+        # The user's own statistics ask for the posterior given those, and not given all of x.
+        self.knows_noise = convention.has_law and self.emulates and self.fixed is None
+        self.knows_noise &= not (self.in_sets or observation.padded)
         keeps_shape = self.in_sets or self.distance is not None or self.learner.network is not None
         template = x[:, 0].nan_to_num(0) if observation.by_trial else x
         self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
@@ -102,7 +107,20 @@ class Problem:
         self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
     ) -> Table:
         """New rows of the table, without offsets."""
-        parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
+        if not self.knows_noise:
+            parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
+            return Table.joined(parts)
+        assert self.setup.simulator
+        parts, size = [], max(1, RAW_NUMBERS // self.x_o.numel())
+        for start in range(0, len(free), size):
+            theta = self.prior.space.to_theta(free[start : start + size].to(self.device))
+            both = self.setup.simulator(
+                theta, self.convention, self._seed, first_row + start, self.x_o
+            )
+            x = both[:, :-1].reshape(len(both), *self.x_o.shape[1:])
+            rows = self.rows(free[start : start + size], x, origin, generator)
+            fits = both[:, -1].cpu().double().where(~rows.failed, -torch.inf)
+            parts.append(replace(rows, log_likelihood=fits))
         return Table.joined(parts)
 
     def rows(self, free: Tensor, x: Tensor, origin: int, generator: torch.Generator) -> Table:
@@ -164,6 +182,8 @@ class Problem:
     def names(self, shape: torch.Size, raw: bool) -> list[str]:
         """A name for each number in data of this shape: x itself if `raw`, else its statistics."""
         given, layout = self.settings.statistic_names, self.convention.layout
+        if (conditions := self.observation.conditions) and raw:
+            return conditions.names(given)
         if given is not None and len(given) == shape.numel():
             return given
         if given is not None and not isinstance(self.settings.statistics, nn.Module):

@@ -50,7 +50,9 @@ class EmulatorCache(ResultCache):
         key = "" if gaps is None else digest(gaps.x.isnan().float())
         if key not in self._trained:
             x = appended.x if appended.x.ndim > 1 else appended.x[:, None]
-            like = gaps or Observation(complete_row(x), 1, padded=is_padded(x))
+            like = gaps or Observation(
+                complete_row(x), 1, padded=is_padded(x), conditions=appended.conditions
+            )
             self._seed = draw_seed() if self._seed is None else self._seed
             self._trained[key] = AmortisedEmulator.on(
                 self.setup, like, convention, self._seed, self._shows_progress
@@ -75,11 +77,12 @@ class EmulatorCache(ResultCache):
         problem = self.trained().problem
         is_complete = problem.observation.padded or bool(x.isfinite().all())
         fits = x[0].numel() == problem.x_o[0].numel() and len(x) > 1
+        fits &= self.setup.settings.refine
         return x.reshape(len(x), *problem.x_o.shape[1:]) if is_complete and fits else None
 
     def sample(self, x: Tensor, count: int) -> Tensor:
         """θ (count, B, d) for a batch."""
-        trained, space = self.trained(), self.setup.prior.space
+        trained, space = self.trained().over_the_prior, self.setup.prior.space
         batch = anneal_batch(trained, x, count, torch.Generator().manual_seed(self.next_seed()))
         self._log_normalisers = (
             dict(zip(map(digest, x), batch.log_normalisers.tolist(), strict=True))
@@ -109,7 +112,7 @@ class EmulatorCache(ResultCache):
 
     def log_prob(self, x: Tensor, theta: Tensor) -> Tensor:
         """(S, B) for θ (S, B, d) and a batch."""
-        trained, keys = self.trained(), [digest(row) for row in x]
+        trained, keys = self.trained().over_the_prior, [digest(row) for row in x]
         x = x.reshape(len(x), *trained.problem.x_o.shape[1:])
         if new := [i for i, key in enumerate(keys) if key not in self._log_normalisers]:
             batch = anneal_batch(

@@ -14,6 +14,7 @@ from sbi_sabc.stages.state import (
     Preparing,
     State,
     Surveying,
+    Tempering,
 )
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
@@ -21,6 +22,7 @@ _LABELS = {
     Surveying: "drawing from the prior",
     Preparing: "preparing",
     Annealing: "annealing",
+    Tempering: "annealing",
     Aiming: "learning",
     Drawing: "simulating",
     Concluding: "fitting the posterior",

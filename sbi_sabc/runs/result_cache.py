@@ -1,8 +1,10 @@
 """Where a posterior gets its results: a run for each observation, or one emulator for all."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
-from sbi_sabc.problem.observation import Given, in_order, shaped
+from sbi_sabc.problem.conditions import Trials, joined
+from sbi_sabc.problem.observation import Given, checked, in_order, shaped
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
@@ -30,9 +32,30 @@ class ResultCache(ABC):
             return None
         return Convention(False, "batch", list(appended.x.shape[1:]), appended.layout)
 
+    def with_conditions(self, x: Any, conditions: Any) -> Given:
+        """The observation, joined to its conditions if the simulations have any."""
+        appended, settings = self.setup.appended, self.setup.settings
+        known = appended.conditions if appended else None
+        if isinstance(x, Trials):
+            return x
+        if appended and (known is None) != (conditions is None):
+            raise ValueError(
+                "Either both the appended simulations and the observation have conditions, or "
+                "neither has. Pass conditions= to both."
+            )
+        if conditions is None:
+            return checked(x)
+        is_default = settings.statistics == "auto" and settings.distance is None
+        if not (is_default and settings.refine and settings.adjust):
+            raise ValueError(
+                "Conditions need an emulator of the raw data. Leave out statistics=, distance=, "
+                "refine= and adjust=."
+            )
+        return joined(checked(x), conditions, known)
+
     def arranged(self, x: Given) -> Given:
         """x in the simulations' order; refused if it cannot be data like theirs."""
-        if (convention := self.convention()) is None:
+        if isinstance(x, Trials) or (convention := self.convention()) is None:
             return x
         x = in_order(x, convention.layout, self.setup.settings.statistic_names)
         shaped(x, convention.shape or ())

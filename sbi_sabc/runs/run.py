@@ -7,6 +7,7 @@ import torch
 
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem import observation
+from sbi_sabc.problem.conditions import Trials, UnderConditions
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.progress import Progress
@@ -33,6 +34,10 @@ class Run:
                 "This posterior was pickled without its simulator, so it knows only the "
                 "observations that it had run. For others, pass simulator= to load."
             )
+        if isinstance(self.x, Trials):
+            simulator = setup.simulator.of(UnderConditions(setup.simulator.function, self.x))
+            setup = replace(setup, simulator=simulator)
+        assert setup.simulator
         path = setup.settings.checkpoint
         checkpoint = None if path is None else Checkpoint(path, observation.digest(self.x))
         with seeded(), torch.inference_mode(False):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from sbi_sabc.problem.appended import Appended
+from sbi_sabc.problem.conditions import Trials
 from sbi_sabc.problem.observation import Given, digest
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
@@ -29,7 +30,7 @@ class RunCache(ResultCache):
         self._batch: list[Given] = []
 
     def convention(self) -> Convention | None:
-        states = (run.state for run in self._runs.values() if run.state)
+        states = (r.state for r in self._runs.values() if r.state and not isinstance(r.x, Trials))
         return next((state.info.probe.convention for state in states), super().convention())
 
     def finished(self, x: Given) -> Finished | None:

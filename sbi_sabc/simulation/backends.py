@@ -51,8 +51,8 @@ def _end_with(parent: psutil.Process) -> None:
 def _work(job: Job, caller: Caller | None = None) -> Any:
     """The output and its layout; or the pickled exception, since pools lose its notes."""
     try:
-        x, layout = (caller or _loaded[0])(job)
-        return x.cpu().numpy(), layout
+        x, *about = (caller or _loaded[0])(job)
+        return x.cpu().numpy(), *about
     except Exception as error:
         where = "In a worker:\n" + "".join(traceback.format_tb(error.__traceback__))
         state = vars(error) | {"__notes__": [*getattr(error, "__notes__", ()), where]}

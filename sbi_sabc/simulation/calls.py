@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
+from sbi_sabc.simulation.noise import log_likelihood
 from sbi_sabc.simulation.seeding import (
     find_generators,
     nth_seed,
@@ -33,16 +35,22 @@ class Convention:
     form: str
     shape: list[int] | None = None
     layout: Layout | None = None
+    has_law: bool = False
 
 
 class Output(NamedTuple):
     x: Tensor
     layout: Layout | None
+    has_law: bool = False  # whether the simulator can tell the likelihood of an observation
 
 
 @dataclass(frozen=True)
 class Job:
-    """Consecutive calls of `size` rows each. A call is seeded by the number of its first row."""
+    """Consecutive calls of `size` rows each. A call is seeded by the number of its first row.
+
+    With the trials `observed` (T, D), each row of the output is flat, and ends in their log
+    likelihood.
+    """
 
     theta: Any
     seed: int
@@ -51,6 +59,7 @@ class Job:
     convention: Convention
     reject_errors: bool
     device: str
+    observed: Any = None
 
     def split(self, rows: int) -> list["Job"]:
         """Smaller jobs with the same calls; `rows` is a multiple of `size`."""
@@ -61,8 +70,10 @@ class Job:
 
     def failed(self) -> Tensor:
         """The output of a job that gave none."""
-        shape = len(self.theta), *(self.convention.shape or ())
-        return torch.full(shape, torch.nan, device="cpu")
+        shape = (
+            self.convention.shape or [] if self.observed is None else [self.observed.shape[1] + 1]
+        )
+        return torch.full((len(self.theta), *shape), torch.nan, device="cpu")
 
 
 class Caller:
@@ -71,6 +82,8 @@ class Caller:
     def __init__(self, function: Callable) -> None:
         self.function, self.generators = function, find_generators(function)
         self._asks_for = seed_argument(function)
+        # A `PyroModel`'s simulator gives draws, and its owner knows their likelihood.
+        self._likelihood = getattr(getattr(function, "__self__", None), "_sabc_likelihood", None)
 
     def __call__(self, job: Job) -> Output:
         with _LOCK:
@@ -90,6 +103,9 @@ class Caller:
         source = randomness(self._asks_for, seed, theta.device)
         try:
             output = self.function(argument.numpy() if convention.numpy else argument, **source)
+            law, output = (
+                (output, output.sample()) if isinstance(output, Distribution) else (None, output)
+            )
         except Exception as error:
             if job.reject_errors:
                 return Output(job.failed(), None)
@@ -101,7 +117,18 @@ class Caller:
         if isinstance(data, dict):
             layout = layout or layout_of(data, len(theta))
             data = arranged(data, layout)
-        return Output(_shaped(data, len(theta), convention), layout)
+        x = _shaped(data, len(theta), convention)
+        if job.observed is not None:
+            observed, fit = (
+                torch.as_tensor(job.observed, device="cpu"),
+                x.new_full((len(x),), -torch.inf),
+            )
+            if law is not None:
+                fit = log_likelihood(law, output, len(x), observed)
+            elif self._likelihood:
+                fit = self._likelihood(theta, observed)
+            x = torch.cat([x.reshape(len(x), -1), fit.detach().to(x)[:, None]], 1)
+        return Output(x, layout, law is not None or self._likelihood is not None)
 
 
 def _here(device: str) -> str:

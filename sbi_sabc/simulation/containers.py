@@ -137,3 +137,23 @@ def _check_labels(fields: Fields, labels: Sequence[str]) -> None:
             f"The labels do not match those of the simulations: {missing} are missing, and "
             f"{unknown} are unknown. Rename them, and give NaN for a value that was not observed."
         )
+
+
+def as_parameters(theta: Any, names: Sequence[str] | None) -> Tensor:
+    """θ (..., d), with its gradient. Labelled values go in the order of the parameters' `names`."""
+    if isinstance(theta, Tensor):
+        return theta
+    is_tensors = isinstance(theta, Mapping) and all(isinstance(v, Tensor) for v in theta.values())
+    given = dict(theta) if is_tensors else as_data(theta)
+    if not isinstance(given, dict):
+        return given
+    if names and set(names) & set(given):
+        _check_labels(given, names)
+        given = {name: given[name] for name in names}
+    parts = list(given.values())
+    axes = min(part.ndim for part in parts)
+    if axes > 1 and all(part.shape[-1] == 1 for part in parts):
+        axes -= 1
+    if names and len(parts) != len(names):  # some label holds several parameters
+        axes = min(axes, 1)
+    return torch.cat([part.reshape(*part.shape[:axes], -1) for part in parts], -1)

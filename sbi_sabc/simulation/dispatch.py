@@ -29,7 +29,7 @@ class Dispatcher:
             if self._run([call], outputs):
                 outputs[call.first_row] = Output(self._give_up(call), None)
         parts = [outputs[row] for row in sorted(outputs)]
-        return Output(join([part.x for part in parts]), parts[0].layout)
+        return parts[0]._replace(x=join([part.x for part in parts]))
 
     def _pieces(self, job: Job) -> list[Job]:
         calls, workers = -(-len(job.theta) // job.size), self.backend.workers()
@@ -70,7 +70,7 @@ class Dispatcher:
                         if isinstance(outcome, bytes):
                             raise rebuilt_error(outcome)
                         x = torch.tensor(outcome[0], device="cpu")
-                        outputs[job.first_row] = Output(x, outcome[1])
+                        outputs[job.first_row] = Output(x, *outcome[1:])
                         self._row_seconds = seconds / len(job.theta)
                         self._longest = max(self._longest, seconds)
                 if broken:

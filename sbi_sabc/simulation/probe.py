@@ -69,12 +69,12 @@ class _Trials:
         size = len(theta) if convention.form == "batch" else 1
         job = Job(theta, self.seed, stream, size, convention, False, self.simulator.device)
         began = time.perf_counter()
-        x, layout = self.simulator.run(job)
+        output = self.simulator.run(job)
         self.seconds[len(theta)] = min(
             time.perf_counter() - began, self.seconds.get(len(theta), math.inf)
         )
-        self.made[stream] = theta, x.cpu().clone()
-        return Output(self.made[stream][1], layout)
+        self.made[stream] = theta, output.x.cpu().clone()
+        return output._replace(x=self.made[stream][1])
 
     def row_seconds(self) -> float:
         """What a further row adds to a call."""
@@ -114,8 +114,8 @@ def _find_convention(trials: _Trials, theta: Tensor) -> tuple[Convention, Tensor
         try:
             with warnings.catch_warnings():  # a wrong guess may warn before it fails
                 warnings.simplefilter("ignore")
-                x, layout = trials.call(rows, Convention(numpy, form))
-                convention = Convention(numpy, form, list(x.shape[1:]), layout)
+                x, layout, has_law = trials.call(rows, Convention(numpy, form))
+                convention = Convention(numpy, form, list(x.shape[1:]), layout, has_law)
                 is_shared = form == "batch" and _shares_noise(trials, theta, large, convention)
         except WorkerLost:
             if not trials.simulator.reject_errors:

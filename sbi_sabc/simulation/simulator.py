@@ -48,10 +48,18 @@ class Simulator:
             self._dispatcher = Dispatcher(backend, self._timeout)
         self._dispatcher.backend.begin_run()
 
-    def __call__(self, theta: Tensor, convention: Convention, seed: int, first_row: int) -> Tensor:
+    def __call__(
+        self,
+        theta: Tensor,
+        convention: Convention,
+        seed: int,
+        first_row: int,
+        observed: Tensor | None = None,
+    ) -> Tensor:
         """Data (n, ...) for θ (n, d), which are the rows from `first_row` on of the run `seed`.
 
-        The global generators are left seeded; the caller puts them back.
+        With `observed`, they are as `Job` says. The global generators are left seeded; the caller
+        puts them back.
         """
         size = self.batch_size or (_MAX_BATCH if self._timeout is None else _TIMED_BATCH)
         if convention.form != "batch":
@@ -59,6 +67,8 @@ class Simulator:
         elif self._dispatcher and not self.batch_size:
             size = min(size, -(-len(theta) // self._dispatcher.backend.workers()))
         job = Job(theta, seed, first_row, size, convention, self.reject_errors, self.device)
+        if observed is not None:
+            job = replace(job, observed=observed.flatten(1).cpu().numpy())
         return self.run(job).x.to(theta.device)
 
     def run(self, job: Job) -> Output:
@@ -70,6 +80,10 @@ class Simulator:
     @property
     def workers(self) -> int:
         return self._dispatcher.backend.workers() if self._dispatcher else 1
+
+    def of(self, function: Callable) -> "Simulator":
+        """Another function, run in the same way."""
+        return Simulator(function, self.device, client=self._client, **self.options)
 
     @property
     def options(self) -> dict[str, Any]:

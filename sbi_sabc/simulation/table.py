@@ -33,6 +33,11 @@ class Table:
     ticket: Tensor
     spared: Tensor
     chance: Tensor
+    log_likelihood: Tensor = None  # type: ignore[assignment]  # of x_o, or NaN
+
+    def __post_init__(self) -> None:
+        if self.log_likelihood is None:
+            object.__setattr__(self, "log_likelihood", torch.full_like(self.chance, torch.nan))
 
     @classmethod
     def of(

@@ -64,7 +64,7 @@ def first_population(
         ]
     else:
         names = problem.data_names()
-    return Chain(annealing, _logged(log, info.spent, annealing, outcome), statistics, names)
+    return Chain(annealing, logged(log, info.spent, annealing, outcome), statistics, names)
 
 
 def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | Aiming | Concluding:
@@ -86,7 +86,7 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
     if chain.sweeps % max(1, round(expected / room + 0.49)) == 0 and size <= room:
         meter.keeps = torch.Generator().manual_seed(info.seed + info.steps)
     is_guided = problem.emulates and state.search.rounds and chain.sweeps % 2 == 0
-    move = _drawing_from(state.search.rounds[-1].proposal, info.space) if is_guided else None
+    move = drawing_from(state.search.rounds[-1].proposal, info.space) if is_guided else None
     metropolis = _metropolis(chain.annealing, expected)
     annealing, outcome = sweep.sweep(
         chain.annealing, meter.target, problem.settings.rules, rng, budget, move, metropolis
@@ -95,7 +95,7 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
         table = table + problem.measured(Table.joined(meter.kept), state.search.statistics)
     chain = Chain(
         annealing,
-        _logged(chain.log, meter.spent, annealing, outcome),
+        logged(chain.log, meter.spent, annealing, outcome),
         chain.statistics,
         chain.names,
     )
@@ -127,7 +127,7 @@ def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
     return Aiming(*parts, goals) if goals else Concluding(*parts)
 
 
-def _drawing_from(guide: Mixture, space: Space) -> Move:
+def drawing_from(guide: Mixture, space: Space) -> Move:
     """Independent proposals. The Hastings correction keeps the target whatever the guide is."""
 
     def move(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
@@ -140,7 +140,7 @@ def _drawing_from(guide: Mixture, space: Space) -> Move:
     return move
 
 
-def _logged(log: Log, spent: int, annealing: sweep.Ensemble, outcome: Outcome) -> Log:
+def logged(log: Log, spent: int, annealing: sweep.Ensemble, outcome: Outcome) -> Log:
     counts = spent, outcome.accepted / len(annealing.population.log_prior)
     parts = counts, outcome.energies, outcome.distances, annealing.beta.numpy()
     return log.with_row(np.concatenate(parts))

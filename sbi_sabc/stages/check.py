@@ -1,4 +1,4 @@
-"""The last stage: simulations from the posterior, beside the observation."""
+"""The last stage: simulations from the posterior, beside the observation and the emulator."""
 
 from dataclasses import replace
 
@@ -11,9 +11,9 @@ from sbi_sabc.checks.misfit import Predictive, find_misfit
 from sbi_sabc.emulation.realism import unexplained
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import CHECK, Table, finite_rows
-from sbi_sabc.stages import plan
-from sbi_sabc.stages.conclude import approximation, fallen_back
-from sbi_sabc.stages.state import Checking, Finished
+from sbi_sabc.stages import energies, plan, robust
+from sbi_sabc.stages.conclude import approximation, best_answer, fallen_back
+from sbi_sabc.stages.state import Answer, Checking, Finished
 
 _RESAMPLED_SETS = 300
 
@@ -22,7 +22,7 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
     info, table, answer = state.info, state.table, state.answer
     wanted = plan.checks(problem, max(info.spent / info.observation.cost, 500))
     n = min(wanted, plan.allowance(info, plan.ending(info)))
-    if answer.weighing or answer.emulation:
+    if answer.weighing or answer.emulation or answer.exact:
         repeats = thresholds.CHECK_REPEATS if answer.emulator else 1
         density = approximation(state, answer, problem.prior)
         free = density.sample_free(-(-n // repeats), problem.prior, rng.cpu)
@@ -41,11 +41,36 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
             answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
         info = info.charged(n, int(rows.failed.sum()))
         predictive = beside_observation(problem, torch.cat([x for _, x in outputs]), rng.cpu)
-    if answer.emulation and find_misfit(predictive).names:
-        answer = fallen_back(state, problem, rng)
+    answer, predictive = _made_robust(replace(state, answer=answer), predictive, problem, rng)
+    observed = problem.data_o.flatten().cpu() if energies.are_due(problem) else None
+    finished = Finished(info, table, state.chain, state.search, answer, predictive, observed)
     if problem.settings.checkpoint:  # the file has to serve without the prior
         approximation(state, answer, problem.prior)
-    return Finished(info, table, state.chain, state.search, answer, predictive)
+        energies.own_chain(finished, problem.prior)
+    return finished
+
+
+def _made_robust(
+    state: Checking, predictive: Predictive, problem: Problem, rng: Randomness
+) -> tuple[Answer, Predictive]:
+    """Without a few values that do not fit; or if many do not, by ABC, which cannot extrapolate."""
+    answer = state.answer
+    if not (answer.emulation or answer.exact):
+        return answer, predictive
+
+    def refit(left_out: Tensor | None) -> Answer:
+        search = replace(state.search, left_out=left_out, leaders=[])
+        return best_answer(replace(state, search=search), problem, rng)[0]
+
+    if robust.can_leave_out(problem) and len(predictive.observed) == problem.data_o.numel():
+        known = robust.known_outliers(state.search, predictive.observed)
+        if found := robust.robust_answer(problem, answer, predictive, known, refit, rng.cpu):
+            return found
+    elif state.search.left_out is not None:  # no simulation was left to confirm them
+        return refit(None), predictive
+    elif not find_misfit(predictive).names:
+        return answer, predictive
+    return fallen_back(state, problem, rng), predictive
 
 
 def beside_observation(problem: Problem, x: Tensor, generator: torch.Generator) -> Predictive:

@@ -6,7 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
+from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation import sampling
@@ -16,7 +18,7 @@ from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.stages import learning, plan
+from sbi_sabc.stages import exact, learning, plan
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.state import Answer, Checking, Concluding, Emulation, Started, Weighing
 from sbi_sabc.stages.weighing import Abc, kernel_abc
@@ -26,29 +28,52 @@ _ABC_SIZE = 1 / 3  # of the usual sample size: as the answer, a narrower kernel 
 
 
 def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
-    info, table, chain, search = state.info, state.table, state.chain, state.search
+    answer, particles = best_answer(state, problem, rng)
+    chain = state.chain
+    if particles and state.info.observation.by_trial:
+        chain = chain_of(particles, problem.prior, state.info.spent)
+    return Checking(state.info, state.table, chain, state.search, answer)
+
+
+def best_answer(
+    state: Started, problem: Problem, rng: Randomness
+) -> tuple[Answer, Particles | None]:
+    """From exact weights, an emulator or ABC; and an emulator's particles."""
+    info, table, search = state.info, state.table, state.search
     if not problem.settings.refine:
-        return Checking(info, table, chain, search, Answer("none (the paper's algorithm)"))
+        return Answer("none (the paper's algorithm)"), None
+    weighted = exact.Weighted.of(info, table, search, problem)
+    if weighted and weighted.size >= thresholds.EXACT_SIZE:
+        return weighted.answer(problem.prior, rng.cpu), None
     abc = kernel_abc(table, search, problem.prior, _ABC_SIZE)
     if not problem.emulates or not len(table):
         reason = "a custom distance" if problem.settings.adjust else "switched off"
-        return Checking(info, table, chain, search, _plain(abc, problem, reason, rng))
+        return _plain(abc, problem, reason, rng), None
     options = learning.options(problem, table, search)
     best = select_final(
         options, search.leaders, plan.deadline(info), plan.deadline(info, 3), rng.cpu
     )
-    if abc and best.validation.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0:
-        reason = "plain ABC did best on held-out simulations"
-        return Checking(info, table, chain, search, _plain(abc, problem, reason, rng))
+    if (
+        abc
+        and search.left_out is None
+        and best.validation.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0
+    ):
+        return _plain(abc, problem, "plain ABC did best on held-out simulations", rng), None
     best = learning.beside_data(problem, best, plan.deadline(info))
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
     observed = best.training_set.data, best.training_set.offsets
     answer, particles = emulated_answer(problem, best.fitted(), *observed, start, rng.cpu)
-    if info.observation.by_trial:
-        chain = chain_of(particles, problem.prior, info.spent)
-    return Checking(
-        info, table, chain, search, replace(answer, weighing=_weighing(abc) if abc else None)
-    )
+    if weighted and weighted.size >= thresholds.EXACT_IF_IN_DOUBT and _is_in_doubt(answer, problem):
+        return weighted.answer(problem.prior, rng.cpu), None
+    return replace(answer, weighing=_weighing(abc) if abc else None), particles
+
+
+def _is_in_doubt(answer: Answer, problem: Problem) -> bool:
+    """Whether its emulator is likely to be further off than a few hundred exact draws are."""
+    emulation, f = answer.emulation, len(problem.prior.space.discrete)
+    assert emulation
+    is_unlike = emulation.mismatch > thresholds.PLAIN_MISMATCH or emulation.is_summarised
+    return is_unlike or emulation.disagreement > thresholds.most_disagreement(f) / 3
 
 
 def emulated_answer(
@@ -59,7 +84,25 @@ def emulated_answer(
     start: sampling.InitialDensity,
     generator: torch.Generator,
 ) -> tuple[Answer, Particles]:
-    """For the observed trials' `data` (T, ...) and `offsets` (T, k)."""
+    """For the observed trials' `data` (T, ...) and `offsets` (T, k), but for a few wild ones."""
+    answer, particles = _given_all(problem, fitted, data, offsets, start, generator)
+    free = sampling.with_prior(problem.prior, particles.points[0])[0]
+    wild = outlying_trials(fitted.emulator, fitted.training_set, data, free)
+    if not wild.any():
+        return answer, particles
+    rest, particles = _given_all(problem, fitted, data[~wild], offsets[~wild], start, generator)
+    names = [f"trial {i}" for i in wild.nonzero()[:, 0].tolist()]
+    return replace(rest, left_out=names, with_all=answer), particles
+
+
+def _given_all(
+    problem: Problem,
+    fitted: FittedEmulator,
+    data: Tensor,
+    offsets: Tensor,
+    start: sampling.InitialDensity,
+    generator: torch.Generator,
+) -> tuple[Answer, Particles]:
     emulator, prior = fitted.emulator, problem.prior
     likelihood = emulator.likelihood(data[None], offsets[None])
     target = sampling.TemperedPosterior(
@@ -86,7 +129,7 @@ def emulated_answer(
 
 def fallen_back(state: Checking, problem: Problem, rng: Randomness) -> Answer:
     """ABC, which does not extrapolate, in the place of an emulator; if there is a distance."""
-    abc = kernel_abc(state.table, state.search, problem.prior, _ABC_SIZE)
+    abc = kernel_abc(state.table, replace(state.search, left_out=None), problem.prior, _ABC_SIZE)
     reason = "the model does not fit, so no emulator is trusted"
     return _plain(abc, problem, reason, rng) if abc else state.answer
 

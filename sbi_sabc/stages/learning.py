@@ -1,5 +1,6 @@
 """Learning from the table: the statistics, and the emulators."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,12 +8,13 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.designs import VIEWS, data_views
-from sbi_sabc.emulation.emulator import TrainingSet
-from sbi_sabc.emulation.selection import Candidate, Options, most_general, select
+from sbi_sabc.emulation.emulator import Emulator, TrainingSet
+from sbi_sabc.emulation.linearity import is_linear
+from sbi_sabc.emulation.selection import Candidate, Options, most_general, select, select_final
 from sbi_sabc.emulation.views import ColumnView, StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
-from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
 from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.fitted import Statistics
@@ -35,6 +37,25 @@ def should_learn(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) ->
     if in_sets or varies.sum() <= most:
         return in_sets and bool(varies.any())
     return int(relevant(theta, x[:, varies]).sum()) > most
+
+
+def needs_network(problem: Problem, rows: Table) -> bool:
+    """Whether a run learns statistics from these valid rows. By default it does not if an emulator
+    of the data is sure to do better: if they are few columns, or linear in θ."""
+    theta, settings = problem.prior.space.to_theta(rows.free), problem.settings
+    if problem.observation.conditions or not should_learn(
+        settings, theta, rows.data, problem.in_sets
+    ):
+        return False
+    if settings.statistics != "auto" or not problem.emulates or problem.observation.padded:
+        return True
+    size = rows.data[0].numel()
+    if size <= thresholds.MOST_MIXED_COLUMNS or size > thresholds.MOST_COUPLED_COLUMNS:
+        return size > thresholds.MOST_MIXED_COLUMNS
+    used = (rows.data != rows.data[0]).flatten(1).any(0)
+    training_set = TrainingSet(rows, problem.prior.space, rows.data[:1], rows.offsets[:1], "cpu")
+    view = ColumnView(Structure(), used, torch.ones_like(used)[None])
+    return not is_linear(training_set.examples(view, False)[0][1])
 
 
 def structure_for_learner(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> Structure:
@@ -102,8 +123,11 @@ def relearned(
     return problem.measured(table, new), replace(search, statistics=new)
 
 
-def options(problem: Problem, table: Table, search: Search) -> Options:
-    """The views that an emulator could take of this table, each with the rows it may learn from."""
+def options(problem: Problem, table: Table, search: Search, is_whole: bool = False) -> Options:
+    """The views that an emulator could take of this table, each with the rows it may learn from.
+
+    With `is_whole`, only those that hold every number of the data, which may be none.
+    """
     rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
     # The focus is the last row's origin, which must be a stage that aimed at the posterior.
     aside = (rows.origin == PROBE) | (rows.origin == CHECK)
@@ -112,14 +136,20 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     data_o, space = problem.data_o.cpu(), problem.prior.space
     offsets_o = problem.offsets(data_o.nan_to_num(0), statistics).T.cpu()
     training_set = TrainingSet(rows, space, data_o, offsets_o, problem.device)
+    if conditions := problem.observation.conditions:
+        training_set = replace(training_set, conditions=conditions.count)
     if 0 < (latest := int(rows.origin[-1])) <= len(search.rounds):
         proposal = search.rounds[latest - 1].proposal
         training_set = replace(
             training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
         )
+    if is_whole:
+        return _data_options(problem, training_set, None, True) if table.has_data else []
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        found = _data_options(problem, training_set)
+        found = _data_options(problem, training_set, search.left_out)
+    if found and search.left_out is not None:  # learned statistics would mix those values in
+        return found
     if found and not (statistics.weights and _statistics_may_win(found, search)):
         return found
     if not rows.offsets.shape[1]:
@@ -133,11 +163,32 @@ def options(problem: Problem, table: Table, search: Search) -> Options:
     return [*found, (StatisticView(statistics.structure), training_set)]
 
 
-def _data_options(problem: Problem, training_set: TrainingSet) -> Options:
+def _data_options(
+    problem: Problem,
+    training_set: TrainingSet,
+    left_out: Tensor | None = None,
+    is_whole: bool = False,
+) -> Options:
     near = training_set.valid[-1_000:]
-    structure = find_structure(near.free, near.data)
+    structure = Structure() if training_set.conditions else find_structure(near.free, near.data)
     observed = problem.data.observed if problem.data.closes_gaps else None
-    return [(view, training_set) for view in data_views(training_set, structure, observed)]
+    return [
+        (view, training_set)
+        for view in data_views(training_set, structure, observed, left_out, is_whole)
+    ]
+
+
+def whole_emulator(
+    problem: Problem, table: Table, search: Search, emulator: Emulator | None, seed: int
+) -> Emulator | None:
+    """One whose density is of every number of the data: the given one, or else a new one."""
+    if emulator and emulator.view.covers(table.data) and emulator.view.structure.kind != "list":
+        return emulator
+    if not len(table) or not (found := options(problem, table, search, is_whole=True)):
+        return None
+    with seeded():
+        generator = torch.Generator().manual_seed(seed)
+        return select_final(found, [], math.inf, math.inf, generator).emulator
 
 
 def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:

@@ -8,13 +8,14 @@ import torch
 from scipy import stats
 
 from sbi_sabc.notices import warn
+from sbi_sabc.problem.conditions import Trials
 from sbi_sabc.problem.observation import Given, Observation, in_order, like, shaped
 from sbi_sabc.problem.problem import RAW_NUMBERS, Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
-from sbi_sabc.stages import identity, plan
+from sbi_sabc.stages import exact, identity, plan
 from sbi_sabc.stages.state import RunInfo, Surveying
 from sbi_sabc.statistics.reading import is_padded
 from sbi_sabc.statistics.relevance import ranks
@@ -69,13 +70,15 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
         steps=0,
         seconds=0.0,
     )
+    if problem.knows_noise:
+        info = exact.with_noise_tested(info, problem, generator)
     given = appended_rows(problem, generator)
     if len(given) and appended is not None and not appended.is_own:
         info, given = _verified(info, given, problem, generator)
     tried = int((given.origin == PRIOR).sum())
-    goal = plan.opening(
-        problem, limits, info.spent, int(((given.origin == PRIOR) & ~given.failed).sum())
-    )
+    # Appended rows come without the likelihood that an annealing on it starts from.
+    at_hand = 0 if info.is_exact else int(((given.origin == PRIOR) & ~given.failed).sum())
+    goal = plan.opening(problem, limits, info.spent, at_hand)
     return Surveying(replace(info, seconds=time.perf_counter() - began), table + given, tried, goal)
 
 
@@ -84,8 +87,10 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     settings = setup.settings
     by_trial = settings.statistics == "auto" and settings.refine and settings.adjust
     by_trial = (by_trial and settings.distance is None) or setup.simulator is None
-    x = in_order(x, convention.layout, settings.statistic_names)
-    observation = Observation.of(x, convention.shape or (), by_trial)
+    values = in_order(x, convention.layout, settings.statistic_names)
+    observation = Observation.of(values, convention.shape or (), by_trial)
+    if isinstance(x, Trials):
+        return replace(observation, conditions=x.conditions)
     may_be_padded = observation.trials == 1 and (observation.left_out or setup.simulator is None)
     if may_be_padded and is_padded(
         torch.cat([simulated, observation.x.to(simulated).view_as(simulated[:1])])

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
+from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
@@ -18,7 +20,7 @@ from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import Table
-from sbi_sabc.stages import learning, plan
+from sbi_sabc.stages import exact, learning, plan, robust
 from sbi_sabc.stages.state import Aiming, Concluding, Drawing, RunInfo, Search
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
@@ -44,6 +46,12 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
     info, table, search, goals = state.info, state.table, state.search, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
         return _onward(state, table, search)
+    weighted = exact.Weighted.of(info, table, search, problem)
+    if weighted and weighted.size >= thresholds.EXACT_TO_AIM:
+        latest = Round(weighted.proposal(problem.prior, rng.cpu))
+        return Drawing(
+            info, table, state.chain, replace(search, rounds=[*search.rounds, latest]), goals, 1
+        )
     if len(goals) in _RELEARN_BEFORE and _needs_statistics(problem, table, search):
         table, search = learning.relearned(problem, table, search, plan.deadline(info, 2), rng.cpu)
     if not search.relevant.all():  # some columns matter only near the posterior
@@ -60,11 +68,13 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         elif len(goals) > 3 and search.leaders and search.leaders[0].family == AUTOREGRESSIVE:
             goals = [goals[-4], *goals[-2:]]  # each of its fits costs several of the others
         parts.append((1 - thresholds.ABC_SHARE, proposal))
-    if not info.observation.by_trial:
+    if not info.observation.by_trial and not (
+        search.left_out is not None and search.statistics.weights
+    ):
         parts.append((thresholds.ABC_SHARE, _abc_proposal(state, table, search, problem, rng)))
     search = replace(search, rounds=[*search.rounds, Round(blend(*parts))])
     repeats = 1
-    if info.observation.by_trial and len(goals) == 1:
+    if info.observation.by_trial and len(goals) == 1 and not info.is_exact:
         most = plan.allowance(info, goals[0]) // thresholds.WHOLE_SETS
         repeats = max(1, min(info.observation.trials, most))
     return Drawing(info, table, state.chain, search, goals, repeats)
@@ -96,14 +106,32 @@ def emulated_aim(
     power = thresholds.PROPOSAL_POWER * best.score.power
     if info.observation.by_trial and to_go != 1:
         power /= info.observation.trials ** max(((to_go or 6) - 1) / 6, thresholds.TRIAL_SPREAD)
-    cost = best.emulator.cost(best.training_set.data)
-    target = sampling.TemperedPosterior(
-        problem.prior, best.likelihood(), power, problem.device, exploring=True, cost=cost
-    )
-    target = target.around(best.training_set)
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
-    particles = sampling.scout(target, start, rng.cpu)
-    sample = Sample.of(sampling.with_prior(problem.prior, particles.points[0])[0], rng.cpu)
+
+    def scouted(trials: Tensor | slice) -> tuple[sampling.TemperedPosterior, Particles, Sample]:
+        data, offsets = best.training_set.data[trials], best.training_set.offsets[trials]
+        likelihood, cost = (
+            best.emulator.likelihood(data[None], offsets[None]),
+            best.emulator.cost(data),
+        )
+        target = sampling.TemperedPosterior(
+            problem.prior, likelihood, power, problem.device, True, cost
+        )
+        target = target.around(best.training_set)
+        particles = sampling.scout(target, start, rng.cpu)
+        free = sampling.with_prior(problem.prior, particles.points[0])[0]
+        return target, particles, Sample.of(free, rng.cpu)
+
+    target, particles, sample = scouted(slice(None))
+    wild = outlying_trials(best.emulator, best.training_set, best.training_set.data, sample.points)
+    if wild.any():
+        target, particles, sample = scouted(~wild)
+    if (
+        count
+        and (left_out := robust.early_outliers(problem, search, best, sample, rng.cpu)) is not None
+    ):
+        search = replace(search, left_out=left_out, leaders=[])
+        return emulated_aim(info, table, search, problem, to_go, rng)
     disagreement = sampling.disagreement(target, sample, rng.cpu) / power**2
     proposal = resolvable(sampling.outline(particles, rng.cpu), problem.prior)
     return Aim(proposal, particles, search, disagreement)

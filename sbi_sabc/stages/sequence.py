@@ -9,6 +9,7 @@ from sbi_sabc.problem.problem import Problem
 from sbi_sabc.stages.anneal import anneal
 from sbi_sabc.stages.check import check
 from sbi_sabc.stages.conclude import conclude
+from sbi_sabc.stages.exact import temper
 from sbi_sabc.stages.prepare import prepare
 from sbi_sabc.stages.rounds import aim, draw
 from sbi_sabc.stages.state import (
@@ -20,6 +21,7 @@ from sbi_sabc.stages.state import (
     Preparing,
     State,
     Surveying,
+    Tempering,
 )
 from sbi_sabc.stages.survey import survey
 
@@ -32,12 +34,14 @@ def step(state: State, problem: Problem, rng: Randomness) -> State:
             return prepare(state, problem, rng)
         case Annealing():  # The paper's sweeps. With refine=False, the rounds are skipped.
             return anneal(state, problem, rng)
+        case Tempering():  # In their place, if the noise is known: sweeps on the likelihood itself.
+            return temper(state, problem, rng)
         case Aiming():  # A round begins: learn from the table where to simulate.
             return aim(state, problem, rng)
         case Drawing():  # Simulate there, and go back to aim the next round.
             return draw(state, problem, rng)
         case Concluding():  # Choose between ABC and the emulators, and fit the posterior.
             return conclude(state, problem, rng)
-        case Checking():  # Simulate from it. If the model does not fit, fall back on ABC.
+        case Checking():  # Simulate from it. Leave out what the model cannot fit.
             return check(state, problem, rng)
     return state

@@ -5,7 +5,7 @@ simulator call from `seed` and `spent`.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -52,6 +52,7 @@ class RunInfo:
     failed: int
     steps: int
     seconds: float
+    is_exact: bool = False  # whether θ alone fixes the likelihood that a simulation gives
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""
@@ -112,6 +113,7 @@ class Search:
     first_draws: int  # from the prior, failed ones included
     rounds: list[Round]
     leaders: list[Design]  # the emulators still in the running, the best first
+    left_out: Tensor | None = None  # (D,): the numbers of the data that the model cannot have made
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,15 @@ class Emulation:
 
 
 @dataclass(frozen=True)
+class Exact:
+    """What the weights prior × likelihood / proposal give, where the noise is known."""
+
+    log_evidence: float
+    effective_size: float
+    pareto_k: float
+
+
+@dataclass(frozen=True)
 class Answer:
     """The posterior, and how it was made. The paper's algorithm has none of the optional parts
     until its density is first used."""
@@ -152,6 +163,9 @@ class Answer:
     weighing: Weighing | None = None
     emulation: Emulation | None = None
     emulator: Emulator | None = None
+    exact: Exact | None = None
+    left_out: list[str] = field(default_factory=list)  # the names of values or trials
+    with_all: "Answer | None" = None  # the posterior that keeps those too
 
 
 @dataclass(frozen=True)
@@ -188,6 +202,23 @@ class Annealing(Started):
 
 
 @dataclass(frozen=True)
+class Swarm:
+    """Particles of prior × likelihood^β, in unbounded coordinates (N, f)."""
+
+    points: Tensor
+    log_prior: Tensor
+    log_likelihood: Tensor
+    beta: float
+    sweeps_left: int  # at this temperature
+
+
+@dataclass(frozen=True)
+class Tempering(Started):
+    goal: Goal
+    swarm: Swarm
+
+
+@dataclass(frozen=True)
 class Aiming(Started):
     goals: list[Goal]  # of this round and the later ones
 
@@ -212,3 +243,5 @@ class Checking(Started):
 class Finished(Started):
     answer: Answer
     predictive: Predictive
+    observed: Tensor | None = None  # the data (D,), if their energies are still to be found
+    energies: Chain | None = None  # those, from an annealing against an emulator

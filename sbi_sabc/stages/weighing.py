@@ -49,7 +49,12 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
     pool = Pool.of(table.without_data()[members], prior, first, rounds)
     tried = first + sum(r.from_proposal + r.from_prior for r in rounds)
     target = max(share * plan.target_size(tried), 10 * len(prior.space.discrete))
-    return Abc(members, pool, tried, *weigh(pool, search.relevant, min(target, len(pool.rows) / 4)))
+    relevant = search.relevant
+    if search.left_out is not None and not statistics.weights:
+        relevant = (
+            relevant & ~search.left_out if (relevant & ~search.left_out).any() else ~search.left_out
+        )
+    return Abc(members, pool, tried, *weigh(pool, relevant, min(target, len(pool.rows) / 4)))
 
 
 def within_capacity(table: Table, search: Search, prior: Prior) -> Table:

@@ -37,6 +37,7 @@ from sbi_sabc.emulation.scales import Columns, Inputs
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
 from sbi_sabc.problem.appended import Appended
+from sbi_sabc.problem.conditions import Conditions, Trials
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.simulation.calls import Convention
@@ -61,26 +62,30 @@ RECORDS: dict[str, tuple[type, str]] = {
     "surveying": (state.Surveying, "ledger=info table tried goal"),
     "preparing": (state.Preparing, "ledger=info table tried"),
     "annealing": (state.Annealing, f"{_STARTED} goal later"),
+    "tempering": (state.Tempering, f"{_STARTED} goal swarm"),
     "aiming": (state.Aiming, f"{_STARTED} goals"),
     "drawing": (state.Drawing, f"{_STARTED} goals repeats"),
     "concluding": (state.Concluding, _STARTED),
     "checking": (state.Checking, f"{_STARTED} answer"),
-    "finished": (state.Finished, f"{_STARTED} answer predictive"),
+    "finished": (state.Finished, f"{_STARTED} answer predictive observed energies"),
     # The problem and its cost.
     "ledger": (
         state.RunInfo,
-        "identity space parameter_names observation seed probe limits spent failed steps seconds",
+        "identity space parameter_names observation seed probe limits spent failed steps seconds "
+        "is_exact",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
     "block": (Block, "kind size low high"),
-    "observation": (Observation, "x trials by_trial padded left_out"),
+    "observation": (Observation, "x trials by_trial padded left_out conditions"),
+    "conditions": (Conditions, "shape layout x_shape x_layout"),
+    "trials": (Trials, "values conditions"),
     "probe": (Probe, "convention theta x repeatable simulations concern"),
-    "convention": (Convention, "numpy form shape labels=layout"),
+    "convention": (Convention, "numpy form shape labels=layout has_law"),
     "limits": (Limits, "num_simulations max_sweeps max_time"),
     "goal": (state.Goal, "rows seconds"),
     # The work so far.
-    "table": (Table, "free data raw offsets origin failed ticket spared chance"),
+    "table": (Table, "free data raw offsets origin failed ticket spared chance log_likelihood"),
     "chain": (state.Chain, "annealing log statistics names"),
     "ensemble": (sweep.Ensemble, "population energy beta accepted"),
     "population": (metropolis.Population, "theta log_prior distances energies"),
@@ -88,13 +93,18 @@ RECORDS: dict[str, tuple[type, str]] = {
     "log": (state.Log, "rows=buffer length"),
     "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
-    "search": (state.Search, "statistics relevant first_draws rounds leaders"),
+    "search": (state.Search, "statistics relevant first_draws rounds leaders left_out"),
+    "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left"),
     "round": (Round, "proposal from_proposal from_prior"),
     "mixture": (Mixture, "weights means covariances"),
     "design": (Design, "view family"),
     "family": (Family, "name components coupled smoothness"),
     # The answer.
-    "answer": (state.Answer, "adjustment approximation weighing emulation emulator"),
+    "answer": (
+        state.Answer,
+        "adjustment approximation weighing emulation emulator exact left_out with_all",
+    ),
+    "exact": (state.Exact, "log_evidence effective_size pareto_k"),
     "approximation": (Approximation, "density mass double needs_prior edges"),
     "density": (Density, "space warp mixture"),
     "warp": (Warp, "centre scale tail skew"),
@@ -155,7 +165,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         f"{_LEARNER} slice_features critic_features num_slices",
     ),
     "infomax": (learners.Infomax, f"{_LEARNER} objective critic_features"),
-    "appended": (Appended, "theta x rounds layout is_own"),
+    "appended": (Appended, "theta x rounds layout is_own conditions"),
     # What was learned from appended rows.
     "fitted": (
         FittedEmulator,
@@ -164,7 +174,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "training set": (TrainingSet, "rows space data offsets device conditions"),
     "emulator": (Emulator, "view family factors success"),
     "column view": (views.ColumnView, "structure used patterns"),
-    "item view": (views.ItemView, "structure counts"),
+    "item view": (views.ItemView, "structure counts kept"),
     "statistic view": (views.StatisticView, "structure"),
     "series view": (views.SeriesView, "structure order sequence"),
     "two-lag view": (TwoLagView, "structure"),

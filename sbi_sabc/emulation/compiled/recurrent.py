@@ -92,7 +92,9 @@ def log_probs(
     buffers = [nothing if weights is None else gradient_buffer(stack) for stack in layers]
     places = Places(
         model.sequence.channels.contiguous().numpy(),
-        *map(numbers, (model.clock, model.slopes, model.scales)),  # type: ignore[arg-type]
+        numbers(model.clock),
+        numbers(model.slopes),
+        numbers(model.scales),
         model.has_atom.T.contiguous().numpy(),
         model.occam,
         min(model.stride, LAGS),

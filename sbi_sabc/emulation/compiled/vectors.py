@@ -15,10 +15,10 @@ from numba.extending import models, overload, register_model
 
 LANES = 16
 intrinsic: Callable[[Callable], Any] = extending.intrinsic  # whose results take other arguments
-kernel: Callable[[Callable], Callable] = njit(nogil=True, cache=True, error_model="numpy")
-inner: Callable[[Callable], Any] = njit(
-    nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_ONLY_FROM_KERNELS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel: Callable[[Callable], Callable] = njit(cache=True, **_OPTIONS)
+inner: Callable[[Callable], Any] = njit(**_OPTIONS, **_ONLY_FROM_KERNELS)
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 

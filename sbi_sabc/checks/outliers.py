@@ -1,0 +1,79 @@
+"""The few values or trials that a model cannot have made, so that a posterior can do without."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.emulation.emulator import Emulator, TrainingSet
+from sbi_sabc.statistics.scaling import some
+from sbi_sabc.statistics.structure import Structure
+
+T = TypeVar("T")
+_MOST_REFITS = 3
+_DRAWS = 50  # from the posterior, of which the kindest to a trial counts
+
+
+def are_few(count: int, among: int) -> bool:
+    return count < among and count <= max(1, thresholds.MOST_LEFT_OUT * among)
+
+
+def outlying_values(
+    predictive: Predictive, known: Tensor, structure: Structure, margin: float = 1.0
+) -> Tensor:
+    """(D,): those of the `known` that still stand out, and the worst of the others.
+
+    A wild value pulls the posterior, and makes its neighbours look half as wild; so those wait for
+    the next fit. An item of a sample goes as a whole.
+    """
+    misfit = find_misfit(predictive)
+    if misfit.table.empty:
+        return known
+    scores = torch.tensor(misfit.table["score"].to_numpy(), device="cpu").abs()
+    is_worst = (scores >= scores.where(~known, 0).max() / 2) & (scores > margin * misfit.threshold)
+    found = (known & (scores > misfit.threshold)) | is_worst
+    if structure.kind == "sample":
+        places = structure.items(torch.arange(len(found), device="cpu")[None])[0]
+        found[places[found[places].any(1)]] = True
+    return found
+
+
+def without_outliers(
+    predictive: Predictive,
+    known: Tensor,
+    structure: Structure,
+    refit: Callable[[Tensor], tuple[T, Predictive]],
+) -> tuple[Tensor, T | None, Predictive] | None:
+    """The values to leave out, the fit without them, and its predictions; or None if the misfit is
+    spread over many. The fit is None if it is the one behind `predictive`, which lacks the `known`.
+    """
+    fit = None
+    for attempt in range(_MOST_REFITS + 1):
+        found = outlying_values(predictive, known, structure)
+        if torch.equal(found, known):
+            return None if find_misfit(predictive.of(~known)).names else (known, fit, predictive)
+        if attempt == _MOST_REFITS or not are_few(int(found.sum()), len(found)):
+            break
+        known, (fit, predictive) = found, refit(found)
+    return None
+
+
+def outlying_trials(
+    emulator: Emulator, training_set: TrainingSet, data: Tensor, free: Tensor
+) -> Tensor:
+    """(T,): the few among the trials `data` that are far less likely, at any of the posterior's
+    draws `free`, than every simulation is at its own θ. Heavy tails and edges cannot fool that."""
+    none = torch.zeros(len(data), dtype=torch.bool, device="cpu")
+    if len(data) < 2 or not data.isfinite().all() or not emulator.view.covers(data):
+        return none
+    rows, free = training_set.valid[training_set.focus], some(free, _DRAWS)
+    rows = rows[some(torch.arange(len(rows), device="cpu"), max(1_000, len(data)))]
+    usual = emulator.log_density(rows.free, rows.data).mean(0).nan_to_num(math.inf)
+    pairs = free.repeat(len(data), 1), data.repeat_interleave(len(free), 0)
+    best = emulator.log_density(*pairs).mean(0).view(len(data), -1).amax(1)
+    found = best < usual.min() - thresholds.OUTLIER_NATS
+    return found if are_few(int(found.sum()), len(data)) else none

@@ -1,0 +1,98 @@
+"""Posteriors given all but the few values that the model cannot have made."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.outliers import are_few, outlying_values, without_outliers
+from sbi_sabc.densities.sample import Sample
+from sbi_sabc.emulation.emulator import Emulator
+from sbi_sabc.emulation.selection import Candidate
+from sbi_sabc.problem.problem import Problem
+from sbi_sabc.stages.state import Answer, Search
+from sbi_sabc.statistics.learners import Learner
+from sbi_sabc.statistics.structure import Structure
+
+_DRAWS = 300  # of an emulator, for a misfit check
+
+
+def can_leave_out(problem: Problem) -> bool:
+    """Whether the misfit check and an emulator see the same numbers, of one simulation."""
+    is_plain = problem.observation.trials == 1 and not problem.observation.padded
+    is_network = isinstance(problem.settings.statistics, Learner | torch.nn.Module)
+    is_small = problem.data_o.numel() <= thresholds.MOST_EMULATED_COLUMNS
+    return (
+        problem.emulates
+        and is_plain
+        and is_small
+        and not is_network
+        and not problem.observation.conditions
+    )
+
+
+def predicted(
+    emulator: Emulator | None, free: Tensor, before: Predictive, generator: torch.Generator
+) -> Predictive | None:
+    """The emulator's draws at θ from the posterior, with other columns as `before`."""
+    rows = torch.arange(_DRAWS, device="cpu")
+    like = before.simulated[rows % len(before.simulated)]
+    drawn = emulator.generate(free[rows % len(free)], like, generator) if emulator else None
+    return None if drawn is None else replace(before, simulated=drawn)
+
+
+def early_outliers(
+    problem: Problem, search: Search, best: Candidate, sample: Sample, generator: torch.Generator
+) -> Tensor | None:
+    """More values to leave out, if a round's emulator shows any. The rounds can then aim where the
+    posterior will be; real simulations have the last word."""
+    if not can_leave_out(problem):
+        return None
+    observed, rows = best.training_set.data.flatten(), best.training_set.valid.data[-_DRAWS:]
+    before = Predictive(rows.flatten(1), observed, problem.data_names())
+    order = torch.randperm(len(sample.points), generator=generator, device="cpu")
+    if (predictive := predicted(best.emulator, sample.points[order], before, generator)) is None:
+        return None
+    known = known_outliers(search, observed)
+    found = known | outlying_values(
+        predictive, known, best.emulator.view.structure, thresholds.EARLY_MARGIN
+    )
+    return found if (found != known).any() and are_few(int(found.sum()), len(found)) else None
+
+
+def known_outliers(search: Search, observed: Tensor) -> Tensor:
+    return (
+        torch.zeros_like(observed, dtype=torch.bool) if search.left_out is None else search.left_out
+    )
+
+
+def robust_answer(
+    problem: Problem,
+    answer: Answer,
+    predictive: Predictive,
+    known: Tensor,
+    refit: Callable[[Tensor | None], Answer],
+    generator: torch.Generator,
+) -> tuple[Answer, Predictive] | None:
+    """The `answer`, which lacks the `known` values, or a new one without the right ones; None if
+    the misfit is spread over many. `refit` gives the answer without some values."""
+
+    def fitted(left_out: Tensor) -> tuple[Answer, Predictive]:
+        new = refit(left_out if left_out.any() else None)
+        assert new.approximation
+        free = new.approximation.sample_free(_DRAWS, problem.prior, generator)
+        return new, predicted(new.emulator, free, predictive, generator) or predictive
+
+    if not known.any() and not find_misfit(predictive).names:
+        return answer, predictive
+    structure = answer.emulator.view.structure if answer.emulator else Structure()
+    if (found := without_outliers(predictive, known, structure, fitted)) is None:
+        return None
+    left_out, new, last = found
+    if not left_out.any():
+        return new or answer, predictive
+    with_all = refit(None) if known.any() else answer
+    return replace(new or answer, left_out=last.of(left_out).names, with_all=with_all), last
