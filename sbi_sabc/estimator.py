@@ -75,7 +75,8 @@ class Estimator(nn.Module):
                 theta.flatten(0, 1), condition, track_gradients=track
             )
             return log_prob.view(theta.shape[:2])
-        return self._posterior().log_prob_batched(theta.expand(-1, len(condition), -1), condition)
+        theta = theta.expand(-1, len(condition), -1)
+        return self._posterior().log_prob_batched(theta, condition, track_gradients=track)
 
     def loss(self, input: Tensor, condition: Tensor) -> Tensor:
         """(B,): minus the log density of each θ given its own x. It has no gradient to train by."""
@@ -96,4 +97,13 @@ class Estimator(nn.Module):
 
 
 class PlainEstimator(Estimator, nn.Identity):
-    """An estimator whose statistics are the data themselves."""
+    """An estimator whose statistics are the data themselves.
+
+    It has no weights, so its `state_dict` holds all that it has learned, as the bytes of a file.
+    """
+
+    def get_extra_state(self) -> Tensor:
+        return torch.frombuffer(bytearray(self.__getstate__()["file"]), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.__setstate__({"file": state.cpu().numpy().tobytes()})

@@ -27,6 +27,7 @@ from sbi_sabc.diagnostics.events import Events
 from sbi_sabc.diagnostics.result import Proposal
 from sbi_sabc.estimator import Estimator
 from sbi_sabc.likelihood import learned_law
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.posterior import SABCPosterior, restored_cache
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
@@ -89,6 +90,7 @@ class SABC:
         **neural: The other arguments of NPE_C and NPSE, which are ignored with a notice.
     """
 
+    @in_plain_modes
     def __init__(
         self,
         prior: Any = None,
@@ -199,6 +201,7 @@ class SABC:
     def _new_source(self, setup: Setup) -> ResultCache:
         return RunCache(setup) if self._simulator else EmulatorCache(setup, self._shows_progress)
 
+    @in_plain_modes
     def append_simulations(
         self,
         theta: Any,
@@ -219,7 +222,16 @@ class SABC:
         names = self._settings.parameter_names or self._names
         if conditions is None and isinstance(proposal, Proposal):
             conditions = proposal.conditions
-        self._appended = append(self._appended, self._prior, names, theta, x, proposal, conditions)
+        self._appended = append(
+            self._appended,
+            self._prior,
+            names,
+            self._settings.statistic_names,
+            theta,
+            x,
+            proposal,
+            conditions,
+        )
         if isinstance(self._source, RunCache) and not self._appended.from_prior[-1]:
             # Runs that have been paid for stay.
             self._source.setup = replace(self._source.setup, appended=self._appended)
@@ -240,6 +252,7 @@ class SABC:
             x = x[:, about.count :].reshape(len(x), *about.x_shape)
         return appended.theta[rows], x, appended.from_prior[rows, None]
 
+    @in_plain_modes
     def train(
         self,
         *,
@@ -294,7 +307,7 @@ class SABC:
         settings, appended = self._settings, self._appended
         if appended is None or appended.conditions:
             return start
-        rows = finite_rows(appended.x)
+        rows = finite_rows(appended.x) & ~appended.is_copy
         if discard_prior and not appended.from_prior.all():
             rows &= ~appended.from_prior
         theta, x = appended.theta[rows], appended.x[rows]
@@ -328,6 +341,7 @@ class SABC:
     def _tracker(self) -> Events:
         return Events.of(self.summary, self)
 
+    @in_plain_modes
     def build_posterior(
         self, density_estimator: Any = None, prior: Any = None, **neural: Any
     ) -> SABCPosterior:
@@ -359,6 +373,7 @@ class SABC:
             setup = replace(setup, settings=settings, network=None)
         return SABCPosterior(self._new_source(setup), self._shows_progress)
 
+    @in_plain_modes
     def likelihood(self, theta: Any, conditions: Any = None) -> Distribution:
         """The learned law of one simulation at θ (..., d), in the data's own units.
 
@@ -422,6 +437,7 @@ class SABC:
         )
         return {"file": files.pack(saved, "trainer")}
 
+    @in_plain_modes
     def __setstate__(self, state: dict[str, Any]) -> None:
         restorer = restoring.restorer()
         saved: SavedTrainer = restorer.read(state, "trainer", Upgrade.trainer)

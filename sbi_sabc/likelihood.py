@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_sabc.emulation.emulator import Emulator
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.conditions import Conditions
@@ -50,6 +51,7 @@ class LearnedLaw(Distribution):
         )
         return self._space.to_free(theta), torch.cat([conditions.cpu(), values.cpu()], 1).detach()
 
+    @in_plain_modes
     def log_prob(self, value: Any) -> Tensor:
         value, axes = as_tensor(value), len(self.event_shape)
         if self.event_shape == (1,) and value.shape[-1:] != (1,):
@@ -99,7 +101,7 @@ def _for_pyro() -> type[LearnedLaw]:
 def learned_law(emulators: EmulatorCache, theta: Any, conditions: Any) -> Distribution:
     trained, setup = emulators.trained(), emulators.setup
     theta, d = (
-        as_parameters(theta, setup.settings.parameter_names),
+        as_parameters(theta, setup.parameter_labels),
         setup.prior.space.num_parameters,
     )
     if theta.shape[-1:] != (d,):

@@ -18,7 +18,10 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
         module = frame.f_globals.get("__name__", "")
-        if not (frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith("sbi.")):
+        if not (
+            frame.f_code.co_filename.startswith(_PACKAGE)
+            or module.startswith(("sbi.", "contextlib", "functools"))
+        ):
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SABCWarning, stacklevel=level)

@@ -17,13 +17,14 @@ from torch.distributions import Distribution
 from sbi_sabc import memory
 from sbi_sabc.arguments import ignore, replacements
 from sbi_sabc.diagnostics.result import Result, checked_shape
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import warn
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.settings import Limits, checked_device, one_of
 from sbi_sabc.runs.emulator_cache import EmulatorCache
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
-from sbi_sabc.simulation.containers import as_data, as_parameters
+from sbi_sabc.simulation.containers import as_data, as_parameters, layout_of
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
@@ -51,6 +52,7 @@ class SABCPosterior(NeuralPosterior):
     def prior(self) -> Distribution:
         return self._runs.setup.prior.for_sbi()
 
+    @in_plain_modes
     def set_default_x(self, x: Any, conditions: Any = None) -> "SABCPosterior":
         """Set the observation to use when none is given. This simulates nothing."""
         self._exact_x = self._runs.with_conditions(x, conditions)
@@ -75,6 +77,7 @@ class SABCPosterior(NeuralPosterior):
             return False
         return observation.digest(x.detach().cpu()) == observation.digest(self._x.cpu())
 
+    @in_plain_modes
     def result(self, x: Any = None, *, conditions: Any = None) -> Result:
         """The run for `x`: its particles, histories, diagnostics and report."""
         return self._result(self._observation(x, conditions))
@@ -95,6 +98,7 @@ class SABCPosterior(NeuralPosterior):
             warn(message)
         return result
 
+    @in_plain_modes
     def extend(
         self,
         num_simulations: int,
@@ -120,6 +124,7 @@ class SABCPosterior(NeuralPosterior):
         self._map = None
         return self._result(x, limits=limits)
 
+    @in_plain_modes
     def sample(
         self,
         sample_shape: Any = (),
@@ -136,6 +141,7 @@ class SABCPosterior(NeuralPosterior):
         result = self._result(self._observation(x, conditions), seed, show_progress_bars)
         return result.sample(shape, seed=nth_seed(seed, 1)).to(self._device)
 
+    @in_plain_modes
     def sample_batched(
         self,
         sample_shape: Any,
@@ -191,13 +197,16 @@ class SABCPosterior(NeuralPosterior):
         finally:
             expect([])
 
-    def _rows(self, x: Any) -> Tensor:
+    def _rows(self, x: Any) -> Any:
+        """A tensor (B, ...); or for runs, a list of labelled observations, since only a run shows
+        the simulator's order."""
         given, known = self._runs.with_conditions(x, None), self._runs.convention()
-        if isinstance(given, dict) and known is None:
-            raise ValueError(
-                "Labelled observations can be batched once the simulator's labels are known. "
-                "Sample for one of them first."
-            )
+        if isinstance(given, dict) and isinstance(self._runs, RunCache):
+            layout = self._runs.setup.x_layout(known) or {}
+            if all(part.ndim == 0 or part.numel() == layout.get(k) for k, part in given.items()):
+                return [given]
+            layout_of(given, count := len(next(iter(given.values()))))
+            return [{label: part[i] for label, part in given.items()} for i in range(count)]
         rows = observation.in_order(
             given, known.layout if known else None, self._runs.setup.settings.statistic_names
         )
@@ -207,6 +216,7 @@ class SABCPosterior(NeuralPosterior):
             else rows
         )
 
+    @in_plain_modes
     def log_prob(
         self,
         theta: Any,
@@ -220,15 +230,17 @@ class SABCPosterior(NeuralPosterior):
         """The log density (n,) of what `sample` draws from. It is always normalised."""
         ignore("log_prob", neural, self._noticed)
         runs, given = self._runs, self._observation(x, conditions)
-        theta = torch.atleast_2d(as_parameters(theta, runs.setup.settings.parameter_names))
-        if isinstance(runs, EmulatorCache) and runs.was_batched(given) and not track_gradients:
+        theta = torch.atleast_2d(as_parameters(theta, runs.setup.parameter_labels))
+        is_batched = isinstance(runs, EmulatorCache) and runs.was_batched(runs.arranged(given))
+        if isinstance(runs, EmulatorCache) and is_batched and not track_gradients:
             flat = theta.reshape(-1, 1, theta.shape[-1])
-            log_prob = runs.log_prob(observation.flattened(given)[None], flat)
+            log_prob = runs.log_prob(observation.flattened(runs.arranged(given))[None], flat)
             return log_prob.view(theta.shape[:-1]).to(self._device)
         result = self._result(given)
         with torch.set_grad_enabled(track_gradients):
             return result.log_prob(theta).to(self._device)
 
+    @in_plain_modes
     def log_prob_batched(
         self,
         theta: Any,
@@ -243,7 +255,7 @@ class SABCPosterior(NeuralPosterior):
         ignore("log_prob", neural, self._noticed)
         runs = self._runs
         rows: Any = self._rows(x) if conditions is None else self._with_conditions(x, conditions)
-        theta = as_parameters(theta, runs.setup.settings.parameter_names)
+        theta = as_parameters(theta, runs.setup.parameter_labels)
         theta = theta[(None,) * (3 - theta.ndim)]
         if theta.ndim != 3 or theta.shape[1] != len(rows):
             raise ValueError(
@@ -269,6 +281,7 @@ class SABCPosterior(NeuralPosterior):
         """The same as `log_prob`."""
         return self.log_prob(theta, x, track_gradients=track_gradients, conditions=conditions)
 
+    @in_plain_modes
     def map(
         self,
         x: Any = None,
@@ -287,8 +300,8 @@ class SABCPosterior(NeuralPosterior):
         if x is None and self._map is not None and not force_update:
             return self._map
         result = self._result(self._observation(x, conditions))
-        if isinstance(init_method, Tensor):
-            starts = torch.atleast_2d(init_method).cpu()
+        if not isinstance(init_method, str):
+            starts = torch.atleast_2d(as_parameters(init_method, result._labels)).cpu()
         else:
             one_of("init_method", init_method, ("posterior", "proposal"))
             starts = result.sample((num_init_samples,), seed=0)
@@ -340,6 +353,7 @@ class SABCPosterior(NeuralPosterior):
         )
         return {"file": files.pack(saved, "posterior")}
 
+    @in_plain_modes
     def __setstate__(self, state: dict[str, Any]) -> None:
         restorer = restoring.restorer()
         saved: SavedPosterior = restorer.read(state, "posterior", Upgrade.posterior)

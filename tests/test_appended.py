@@ -16,6 +16,7 @@ from sbi.utils import BoxUniform
 from torch.distributions import Normal
 
 from sbi_sabc import SABC, Result, SABCWarning
+from sbi_sabc.comparison.baselines import NoTracker
 from sbi_sabc.diagnostics.verdict import Verdict
 
 
@@ -148,7 +149,7 @@ def test_a_pickled_posterior_answers_new_observations(trained):
     assert_moments(twin.sample((10_000,), torch.ones(2)), 1.0)
 
 
-@pytest.mark.parametrize("option", [{"refine": False}, {"adjust": False}, {"distance": "mmd"}])
+@pytest.mark.parametrize("option", [{"checkpoint": "run"}, {"adjust": False}, {"distance": "mmd"}])
 def test_what_needs_a_simulator_says_so(option):
     with pytest.raises(ValueError, match="Give simulator="):
         SABC(PRIOR, **option)
@@ -170,12 +171,13 @@ def test_a_runs_simulations_serve_again_and_not_as_prior_draws():
     inference = SABC(prior, seed=0).append_simulations(theta, x, proposal)
     assert not inference.get_simulations()[2].any()
     assert_moments(inference.sample((10_000,), X_O), sd=(1 / 0.04 + 100) ** -0.5)
-    npe = NPE_C(found._prior.for_sbi()).append_simulations(*found.simulations())
+    npe = NPE_C(found._prior.for_sbi(), show_progress_bars=False, tracker=NoTracker())
+    npe.append_simulations(*found.simulations()).train(max_num_epochs=1)
     assert not npe.get_simulations()[2].any()
 
 
 def test_a_long_run_is_announced_once_for_a_batch(capsys, monkeypatch):
-    monkeypatch.setattr("sbi_sabc.stages.opening.NOTICE_SECONDS", 15)
+    monkeypatch.setattr("sbi_sabc.thresholds.NOTICE_SECONDS", 15)
     posterior = sabc(num_simulations=1_000).build_posterior()
     posterior.sample((1,), X_O)
     assert not capsys.readouterr().err

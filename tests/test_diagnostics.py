@@ -28,7 +28,8 @@ def test_an_unreachable_observation_names_its_statistics():
     with pytest.warns(UserWarning, match="cannot match right"):
         far = result(simulator, x=[0, 50], num_simulations=5_000, statistic_names=["left", "right"])
     assert far.misfit.names == ["right"] and simulator.rows <= 5_000
-    assert far.adjustment.startswith("none") and far.sample((500,))[:, 1].mean() > 1.7
+    assert far.left_out == ["right"] and abs(far.sample((2_000,))[:, 1].mean()) < 0.2
+    assert far.with_all_data.sample((500,))[:, 1].mean() > 1.7
 
 
 def test_learned_statistics_do_not_hide_a_misfit():

@@ -74,12 +74,11 @@ def test_a_hard_problem_on_few_simulations_warns_at_the_users_line():
     assert str(found).startswith(f"SABC result: {found.verdict}") and "NOT FINE" in str(found)
 
 
-def test_a_corrupted_statistic_warns_and_ends_in_abc():
+def test_a_corrupted_statistic_warns_and_is_left_out():
     x = torch.tensor([0, 0, 0, 0, 0, 1.0])
     with pytest.warns(SABCWarning, match=r"model does not fit.*x\[5\]"):
         found = result(lambda t: noisy(t.repeat(1, 3)), x=x)
-    assert found.adjustment.startswith("none")
-    assert found.sample((5_000,))[:, 1].std() > 0.1 / 3**0.5
+    assert_moments(found.sample((10_000,)), sd=[0.1 / 3**0.5, 0.1 / 2**0.5], size=250)
 
 
 def test_a_wrong_noise_model_warns():
@@ -89,7 +88,8 @@ def test_a_wrong_noise_model_warns():
         return theta[:, :1] + theta[:, 1:] * times + 0.2 * torch.randn(len(theta), 1)
 
     with pytest.warns(SABCWarning, match="model does not fit"):
-        result(simulator, x=0.1 * torch.randn(30), num_simulations=3_000)
+        found = result(simulator, x=0.1 * torch.randn(30), num_simulations=3_000)
+    assert found.adjustment.startswith("none") and not found.left_out
 
 
 def test_plain_abc_warns_of_a_wide_tolerance_and_of_poor_weights():

@@ -1,7 +1,9 @@
 """Whatever a file holds, its reader gives a result or a ValueError, in bounded time and memory."""
 
+import copyreg
 import json
 import os
+import pickle
 import random
 import resource
 import signal
@@ -14,7 +16,7 @@ import pytest
 import safetensors.torch
 from safetensors import safe_open
 
-from sbi_sabc import Result
+from sbi_sabc import SABC, Result
 from sbi_sabc.storage import files
 from sbi_sabc.tasks import load_record
 
@@ -66,9 +68,8 @@ def places(tree):
             yield from places(tree[key])
 
 
-@pytest.mark.parametrize("version", ["version_1", "version_2"])
-def test_the_loader_of_files_whose_checksum_is_right(version):
-    path = FIXTURES / version / "plain.sabc"
+def mutations(path):
+    """A maker of files like this one, each with one odd value and the right checksum."""
     tensors = safetensors.torch.load_file(path)
     with safe_open(path, "pt") as file:
         header = file.metadata()
@@ -81,4 +82,24 @@ def test_the_loader_of_files_whose_checksum_is_right(version):
         changes = {"state": text, "sha256": files._checksum(text, tensors)}
         return safetensors.torch.save(tensors, header | changes)
 
-    assert survives(Result.load, make, 200)
+    return make
+
+
+@pytest.mark.parametrize("version", ["version_1", "version_2"])
+def test_the_loader_of_files_whose_checksum_is_right(version):
+    assert survives(Result.load, mutations(FIXTURES / version / "plain.sabc"), 200)
+
+
+def test_the_loader_of_trainers_whose_checksum_is_right():
+    content = SABC.load(FIXTURES / "version_2" / "trainer_learned.pkl").__getstate__()["file"]
+    Path("payload").write_bytes(content)
+
+    class Trainer:
+        def __init__(self, content):
+            self.content = content
+
+        def __reduce__(self):
+            return copyreg._reconstructor, (SABC, object, None), {"file": self.content}
+
+    mutated = mutations(Path("payload"))
+    assert survives(SABC.load, lambda rng: pickle.dumps(Trainer(mutated(rng))), 100)

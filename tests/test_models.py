@@ -132,8 +132,9 @@ def test_the_likelihood_is_normalised_and_differentiable_and_draws(doses):
     assert_moments(law.sample((4_000,)), [0.5, -0.3], 0.5, size=300)
     mass = law.log_prob(torch.linspace(-5, 5, 501)[:, None]).exp().sum(0) / 50
     assert mass.tolist() == pytest.approx([1, 1], abs=0.01)
-    (slope,) = torch.autograd.grad(law.log_prob(torch.tensor([1.0, 0.2])).sum(), theta)
-    assert slope.tolist() == pytest.approx([4, 2], rel=0.25)
+    grid = torch.tensor([0.75, -0.05]) + torch.linspace(-0.7, 0.7, 50)[:, None]
+    (slope,) = torch.autograd.grad(law.log_prob(grid).sum(), theta)
+    assert (slope / len(grid)).tolist() == pytest.approx([2, 1], rel=0.25)
 
 
 def test_the_likelihood_serves_under_a_plate_in_pyro():

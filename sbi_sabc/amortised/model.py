@@ -21,6 +21,7 @@ from sbi_sabc.emulation.training import TrainingBudget
 from sbi_sabc.emulation.views import ColumnView, MaskedValues
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.problem import Problem, Setup
+from sbi_sabc.problem.tables import uncovered
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.seeding import seeded
@@ -117,6 +118,19 @@ class AmortisedEmulator:
         fitted = self.over_the_prior.fitted
         table, emulator = fitted.training_set.rows, fitted.emulator
         return learning.whole_emulator(self.problem, table, self.search, emulator, self.seed)
+
+    @cached_property
+    def gaps(self) -> str:
+        """What to say if a part of the prior has no rows."""
+        rows = self.fitted.training_set.rows
+        if (rows.origin == PRIOR).any() or not (
+            share := uncovered(rows.free, self.problem.prior.draws)
+        ):
+            return ""
+        return (
+            f"No appended rows cover {share:.0%} of the prior, so any mode there is missed. Append "
+            "draws from the whole prior, or narrow it."
+        )
 
     def concern(self, conditions: Tensor) -> str:
         """What to say if any of the conditions (T, c) are unlike the appended ones."""
@@ -270,7 +284,9 @@ class AmortisedEmulator:
             self.concern(x[:, : observation.conditions.count]) if observation.conditions else ""
         )
         example = problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu()
-        probe = Probe(problem.convention, training_set.rows.free[:0], example, False, 0, concern)
+        probe = Probe(
+            problem.convention, training_set.rows.free[:0], example, False, 0, concern or self.gaps
+        )
         info = RunInfo(
             identity.identify(problem, probe),
             training_set.space,
@@ -283,6 +299,7 @@ class AmortisedEmulator:
             failed=int(training_set.rows.failed.sum()),
             steps=0,
             seconds=time.perf_counter() - began,
+            parameter_labels=setup.parameter_labels,
         )
         observed = self.read(x)[0].flatten() if len(x) == 1 and energies.are_due(problem) else None
         return Finished(info, training_set.rows, chain, self.search, answer, predictive, observed)

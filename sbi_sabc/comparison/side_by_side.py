@@ -21,10 +21,18 @@ from sbi_sabc.comparison import figures
 from sbi_sabc.comparison.baselines import NEURAL, PRESETS
 from sbi_sabc.comparison.methods import METHODS, run_method, within
 from sbi_sabc.comparison.scores import Judge
-from sbi_sabc.comparison.store import ScoredSamples, remembered
+from sbi_sabc.comparison.store import ScoredSamples, claim_folder, remembered
 from sbi_sabc.diagnostics.plots import corner
+from sbi_sabc.modes import in_plain_modes
+from sbi_sabc.notices import ignoring_warnings
+from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.settings import MIN_SIMULATIONS, checked_device, one_of, positive, whole
+from sbi_sabc.simulation.closures import fingerprint
+from sbi_sabc.simulation.containers import as_parameters
+from sbi_sabc.simulation.probe import PROBE_ROWS, Probing, probe
+from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.simulation.simulator import Simulator
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,7 @@ class Comparison:
         return f"{text}\n\nC2ST between the methods:\n{self.agreement.round(3).to_string()}"
 
 
+@in_plain_modes
 def compare(
     prior: Any,
     simulator: Callable,
@@ -113,12 +122,20 @@ def compare(
     device = checked_device(device)
     count = whole("num_samples", num_samples, 10)
     timeout = None if timeout is None else positive("timeout", timeout)
-    x_o, folder = (
-        observation.flattened(observation.checked(x_o)),
-        None if out is None else Path(out),
+    x_o, folder = observation.checked(x_o), None if out is None else Path(out).expanduser()
+    checked = Prior(prior)
+    names = choose_names(parameter_names, checked)
+    if isinstance(x_o, dict) or folder:
+        probing = _probed(checked, simulator)
+        x_o = observation.in_order(x_o, probing.probe.convention.layout, None)
+        if folder:
+            claim_folder(folder, checked.draws[:20], fingerprint(simulator), probing.probe.x)
+    x_o = observation.flattened(x_o)
+    reference, true_parameters = (
+        None if theta is None else as_parameters(theta, names)
+        for theta in (reference, true_parameters)
     )
     judge = Judge(prior, simulator, x_o, reference, true_parameters)
-    names = choose_names(parameter_names, judge.prior)
 
     rows, samples = [], {}
     runs = list(itertools.product(range(whole("seeds", seeds, 1)), methods))
@@ -157,6 +174,14 @@ def compare(
         for name, picture in pictures.items():
             picture.savefig(folder / f"{name}.png", dpi=120)
     return Comparison(table, samples, agreement, pictures)
+
+
+def _probed(prior: Prior, function: Callable) -> Probing:
+    """These few simulations count in no budget."""
+    simulator = Simulator(function)
+    simulator.begin_run()
+    with seeded(), ignoring_warnings():
+        return probe(simulator, prior.space.to_theta(prior.draws[:PROBE_ROWS]), 0)
 
 
 def _attempt(work: Callable[[], ScoredSamples], timeout: float | None) -> ScoredSamples:

@@ -43,3 +43,26 @@ def remembered(
         data = safetensors.torch.save({"samples": samples.contiguous()}, metadata)
         write_whole(path, data)
     return row, samples
+
+
+def claim_folder(out: Path, prior_draws: Tensor, code: str, output: Tensor) -> None:
+    """Refuse a folder that holds another problem's results.
+
+    A simulator is known by its `code`, or by its `output` for fixed parameters and seeds.
+    """
+    path = out / "runs" / "problem.json"
+    prior, output_text = (
+        [f"{value:.4g}" for value in z.flatten()[:200].tolist()] for z in (prior_draws, output)
+    )
+    new = {"prior": prior, "code": code, "output": output_text}
+    if not path.exists():
+        write_whole(path, json.dumps(new).encode())
+        return
+    try:
+        old = json.loads(path.read_bytes())
+        changed = {key for key, value in new.items() if old[key] != value}
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(f"{path} is damaged. Delete it if the problem is the same.") from None
+    if "prior" in changed or {"code", "output"} <= changed:
+        other = "prior" if "prior" in changed else "simulator"
+        raise ValueError(f"{out} holds results for another {other}. Choose a new folder.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -14,6 +15,7 @@ from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.thresholds import EDGE_MASS, EDGE_ODDS
 
 _CHUNK = 2**22  # numbers drawn at a time
+_REACH_DRAWS = 2_000
 
 
 class SuccessModel(Protocol):
@@ -108,6 +110,20 @@ class Approximation:
         """θ (n, d) on the CPU."""
         return self.density.space.to_theta(self.sample_free(n, prior, generator))
 
+    @cached_property
+    def _reach(self) -> Tensor:
+        """(2, f): how near to each bound the draws come.
+
+        The stretch to unbounded coordinates can make the mixture's tail a spike at the bound. It
+        has no mass to speak of, so beyond this reach the density may fall but not rise.
+        """
+        space, generator = self.density.space, torch.Generator().manual_seed(0)
+        ends = torch.stack(self.density.sample(_REACH_DRAWS, generator).aminmax(dim=0))
+        ends = space.clamp(ends, torch.float64)
+        return ends.where(
+            space.bounds.isfinite() & ~space.discrete, ends.new_tensor([[-math.inf], [math.inf]])
+        )
+
     def log_prob(self, theta: Tensor, prior: Prior | None) -> Tensor:
         """(n,) in float64, for θ (n, d) on the CPU; differentiable."""
         space, theta = self.density.space, theta.double()
@@ -118,7 +134,12 @@ class Approximation:
             inside = inside.masked_scatter(inside, self._admits(free, prior))
         if inside.any():
             free = space.to_free(theta[inside])
-            log_prob = self.density.log_mass(free) - space.log_jacobian(free)
+            log_prob, nearest = self.density.log_mass(free), free.clamp(*self._reach)
+            if (nearest != free).any():
+                log_prob = log_prob.nan_to_num(math.inf, neginf=-math.inf).minimum(
+                    self.density.log_mass(nearest)
+                )
+            log_prob = log_prob - space.log_jacobian(free)
             total[inside] = log_prob.nan_to_num(-math.inf, neginf=-math.inf) - math.log(self.mass)
         return total
 

@@ -17,6 +17,7 @@ from sbi_sabc.checks.misfit import Misfit, find_misfit
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.verdict import Verdict
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.problem.settings import whole
 from sbi_sabc.simulation.containers import as_parameters, as_tensor
@@ -95,16 +96,19 @@ class Result:
     """
 
     def __init__(self, state: Finished, prior: Prior | None) -> None:
-        self._state, self._prior = state, None if prior is None or prior.is_lost else prior
+        self._state = state
+        self._prior = None if prior is None or prior.is_lost else prior.in_space(state.info.space)
         info, answer = state.info, state.answer
         self.num_simulations, self.num_failed, self.seconds = info.spent, info.failed, info.seconds
         weights, absent = answer.exact or answer.weighing, math.nan if answer.emulation else None
         self.effective_sample_size = weights.effective_size if weights else absent
         self.pareto_k = weights.pareto_k if weights else absent
         self.adjustment = answer.adjustment if info.identity.settings["refine"] else None
+        self._labels = info.parameter_labels or info.parameter_names
         self.parameter_names, self.left_out = list(info.parameter_names), list(answer.left_out)
 
     @property
+    @in_plain_modes
     def _chain(self) -> Chain:
         return own_chain(self._state, self._prior)
 
@@ -222,6 +226,7 @@ class Result:
             )
         return self._prior
 
+    @in_plain_modes
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Draws (*sample_shape, d) from the posterior, on the CPU. They cost no simulation."""
         shape, d = checked_shape(sample_shape), len(self.parameter_names)
@@ -233,9 +238,10 @@ class Result:
             *shape, d
         )
 
+    @in_plain_modes
     def log_prob(self, theta: Any) -> Tensor:
         """The normalised log density (...,) of θ (..., d); for integers, the log probability."""
-        theta, d = as_parameters(theta, self.parameter_names), len(self.parameter_names)
+        theta, d = as_parameters(theta, self._labels), len(self.parameter_names)
         if theta.shape[-1:] != (d,):
             raise ValueError(f"theta must have the shape (..., {d}), not {tuple(theta.shape)}.")
         parts = theta.cpu().reshape(-1, d).split(2**22 // d)
@@ -249,6 +255,7 @@ class Result:
         count = max(1, round((1 - fraction) * len(self.particles)))
         return self.particles[self.distances.double().norm(dim=1).argsort()[:count].sort().values]
 
+    @in_plain_modes
     def evidence(self, tolerance: Any = None) -> Evidence:
         """The log density of the observed statistics, blurred by normal noise of sd `tolerance`.
 
@@ -312,17 +319,9 @@ class Result:
         """Marginals and pairs, beside `reference` draws and the `true_parameters` if given."""
         from sbi_sabc.diagnostics import plots
 
-        samples = (
-            {}
-            if reference is None
-            else {"reference": as_parameters(reference, self.parameter_names)}
-        )
+        samples = {} if reference is None else {"reference": as_parameters(reference, self._labels)}
         samples["SABC"] = self.sample((10_000,), seed=0)
-        truth = (
-            None
-            if true_parameters is None
-            else as_parameters(true_parameters, self.parameter_names)
-        )
+        truth = None if true_parameters is None else as_parameters(true_parameters, self._labels)
         return plots.corner(samples, self.parameter_names, truth)
 
     def plot_predictive(self) -> "Figure":
@@ -338,6 +337,7 @@ class Result:
             files.load(path)
         files.save(self._complete(), path)
 
+    @in_plain_modes
     def _complete(self) -> Finished:
         """The state with all that is worked out on first use, so that it needs no prior."""
         approximation(self._state, self._state.answer, self._prior)
@@ -356,8 +356,8 @@ class Result:
             repr(cls(state, None))
         except Exception as error:  # the checksum was right, but the parts do not fit together
             raise ValueError(f"{path} is damaged. Restore a copy.") from error
-        support = None if prior is None else Prior(prior)
-        if support and support.space != state.info.space:
+        support = None if prior is None else Prior(prior).in_space(state.info.space)
+        if prior is not None and support is None:
             raise ValueError(f"The run in {path} had another prior.")
         return cls(state, support)
 

@@ -178,6 +178,12 @@ class Verdict:
             "did not fail."
         )
         concerns = [failures] if info.failed else []
+        if info.failed and info.observation.left_out and not info.observation.padded:
+            concerns.append(
+                "Both the observation and the simulations have gaps. If they have one cause, such "
+                "as a deadline, the gaps tell about θ, and this posterior is wrong: put one code, "
+                "such as -999, in the place of NaN in both."
+            )
         return [*concerns, info.probe.concern] if info.probe.concern else concerns
 
     @property

@@ -26,10 +26,11 @@ LAGS = 12  # of the ridge regression
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
 _STATE, _HIDDEN = 16, 32  # units of the LSTM, and of the layers after it
 _RATE = 0.01
-_DECAY, _AT_VALUES = 0.2, 50_000  # the weight decay at so many training values; it fades with more
-# Nats a value by which training prefers one normal law. A mixture that only mimics it has other
-# tails, and real data that reach into those would tell.
-_OCCAM = 0.005
+_DECAY, _AT_VALUES = 0.1, 50_000  # the weight decay at so many training values; it fades with more
+# Training gains this times half the squared share of the first normal law. A mixture that only
+# mimics a normal law has other tails, and real data that reach into those would tell. The pull
+# fades with the share, or it would blur edges.
+_OCCAM = 0.01
 _VALUES_FOR_A_ROW = 10  # in a batch, for each row that one of a plain network has
 _MOST_SEQUENCES = 1_024  # in a batch
 _USUAL_LENGTH, _MOST_STEPS = 16, 1_500  # longer sequences get more steps, up to these
@@ -184,7 +185,7 @@ class Recurrent(nn.Module):
                 mass = law.log_atom(atoms.clamp_min(0).flatten())
                 term = mass.view_as(term).where(atoms >= 0, term)
             if self.weights["last"].requires_grad:  # a pull that leaves the value as it is
-                pull = self.occam * law.log_normal_share.view_as(term)
+                pull = self.occam * (2 * law.log_normal_share).exp().view_as(term) / 2
                 term = term + pull - pull.detach()
             terms.append(term)
         return torch.stack(terms) + math.log(math.tau) / 2

@@ -10,6 +10,7 @@ import torch
 
 from sbi_sabc.inference import SABC
 from sbi_sabc.models.evidence import FittedModel, LogEvidence
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import ignoring_warnings, warn
 from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.problem.settings import positive, whole
@@ -93,6 +94,7 @@ class ModelChoice:
         lines = [*self.warnings, choice, "", self.table.to_string(float_format="{:.3f}".format)]
         return "\n".join(lines)
 
+    @in_plain_modes
     def confusion(self, num_data_sets: int = 100) -> pd.DataFrame:
         """How often data from the prior of each model (row) favour each model (column).
 
@@ -122,6 +124,7 @@ class ModelChoice:
         return plots.probabilities(self.table)
 
 
+@in_plain_modes
 def compare_models(
     models: Mapping[str, SABC | SABCPosterior],
     x: Any,

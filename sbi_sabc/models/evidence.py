@@ -102,8 +102,8 @@ class FittedModel:
     def data_sets(
         self, emulator: Emulator, rows: Table, count: int, generator: torch.Generator
     ) -> Tensor:
-        """(count, T, ...): simulations that the first member has not seen. For trials,
-        which no table has at one θ, they are the emulator's draws."""
+        """(count, T, ...): simulations that the first member has not seen. No table has several
+        trials at one θ, so those are the emulator's draws."""
         trials = len(self._observed)
         if trials == 1:
             return rows.data[rows.folds.argsort(stable=True)[:count], None]

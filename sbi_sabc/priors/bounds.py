@@ -1,17 +1,19 @@
 """Finding the support of a prior that does not declare it, or declares it wrongly."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from sbi_sabc.priors.factors import Factor
-from sbi_sabc.priors.space import Block
+from sbi_sabc.priors.space import LOG_MARGIN, Block
 
 _BASES = 6  # draws that must agree on a bound
 _CELLS = 32  # of a quadrature
 _UNDRAWN_MASS = 0.03  # no 2,000 draws miss so much by chance
 _EDGE_DRAWS = 100_000
+_DECADES = 1e4  # the ratio of large draws to small ones, beyond which logarithms serve better
 
 
 def find_blocks(factor: Factor, draws: Tensor) -> list[Block]:
@@ -26,9 +28,11 @@ def find_blocks(factor: Factor, draws: Tensor) -> list[Block]:
         low, high = block.low[0], block.high[0]
         if block.kind == "real" and whole[column]:
             block = Block("integer", 1, [low if math.isinf(low) else math.ceil(low)], [high + 1])
+        elif block.kind == "real" and spans_decades(draws[:, column]):
+            block = _logarithmic(factor, draws, column)
         elif block.kind == "real":
-            low = low if math.isfinite(low) else _edge(factor, draws, column, -1)
-            high = high if math.isfinite(high) else _edge(factor, draws, column, 1)
+            low = low if math.isfinite(low) else _edge(factor.log_prob, draws, column, -1)
+            high = high if math.isfinite(high) else _edge(factor.log_prob, draws, column, 1)
             if not factor.is_standard:
                 low, high = (
                     _checked(factor, draws, column, *end) for end in ((-1, low), (1, high))
@@ -38,13 +42,31 @@ def find_blocks(factor: Factor, draws: Tensor) -> list[Block]:
     return found
 
 
-def _edge(factor: Factor, draws: Tensor, column: int, side: int) -> float:
+def spans_decades(values: Tensor) -> bool:
+    """Whether most of these positive values would round to one number beside the largest."""
+    low, high = values.quantile(values.new_tensor([0.02, 0.98]))
+    return bool(values.min() > 0 and high > _DECADES * low)
+
+
+def _logarithmic(factor: Factor, draws: Tensor, column: int) -> Block:
+    """An end that is only where the dtype gives out counts as none."""
+    is_own = torch.arange(draws.shape[1], device="cpu") == column
+    logs, largest = draws.log().where(is_own, draws), math.log(torch.finfo(factor.dtype).max)
+    low, high = (
+        _edge(lambda rows: factor.log_prob(rows.exp().where(is_own, rows)), logs, column, side)
+        for side in (-1, 1)
+    )
+    low, high = low if low > 5 - largest else -math.inf, high if high < largest - 5 else math.inf
+    return Block("logarithmic", 1, [low + LOG_MARGIN], [high - LOG_MARGIN])
+
+
+def _edge(log_prob: Callable[[Tensor], Tensor], draws: Tensor, column: int, side: int) -> float:
     """Where the density ends on this side, if that is at one value whatever the other columns."""
     values, rows = side * draws[:, column], draws[:_BASES].clone()
 
     def alive(at: Tensor) -> Tensor:
         rows[:, column] = side * at
-        return factor.log_prob(rows).isfinite()
+        return log_prob(rows).isfinite()
 
     reach = values.max() - values.min()
     inside, outside = values.max().repeat(_BASES), (values.max() + reach).repeat(_BASES)

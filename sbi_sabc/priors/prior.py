@@ -8,6 +8,7 @@ from scipy.stats import ks_2samp
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from sbi_sabc.priors import consistency
 from sbi_sabc.priors.bounds import find_blocks
 from sbi_sabc.priors.factors import Factor, factors
 from sbi_sabc.priors.space import Space
@@ -64,6 +65,12 @@ class Prior:
         _refuse_fixed((self.draws == self.draws[0]).all(0) & ~self.space.discrete)
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
+        if not all(factor.is_standard for factor in self._factors):
+            consistency.refuse_constraint(self.draws[:, ~self.space.discrete])
+            with seeded(0):
+                consistency.warn_of_disagreement(
+                    self.sample(2_000, torch.default_generator), self.log_prob
+                )
         if all(factor.is_uniform for factor in self._factors):
             self._constant = float(log_prob[0])
             self.box = self.space.inner_bounds(self.space.dtype).contiguous()
@@ -101,6 +108,20 @@ class Prior:
         parts = zip(self._factors, theta.split([f.size for f in self._factors], 1), strict=True)
         return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0)
 
+    def in_space(self, space: Space) -> "Prior | None":
+        """This prior in the space of a stored run, which may lack logarithms; None if that is the
+        space of another prior."""
+        if space == self.space:
+            return self
+        pairs = zip(space.blocks, self.space.blocks, strict=False)
+        is_alike = all(
+            old == new or (old.kind, new.kind) == ("real", "logarithmic") for old, new in pairs
+        )
+        is_alike &= (
+            len(space.blocks) == len(self.space.blocks) and space.blocks != self.space.blocks
+        )
+        return Prior(self.source, space) if is_alike else None
+
     def equals(self, other: Any) -> bool:
         """Whether `other` is this prior, or a copy of it such as a loaded trainer holds."""
         if other is self.source or type(other) is not type(self.source):
@@ -112,7 +133,8 @@ class Prior:
         """False if a test on each column or on the log density shows another origin."""
         if not self.space.contains(theta).all():
             return False
-        given, own = self.space.clamp(self.space.to_free(theta[:10_000])), self.draws
+        theta = theta[:10_000] if self.space.discrete.all() else theta[:10_000].unique(dim=0)
+        given, own = self.space.clamp(self.space.to_free(theta)), self.draws
         given, own = (torch.cat([z, self.log_prob(z)[:, None].to(z)], 1) for z in (given, own))
         if given[:, -1].isinf().float().mean() > 0.01:
             return False

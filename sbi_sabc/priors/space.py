@@ -14,12 +14,15 @@ from torch import Tensor
 from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
 from torch.special import ndtr, ndtri
 
+LOG_MARGIN = 2e-5  # by which logarithmic bounds lie inside the true ones, for float32's rounding
+
 
 @dataclass(frozen=True)
 class Block:
     """`size` columns of θ, and the bounds of their free coordinates.
 
-    The kind is "real", "integer", "one_hot", "counts", "simplex", "corr_cholesky" or "symmetric".
+    The kind is "real", "integer", "one_hot", "counts", "simplex", "corr_cholesky", "symmetric"
+    or "logarithmic", whose free coordinate is the logarithm of a value that spans many decades.
     """
 
     kind: str
@@ -33,6 +36,8 @@ class Block:
 
     def to_theta(self, free: Tensor) -> Tensor:
         side = math.isqrt(self.size)
+        if self.kind == "logarithmic":
+            return free.exp()
         if self.kind == "one_hot":
             return (free.floor() == torch.arange(self.size, device=free.device)).to(free.dtype)
         if self.kind == "counts":
@@ -51,6 +56,8 @@ class Block:
 
     def to_free(self, theta: Tensor) -> Tensor:
         side = math.isqrt(self.size)
+        if self.kind == "logarithmic":
+            return theta.log()
         if self.kind == "one_hot":
             return theta.argmax(1, keepdim=True).to(theta.dtype)
         if self.kind == "counts":
@@ -69,6 +76,8 @@ class Block:
 
     def log_jacobian(self, free: Tensor) -> Tensor:
         """log |dθ / d free|"""
+        if self.kind == "logarithmic":
+            return free.sum(1)
         if self.kind not in ("simplex", "corr_cholesky"):
             return free.new_zeros(len(free))
         transform = StickBreakingTransform() if self.kind == "simplex" else CorrCholeskyTransform()
@@ -142,8 +151,11 @@ class Space:
         """(n,): whether each θ lies within the bounds, and on its lattice or simplex."""
         free = self.to_free(theta)
         low, high = self.bounds.to(free)
-        exact = (self.to_theta(free) - theta).abs() <= 1e-4
-        return exact.all(1) & ((free >= low) & (free <= high)).all(1)
+        exact = (self.to_theta(free) - theta).abs() <= 1e-4 + 1e-5 * theta.abs()
+        slack = free.new_tensor(
+            [2 * LOG_MARGIN if b.kind == "logarithmic" else 0 for b in self.blocks for _ in b.low]
+        )
+        return exact.all(1) & ((free >= low - slack) & (free <= high + slack)).all(1)
 
     @cached_property
     def _stretched(self) -> tuple[Tensor, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.conditions import Conditions, joined
+from sbi_sabc.problem.tables import copies
 from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
 
 
@@ -23,6 +25,12 @@ class Appended:
     layout: Layout | None = None  # the labels of x, if it had any
     is_own: bool = False  # whether a run of the same simulator made them
     conditions: Conditions | None = None  # if the first columns of x are those
+    theta_layout: Layout | None = None  # the labels of θ, if it had any
+
+    @cached_property
+    def is_copy(self) -> Tensor:
+        """(n,): the rows that only repeat another, and so count for nothing."""
+        return copies(self.theta, self.x)
 
     def under(self, prior: Prior) -> "Appended":
         """The same rows for another prior. If it could not have drawn them, they are a round."""
@@ -55,12 +63,16 @@ def append(
     old: Appended | None,
     prior: Prior | None,
     names: Sequence[str] | None,
+    statistic_names: Sequence[str] | None,
     theta: Any,
     x: Any,
     proposal: Any,
     conditions: Any = None,
 ) -> Appended:
-    """`old` with copies of the new rows. Labelled θ go by the parameters' `names`."""
+    """`old` with copies of the new rows.
+
+    Labelled columns go in the order of the earlier ones, or else of the given names.
+    """
     about = None
     if old is not None and (old.conditions is None) != (conditions is None):
         raise ValueError("Pass conditions= with all appended simulations, or with none.")
@@ -68,12 +80,13 @@ def append(
         trials = joined(x, conditions, old.conditions if old else None)
         x, about = trials.values, trials.conditions
     theta, x, layout = as_data(theta), as_data(x), None if old is None else old.layout
+    theta_layout = None if old is None else old.theta_layout
     if isinstance(theta, dict):
-        order = names if names and set(names) & set(theta) else list(theta)
-        rows = len(next(iter(theta.values())))
-        theta = arranged(theta, {name: layout_of(theta, rows).get(name, 1) for name in order})
+        rows = len(torch.atleast_1d(next(iter(theta.values()))))
+        theta_layout = theta_layout or _ordered(layout_of(theta, rows), names)
+        theta = arranged(theta, theta_layout, side_by_side=True)
     if isinstance(x, dict):
-        layout = layout or layout_of(x, len(theta))
+        layout = layout or _ordered(layout_of(x, len(theta)), statistic_names)
         x = arranged(x, layout)
     theta, x = theta.cpu().clone(), x.cpu().clone()
     known = theta if old is None else old.theta
@@ -86,7 +99,11 @@ def append(
     if theta[0].numel() != d:
         raise ValueError(f"theta must have the shape (n, {d}), not {tuple(theta.shape)}.")
     if not theta.isfinite().all():
-        raise ValueError("theta holds NaN or infinity. Remove those rows.")
+        raise ValueError(
+            "theta holds NaN or infinity. If that marks a parameter which a row's model does not "
+            "use, put a draw from its prior there, or give each model its own SABC and call "
+            "compare_models. Otherwise remove those rows."
+        )
     if old is not None and old.x.shape[1:] != x.shape[1:]:
         raise ValueError(
             f"Each x must have the shape {tuple(old.x.shape[1:])} of those appended before, not "
@@ -95,16 +112,29 @@ def append(
     theta = theta.reshape(len(x), d)
     fair = proposal is None
     if prior is not None:
-        fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta)
+        fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta, proposal is not None)
     number = 0 if fair else 1 + (0 if old is None else int(old.rounds.max()))
-    new = Appended(theta, x, torch.full((len(x),), number, device="cpu"), layout, conditions=about)
-    if old is None:
-        return new
-    rounds = torch.cat([old.rounds, new.rounds])
-    return replace(new, theta=torch.cat([old.theta, theta]), x=torch.cat([old.x, x]), rounds=rounds)
+    new = Appended(
+        theta, x, torch.full((len(x),), number, device="cpu"), layout, False, about, theta_layout
+    )
+    known_copies = 0
+    if old is not None:
+        both = {
+            name: torch.cat([vars(old)[name], vars(new)[name]]) for name in ("theta", "x", "rounds")
+        }
+        new, known_copies = replace(new, **both), int(old.is_copy.sum())  # type: ignore[arg-type]
+    if (count := int(new.is_copy.sum()) - known_copies) > 0:
+        warn(f"{count:,} of the appended rows are copies of others. Each simulation counts once.")
+    return new
 
 
-def _look_fair(prior: Prior, theta: Tensor) -> bool:
+def _ordered(layout: Layout, names: Sequence[str] | None) -> Layout:
+    """In the order of the `names`, if those are meant for these labels."""
+    is_meant = names is not None and set(names) & set(layout)
+    return {name: layout.get(name, 1) for name in names} if is_meant else layout  # type: ignore[union-attr]
+
+
+def _look_fair(prior: Prior, theta: Tensor, is_declared: bool) -> bool:
     own = prior.space.to_theta(prior.draws)
     constant = (theta == theta[0]).all(0) & ((own == own[0]).double().mean(0) < 0.01)
     if len(theta) > 1 and constant.any():
@@ -114,8 +144,10 @@ def _look_fair(prior: Prior, theta: Tensor) -> bool:
         )
     if prior.could_have_drawn(theta):
         return True
+    origin = "" if is_declared else " If it came from elsewhere, pass proposal= to say so."
     warn(
-        "The appended theta does not look drawn from the prior, so it is taken for a later "
-        "round. Pass proposal= to say where it came from."
+        "The appended theta does not look drawn from the prior, so it is taken for a later round."
+        f"{origin} If rows were filtered by their x, the posterior will be wrong: append them all, "
+        "with NaN for the x that you dropped."
     )
     return False

@@ -16,7 +16,7 @@ from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.calls import Convention, join
-from sbi_sabc.simulation.containers import column_names
+from sbi_sabc.simulation.containers import Layout, column_names
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import Table
@@ -40,6 +40,18 @@ class Setup:
     settings: Settings
     appended: Appended | None = None
     network: SummaryNetwork | None = None
+
+    @property
+    def parameter_labels(self) -> list[str]:
+        """By which labelled θ are read: the labels of the appended θ, or else the names."""
+        layout = self.appended.theta_layout if self.appended else None
+        return list(layout or self.settings.parameter_names)
+
+    def x_layout(self, convention: Convention | None) -> Layout | None:
+        """By which labelled x are read: the simulator's labels, or else the appended rows'."""
+        return (convention and convention.layout) or (
+            self.appended.layout if self.appended else None
+        )
 
 
 class Problem:

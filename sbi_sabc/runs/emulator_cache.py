@@ -88,6 +88,8 @@ class EmulatorCache(ResultCache):
             dict(zip(map(digest, x), batch.log_normalisers.tolist(), strict=True))
             | self._log_normalisers
         )
+        if trained.gaps:
+            warn(trained.gaps)
         rows = trained.fitted.training_set.valid[-5_000:]
         worst = trained.log_likelihoods(rows.free, rows.data, rows.offsets).min()
         if outside := int((batch.log_likelihoods < worst - _REACH_NATS).sum()):

@@ -57,7 +57,7 @@ class ResultCache(ABC):
         """x in the simulations' order; refused if it cannot be data like theirs."""
         if isinstance(x, Trials) or (convention := self.convention()) is None:
             return x
-        x = in_order(x, convention.layout, self.setup.settings.statistic_names)
+        x = in_order(x, self.setup.x_layout(convention), self.setup.settings.statistic_names)
         shaped(x, convention.shape or ())
         return x
 

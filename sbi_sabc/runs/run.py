@@ -13,6 +13,7 @@ from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.progress import Progress
 from sbi_sabc.simulation.seeding import nth_seed, seeded
 from sbi_sabc.stages import identity, plan, sequence
+from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
 from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Started, State
 from sbi_sabc.storage.checkpoint import Checkpoint
@@ -45,19 +46,23 @@ class Run:
             if self.state or stored:
                 setup.simulator.begin_run()
             if checkpoint and stored:
+                setup = replace(setup, prior=setup.prior.in_space(stored.info.space) or setup.prior)
                 _check(stored, setup, self.x, limits, checkpoint)
-            state = self.state or stored or begin(setup, self.x, self.seed, limits, batch)
+            notice = Notice(limits, batch)
+            state = self.state or stored or begin(setup, self.x, self.seed, limits, notice)
             problem = _problem(state.info, setup, show_progress)
-            finished = self._advance(_on_device(state, problem.device), problem, checkpoint)
+            finished = self._advance(_on_device(state, problem.device), problem, checkpoint, notice)
             if _can_extend(finished, limits):
                 info = replace(finished.info, limits=[*finished.info.limits, limits])
                 parts = info, finished.table, finished.chain, finished.search
                 finished = self._advance(
-                    Annealing(*parts, *plan.remainder(info, problem)), problem, checkpoint
+                    Annealing(*parts, *plan.remainder(info, problem)), problem, checkpoint, notice
                 )
         return finished
 
-    def _advance(self, state: State, problem: Problem, checkpoint: Checkpoint | None) -> Finished:
+    def _advance(
+        self, state: State, problem: Problem, checkpoint: Checkpoint | None, notice: Notice
+    ) -> Finished:
         self.state = state
         progress = Progress(state, problem.show_progress and not isinstance(state, Finished))
         origin = time.perf_counter() - state.info.seconds
@@ -66,11 +71,13 @@ class Run:
                 if checkpoint:
                     checkpoint.offer(state)
                 seed = nth_seed(state.info.seed + _STEP_STREAM, state.info.steps)
+                before = state.info
                 state = sequence.step(state, problem, Randomness.from_seed(seed, problem.device))
                 steps, seconds = state.info.steps + 1, time.perf_counter() - origin
                 self.state = state = replace(
                     state, info=replace(state.info, steps=steps, seconds=seconds)
                 )
+                notice.after_step(state.info.spent - before.spent, seconds - before.seconds)
                 progress.show(state)
         finally:
             progress.close()
@@ -107,7 +114,7 @@ def _check(
 def _is_observation(info: RunInfo, x: observation.Given, setup: Setup) -> bool:
     convention, old = info.probe.convention, info.observation
     try:
-        x = observation.in_order(x, convention.layout, setup.settings.statistic_names)
+        x = observation.in_order(x, setup.x_layout(convention), setup.settings.statistic_names)
         new = observation.Observation.of(x, convention.shape or (), old.by_trial)
     except ValueError:
         return False

@@ -50,8 +50,9 @@ class RunCache(ResultCache):
         first = self.finished(self._batch[0]) if self._batch else None
         setup = self.setup if first is None else self._sharing(first)
         state = run.complete(setup, limits, show_progress, 0 if first else max(1, len(self._batch)))
-        if isinstance(x, dict):
-            self._runs[digest(self.arranged(x))] = run
+        if isinstance(x, dict):  # only now is the simulator's order known
+            del self._runs[key]
+            self._runs[digest(x)] = self._runs[digest(self.arranged(x))] = run
         self._trim()
         return state
 

@@ -17,6 +17,7 @@ from typing import Any
 
 import cloudpickle
 import psutil
+import torch
 from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
@@ -24,6 +25,7 @@ from sbi_sabc.simulation.calls import Caller, Job
 
 _START_SECONDS = 600  # for a worker to appear and load the simulator
 _WATCH_SECONDS = 0.5  # between two looks at whether a process still lives
+_THREADED = ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA", "NUMEXPR")
 _ENDED = ("finished", "error", "cancelled")  # states of a Dask future
 _loaded: list[Caller] = []  # in a worker of a local pool: its one simulator
 
@@ -50,7 +52,9 @@ def _end_with(parent: psutil.Process) -> None:
 
 def _work(job: Job, caller: Caller | None = None) -> Any:
     """The output and its layout; or the pickled exception, since pools lose its notes."""
+    default = torch.get_default_dtype()
     try:
+        torch.set_default_dtype(job.dtype)
         x, *about = (caller or _loaded[0])(job)
         return x.cpu().numpy(), *about
     except Exception as error:
@@ -61,6 +65,8 @@ def _work(job: Job, caller: Caller | None = None) -> Any:
         except Exception:
             plain = {key: state[key] for key in ("theta", "__notes__") if key in state}
             return cloudpickle.dumps((RuntimeError, (repr(error),), plain, ()))
+    finally:
+        torch.set_default_dtype(default)
 
 
 def rebuilt_error(payload: bytes) -> Exception:
@@ -102,7 +108,7 @@ class LocalPool:
         """The number of workers, all of them ready."""
         if self._pool is None:
             threads = str(max(1, cpu_count() // self._workers))
-            names = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+            names = [f"{library}_NUM_THREADS" for library in _THREADED] + ["VECLIB_MAXIMUM_THREADS"]
             self._pool = ProcessPoolExecutor(
                 self._workers,
                 initializer=_start_worker,

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Job:
     reject_errors: bool
     device: str
     observed: Any = None
+    dtype: torch.dtype = field(default_factory=torch.get_default_dtype)  # the caller's default
 
     def split(self, rows: int) -> list["Job"]:
         """Smaller jobs with the same calls; `rows` is a multiple of `size`."""

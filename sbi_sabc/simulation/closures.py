@@ -1,9 +1,12 @@
 """What a user's callable holds: its closures, globals, defaults and attributes."""
 
+import contextlib
+import dis
 import functools
 import hashlib
 import inspect
 import sys
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -48,12 +51,29 @@ def _own_parts(item: Any) -> list[Any]:
         ]
     if _is_library(item):
         return [part for part in parts if not inspect.isfunction(part) or not _is_library(part)]
+    parts += _imported_within(item)
     modules = [part for part in parts if inspect.ismodule(part) and not _is_library(part)]
     for _ in range(3):  # package.module.name
         named = [vars(module).get(name) for module in modules for name in names_in(item)]
         parts += named
         modules = [part for part in named if inspect.ismodule(part) and not _is_library(part)]
     return parts
+
+
+def _imported_within(function: Any) -> list[Any]:
+    """The user's modules that a function imports in its body. A new worker has none of them yet."""
+    found = []
+    for step in dis.get_instructions(function):
+        root = str(step.argval).partition(".")[0]
+        if step.opname == "IMPORT_NAME" and root not in _LIBRARIES | sys.stdlib_module_names:
+            for name in (step.argval, f".{step.argval}", root):
+                with contextlib.suppress(Exception):  # the call itself will say what is wrong
+                    found.append(import_module(name, function.__globals__.get("__package__")))
+    for module in [module for module in found if hasattr(module, "__path__")]:
+        for name in names_in(function):  # from package import module
+            with contextlib.suppress(Exception):
+                found.append(import_module(f"{module.__name__}.{name}"))
+    return found
 
 
 def names_in(function: Any) -> list[str]:

@@ -11,6 +11,7 @@ from torch import Tensor
 Fields = dict[str, Tensor]  # labelled data
 Layout = dict[str, int]  # how many numbers each label has in one simulation, in their order
 
+_MOST_AXES = 16
 _RAGGED = (
     "The rows have different lengths. Every simulation must have the same shape: pad the short "
     "ones with zeros at the end, up to a fixed length."
@@ -27,6 +28,7 @@ def as_tensor(value: Any) -> Tensor:
         if value.is_complex():
             raise TypeError("Expected real numbers. Split complex ones with torch.view_as_real.")
         return value.detach().double()
+    _refuse_deep(value)
     if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
         return _stacked([None if item is None else as_tensor(item) for item in value])
     if _is_pandas(value, "DataFrame", "Series"):
@@ -43,6 +45,14 @@ def as_tensor(value: Any) -> Tensor:
         )
     array = array.astype(np.float32 if array.dtype == np.float32 else np.float64)
     return torch.from_numpy(np.array(np.ma.filled(array, np.nan), order="C"))
+
+
+def _refuse_deep(value: Any) -> None:
+    for _ in range(_MOST_AXES + 1):
+        if not (isinstance(value, list | tuple) and value):
+            return
+        value = value[0]
+    raise ValueError(f"These lists are nested more than {_MOST_AXES} deep. Flatten them.")
 
 
 def _stacked(items: list[Tensor | None]) -> Tensor:
@@ -65,6 +75,7 @@ def _is_pandas(value: Any, *kinds: str) -> bool:
 
 def as_data(value: Any) -> Tensor | Fields:
     """A tensor for each label, if `value` has labels."""
+    _refuse_deep(value)
     if hasattr(value, "_asdict"):
         value = value._asdict()
     elif getattr(getattr(value, "dtype", None), "names", None):
@@ -98,8 +109,9 @@ def layout_of(fields: Fields, rows: int) -> Layout:
     return {label: part.numel() // rows for label, part in fields.items()}
 
 
-def arranged(fields: Fields, layout: Layout) -> Tensor:
-    """(rows, numbers) in the order of `layout`; or (rows, length, labels) for equal series."""
+def arranged(fields: Fields, layout: Layout, side_by_side: bool = False) -> Tensor:
+    """(rows, numbers) in the order of `layout`; or (rows, length, labels) for equal series,
+    unless they are to stand `side_by_side`."""
     _check_labels(fields, list(layout))
     rows = {fields[label].numel() / max(size, 1) for label, size in layout.items()}
     if len(rows) > 1 or rows.pop() % 1:
@@ -110,7 +122,7 @@ def arranged(fields: Fields, layout: Layout) -> Tensor:
         )
     parts = [fields[label].reshape(-1, size) for label, size in layout.items()]
     parts = [part.to(parts[0].device) for part in parts]
-    return torch.stack(parts, 2) if _is_table(layout) else torch.cat(parts, 1)
+    return torch.stack(parts, 2) if _is_table(layout) and not side_by_side else torch.cat(parts, 1)
 
 
 def _is_table(layout: Layout) -> bool:

@@ -56,6 +56,7 @@ class Probing:
     theta: Tensor
     x: Tensor
     row_seconds: float
+    call_seconds: float  # beside that of its rows
 
 
 class _Trials:
@@ -76,10 +77,11 @@ class _Trials:
         self.made[stream] = theta, output.x.cpu().clone()
         return output._replace(x=self.made[stream][1])
 
-    def row_seconds(self) -> float:
-        """What a further row adds to a call."""
+    def costs(self) -> tuple[float, float]:
+        """The seconds that a further row adds to a call, and those of the call itself."""
         (few, short), (many, long) = min(self.seconds.items()), max(self.seconds.items())
-        return short if few == 1 else max(0.0, (long - short) / max(1, many - few))
+        row = short if few == 1 else max(0.0, (long - short) / max(1, many - few))
+        return row, max(0.0, short - few * row)
 
 
 def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
@@ -97,7 +99,7 @@ def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
         for i, parts in enumerate(zip(*made, strict=True))
     )
     found = Probe(convention, rows, x, repeatable, trials.rows, concern)
-    return Probing(found, theta, outputs, trials.row_seconds())
+    return Probing(found, theta, outputs, *trials.costs())
 
 
 def _find_convention(trials: _Trials, theta: Tensor) -> tuple[Convention, Tensor]:

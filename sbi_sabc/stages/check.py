@@ -42,7 +42,15 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
         info = info.charged(n, int(rows.failed.sum()))
         predictive = beside_observation(problem, torch.cat([x for _, x in outputs]), rng.cpu)
     answer, predictive = _made_robust(replace(state, answer=answer), predictive, problem, rng)
-    observed = problem.data_o.flatten().cpu() if energies.are_due(problem) else None
+    # A few statistics of the user's anneal quickly, so the run's own sweeps show a fit.
+    is_quick = (
+        len(state.chain.names) <= len(info.space.discrete) + 2
+        and not state.chain.statistics.weights
+    )
+    is_shown = is_quick and not (answer.left_out or find_misfit(predictive).names)
+    observed = (
+        problem.data_o.flatten().cpu() if energies.are_due(problem) and not is_shown else None
+    )
     finished = Finished(info, table, state.chain, state.search, answer, predictive, observed)
     if problem.settings.checkpoint:  # the file has to serve without the prior
         approximation(state, answer, problem.prior)

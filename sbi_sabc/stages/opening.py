@@ -1,6 +1,5 @@
 """How a run begins: the simulator is probed, and the appended rows enter the table."""
 
-import sys
 import time
 from dataclasses import replace
 
@@ -16,19 +15,17 @@ from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
 from sbi_sabc.stages import exact, identity, plan
+from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.state import RunInfo, Surveying
 from sbi_sabc.statistics.reading import is_padded
 from sbi_sabc.statistics.relevance import ranks
-from sbi_sabc.thresholds import NOTICE_SECONDS
 
 _REPEATED = 24  # appended rows that are simulated again, twice
-_FITTING_SECONDS = 10  # of a typical run, beside its simulations
 _FALSE_MISMATCH = 1e-4
 SIMULATOR_STREAM = 2**33  # added to the run's seed
 
 
-def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surveying:
-    """`batch` counts this observation and those that will follow it; 0 if they are announced."""
+def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> Surveying:
     assert setup.simulator
     prior, settings, appended = setup.prior, setup.settings, setup.appended
     f = len(prior.space.discrete)
@@ -49,7 +46,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
     width = problem.data_o[0].numel()
     as_they_are = settings.statistics == "identity" or problem.fixed
     plan.require_memory(settings, f, width, width if as_they_are and not problem.distance else 1)
-    announce(limits, probing.row_seconds / setup.simulator.workers, batch)
+    notice.after_probe(probing, setup.simulator.workers)
 
     free = prior.space.clamp(prior.space.to_free(probing.theta.double()))
     table = problem.rows(free[:1], problem.x_o[:1], PROBE, generator).emptied()
@@ -69,6 +66,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, batch: int) -> Surv
         failed=0,
         steps=0,
         seconds=0.0,
+        parameter_labels=setup.parameter_labels,
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
@@ -87,7 +85,7 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     settings = setup.settings
     by_trial = settings.statistics == "auto" and settings.refine and settings.adjust
     by_trial = (by_trial and settings.distance is None) or setup.simulator is None
-    values = in_order(x, convention.layout, settings.statistic_names)
+    values = in_order(x, setup.x_layout(convention), settings.statistic_names)
     observation = Observation.of(values, convention.shape or (), by_trial)
     if isinstance(x, Trials):
         return replace(observation, conditions=x.conditions)
@@ -108,7 +106,7 @@ def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
         return nothing
     free = prior.space.clamp(prior.space.to_free(appended.theta.double(), generator))
     usable = prior.space.contains(appended.theta) & prior.log_prob(free).isfinite()
-    usable &= appended.from_prior | problem.emulates
+    usable &= (appended.from_prior | problem.emulates) & ~appended.is_copy
     size, parts = plan.capacity(problem.data_o[0].numel()), [nothing]
     rounds = appended.rounds[usable].unique().tolist()
     for number in rounds:
@@ -152,18 +150,3 @@ def _verified(
         "They are left out. Check that both have the same model, units and order of columns."
     )
     return info, again
-
-
-def announce(limits: Limits, row_seconds: float, batch: int) -> None:
-    """Say what `batch` runs will cost, if that is long."""
-    seconds = batch * min(limits.max_time, limits.num_simulations * row_seconds + _FITTING_SECONDS)
-    if seconds <= NOTICE_SECONDS or limits.max_sweeps < float("inf"):
-        return
-    each = f" ({limits.num_simulations:,} for each of {batch:,} observations)" if batch > 1 else ""
-    length = f"{seconds / 3_600:,.1f} hours" if seconds > 5_400 else f"{seconds / 60:.0f} minutes"
-    print(
-        f"SABC will make up to {batch * limits.num_simulations:,} simulations{each}, in about "
-        f"{length}. To spend less, lower num_simulations or set max_time; or leave out "
-        "simulator= to learn from appended simulations alone, once for all observations.",
-        file=sys.stderr,
-    )

@@ -57,9 +57,10 @@ def early_outliers(
     if (predictive := predicted(best.emulator, sample.points[order], before, generator)) is None:
         return None
     known = known_outliers(search, observed)
-    found = known | outlying_values(
-        predictive, known, best.emulator.view.structure, thresholds.EARLY_MARGIN
-    )
+    # The emulator has no draws of the known ones, so those must not set the threshold.
+    predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
+    structure = best.emulator.view.structure
+    found = known | outlying_values(predictive, known, structure, thresholds.EARLY_MARGIN)
     return found if (found != known).any() and are_few(int(found.sum()), len(found)) else None
 
 

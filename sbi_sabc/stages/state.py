@@ -53,6 +53,7 @@ class RunInfo:
     steps: int
     seconds: float
     is_exact: bool = False  # whether θ alone fixes the likelihood that a simulation gives
+    parameter_labels: list[str] | None = None  # by which labelled θ are read, if not by the names
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""

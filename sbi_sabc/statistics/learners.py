@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.table import finite_rows
@@ -46,6 +47,7 @@ class Learner(ABC):
                 "in as network=."
             )
 
+    @in_plain_modes
     def fit(
         self,
         theta: Tensor,

@@ -72,7 +72,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "ledger": (
         state.RunInfo,
         "identity space parameter_names observation seed probe limits spent failed steps seconds "
-        "is_exact",
+        "is_exact parameter_labels",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
@@ -165,7 +165,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         f"{_LEARNER} slice_features critic_features num_slices",
     ),
     "infomax": (learners.Infomax, f"{_LEARNER} objective critic_features"),
-    "appended": (Appended, "theta x rounds layout is_own conditions"),
+    "appended": (Appended, "theta x rounds layout is_own conditions theta_layout"),
     # What was learned from appended rows.
     "fitted": (
         FittedEmulator,

@@ -179,6 +179,7 @@ def log_prob(
     by_mass = if_less(RESOLVED_MASS, mass, plain * is_cell / maximum(mass, RESOLVED_MASS), 0)
     is_narrow = if_less(RESOLVED_MASS, mass, 0, if_less(least, narrow, 0, 1))
     by_density = plain * if_less(low, high, is_narrow, 1) / summed
+    pull = occam * weight * (get(scratch, 8) / shares) * (get(scratch, 8) / shares)
     claimed = by_location = by_scale = full(0)
     for k in range(COMPONENTS):
         own = by_density * get(scratch, 9 * k)
@@ -202,7 +203,7 @@ def log_prob(
         put(
             slopes,
             _LOGITS + k,
-            own + occam * weight * ((k == 0) - get(scratch, 9 * k + 8) / shares),
+            own + pull * ((k == 0) - get(scratch, 9 * k + 8) / shares),
         )
         if k >= _SKEWED:
             put(slopes, _SHAPES + k - _SKEWED, shape)
