@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from sbi_sabc.comparison.side_by_side import compare
 from sbi_sabc.inference import SABC
+from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.problem.settings import checked_device
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.statistics.learners import VariationalInfomax
@@ -48,6 +50,51 @@ def _appended(device: str, budget: int) -> Tensor:
         return posterior.sample_batched((_DRAWS,), theta.new_zeros(2, 2))[:, 0]
 
 
+def _remembering(device: str, budget: int) -> Tensor:
+    """Conditions call for the autoregressive emulator. Four trials halve the noise."""
+
+    def simulator(theta: Tensor, shift: Tensor) -> Tensor:
+        noise = 2 * _NOISE * torch.randn(len(theta), 4, device=theta.device)
+        return torch.cat([theta + noise[:, :2] + shift[:, None], noise[:, 2:]], 1)
+
+    inference = SABC(
+        _PRIOR,
+        simulator=simulator,
+        num_simulations=budget,
+        device=device,
+        seed=0,
+        show_progress_bars=False,
+    )
+    x = torch.tensor([[0.1, -0.1, 0.2, 0.0], [-0.1, 0.1, -0.2, 0.1]] * 2)
+    shifts = torch.tensor([0.0, 0.1, 0.2, 0.3])
+    x[:, :2] += shifts[:, None]
+    return inference.sample((_DRAWS,), x, conditions=shifts)
+
+
+def _known_noise(device: str, budget: int) -> Tensor:
+    options: dict[str, Any] = {
+        "num_simulations": 15 * budget,
+        "seed": 0,
+        "show_progress_bars": False,
+    }
+    inference = SABC(
+        _PRIOR, simulator=lambda theta: Normal(theta, _NOISE), device=device, **options
+    )
+    return inference.sample((_DRAWS,), _X_O)
+
+
+@ignoring_warnings()
+def _robust(device: str, budget: int) -> Tensor:
+    options: dict[str, Any] = {"num_simulations": budget, "seed": 0, "show_progress_bars": False}
+    inference = SABC(
+        _PRIOR, simulator=lambda theta: _simulator(theta[:, [0, 1, 1]]), device=device, **options
+    )
+    posterior = inference.build_posterior().set_default_x([*_X_O, 50.0])
+    if posterior.result().energies.mean(0).argmax() != 2:
+        raise RuntimeError("The wild value does not trail in energy.")
+    return posterior.sample((_DRAWS,))
+
+
 def _resumed(device: str, budget: int) -> Tensor:
     with tempfile.TemporaryDirectory() as folder:
         _default(device, budget // 2, checkpoint=Path(folder, "run.sabc"))
@@ -67,6 +114,9 @@ RUNS: dict[str, Callable[[str, int], Tensor]] = {
     "paper": _paper,
     "learned": _learned,
     "appended": _appended,
+    "autoregressive": _remembering,
+    "known_noise": _known_noise,
+    "robust": _robust,
     "resumed": _resumed,
     "compared": _compared,
 }

@@ -8,7 +8,18 @@ import pandas as pd
 import torch
 
 from sbi_sabc.benchmark import accuracy as scoring
-from sbi_sabc.benchmark import annealing, cluster, densities, device, notebooks, raw, scale, speed
+from sbi_sabc.benchmark import (
+    annealing,
+    choices,
+    cluster,
+    densities,
+    device,
+    misfits,
+    notebooks,
+    raw,
+    scale,
+    speed,
+)
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.diagnostics.plots import corner
@@ -122,6 +133,10 @@ def raw_data(benchmark: str, out: Path | None, **options: Any) -> None:
     print(f"\n{table['right'].sum()} of {len(table)} are right.")
 
 
+def misfit(benchmark: str, out: Path | None, **options: Any) -> None:
+    _show(misfits.misfits(out=out, **options), benchmark, out)
+
+
 def swapped(benchmark: str, out: Path | None, **options: Any) -> None:
     table = notebooks.notebooks(out=out, **options)
     _show(table, benchmark, out)
@@ -154,6 +169,7 @@ def timing(benchmark: str, out: Path | None, **options: Any) -> None:
         "cluster": cluster.cluster,
         "device": device.beside_cpu,
         "scale": scale.scale,
+        "models": choices.choices,
         "sbc": speed.calibration,
     }
     _show(functions[benchmark](**options), benchmark, out)

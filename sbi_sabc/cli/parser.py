@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sbi_sabc.benchmark.accuracy import STATISTICS
+from sbi_sabc.benchmark.choices import CHOICES
 from sbi_sabc.benchmark.device import RUNS
+from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
 from sbi_sabc.cli import commands
@@ -69,6 +71,14 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--problems", nargs="+", choices=RAW_PROBLEMS, default=list(FIRST))
     parser.add_argument("--observations", nargs="+", type=count, default=[1, 2, 3])
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
+    parser = _command(group, "misfit", commands.misfit, "observations that the model cannot fit")
+    parser.add_argument("--cases", nargs="+", choices=MISFITS, default=list(MISFITS))
+    parser.add_argument("--seeds", type=count, default=3)
+    _add_data(parser)
+    parser = _command(group, "models", commands.timing, "model probabilities against exact ones")
+    parser.add_argument("--cases", nargs="+", choices=CHOICES, default=list(CHOICES))
+    parser.add_argument("--observations", type=count, default=5)
+    parser.add_argument("--method", choices=["sabc", "sabc_appended"], default="sabc")
     parser = _command(group, "notebooks", commands.swapped, "sbi's notebooks with SABC swapped in")
     parser.add_argument("--only", nargs="+", default=[], help="parts of their names")
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")

@@ -102,8 +102,10 @@ class FittedModel:
     def data_sets(
         self, emulator: Emulator, rows: Table, count: int, generator: torch.Generator
     ) -> Tensor:
-        """(count, T, ...): simulations that the first member has not seen. No table has several
-        trials at one θ, so those are the emulator's draws."""
+        """(count, T, ...): simulations that the first member has not seen.
+
+        No table has several trials at one θ, so those are drawn by the emulator.
+        """
         trials = len(self._observed)
         if trials == 1:
             return rows.data[rows.folds.argsort(stable=True)[:count], None]
@@ -117,7 +119,7 @@ class FittedModel:
     def rough_evidences(
         self, emulator: Emulator, data: Tensor, generator: torch.Generator
     ) -> Tensor:
-        """(n,) for data sets (n, T, ...): the first member's likelihood, averaged over the prior."""
+        """(n,) for data sets (n, T, ...): the first member's mean likelihood over the prior."""
         factors = [replace(f, regression=f.regression.member(0)) for f in emulator.factors]
         success = [replace(f, regression=f.regression.member(0)) for f in emulator.success]
         first, free = (
