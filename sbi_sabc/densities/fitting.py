@@ -6,6 +6,9 @@ from torch import Tensor
 from sbi_sabc.densities.mixture import Mixture, blend, monomials
 from sbi_sabc.densities.sample import Sample, effective_size
 
+_NUMBERS = 2**16  # at a time, so that they stay in the cache
+_FEWEST_POINTS, _POINTS_FOR_A_WEIGHT = 3_000, 20  # effective ones, in a part
+
 
 def affordable_rows(dimensions: int, wanted: int) -> int:
     """At most `wanted` rows, and so few that their monomials take some 100 MB."""
@@ -35,13 +38,24 @@ class Fit:
 
         features, d = monomials(train.points), len(scale)
         mixture, sizes = _maximise(features, train.weights[None], d)
+        size = effective_size(train.weights)
         self._best, best_score, misses = mixture, score(mixture), 0
         for _ in range(most.bit_length() + 1):
             count = len(sizes)
             mixture = _split(mixture, sizes, most - count, train)
             if misses == 2 or len(mixture.weights) == count:
                 break
-            mixture, sizes = _iterate(mixture, features, train.weights, iterations)
+            # Most iterations only have to get near, which a part of the points shows as well.
+            every = int(
+                size
+                / max(_FEWEST_POINTS, _POINTS_FOR_A_WEIGHT * len(mixture.weights) * len(features))
+            )
+            if every > 1:
+                some = features[:, ::every].contiguous(), train.weights[::every]
+                mixture = _iterate(mixture, *some, iterations)[0]
+            mixture, sizes = _iterate(
+                mixture, features, train.weights, 2 if every > 1 else iterations
+            )
             gain = score(mixture) - best_score
             misses = 0 if gain > 0.004 else misses + 1
             if gain > 0:
@@ -76,9 +90,17 @@ def _iterate(
     mixture: Mixture, features: Tensor, weights: Tensor, iterations: int
 ) -> tuple[Mixture, Tensor]:
     for _ in range(iterations if len(mixture.weights) > 1 else 1):
-        shares = mixture.coefficients() @ features
-        shares.sub_(shares.amax(0)).clamp_min_(-60).exp_()
-        shares *= weights / shares.sum(0)
+        coefficients = mixture.coefficients()
+        shares = features.new_empty(len(coefficients), len(weights))
+        size = max(256, _NUMBERS // len(shares))
+        for start in range(0, len(weights), size):
+            part = coefficients @ features[:, start : start + size]
+            part = part.sub_(part.amax(0)).float().clamp_min_(-60).exp_()
+            torch.mul(
+                part,
+                weights[start : start + size] / part.sum(0),
+                out=shares[:, start : start + size],
+            )
         mixture, sizes = _maximise(features, shares, mixture.means.shape[1])
     return mixture, sizes
 

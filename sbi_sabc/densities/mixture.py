@@ -55,12 +55,17 @@ class Mixture:
 
     def log_components(self, x: Tensor) -> Tensor:
         """(K, n): log(weight × density) of each component at x (n, d)."""
+        centre, coefficients = self._centred
+        return coefficients @ monomials(x - centre)
+
+    @cached_property
+    def _centred(self) -> tuple[Tensor, Tensor]:
+        """The mean, and the coefficients around it, where they lose least to rounding."""
         centre = self.weights @ self.means
-        return self.coefficients(centre) @ monomials(x - centre)
+        return centre, self.coefficients(centre)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        centre = self.weights @ self.means
-        coefficients = self.coefficients(centre)
+        centre, coefficients = self._centred
         parts = (x - centre).split(max(256, 2**17 // max(coefficients.shape)))
         return torch.cat([log_sum_exp(coefficients @ monomials(part)) for part in parts])
 

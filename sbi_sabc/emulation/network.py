@@ -46,9 +46,14 @@ class Network(nn.Module):
         for weights in (self.first, self.inner, self.last[..., : self.first.shape[1]]):
             weights.mul_(factor)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own."""
+    def forward(self, inputs: Tensor, is_linear: bool = False) -> Tensor:
+        """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own.
+
+        If it `is_linear`, it was never trained, and only its linear path counts.
+        """
         inputs = pad(inputs, (0, 0, 0, 1), value=1.0).expand(self.members, -1, -1)
+        if is_linear:
+            return torch.bmm(self.last[..., -inputs.shape[1] :], inputs)
         hidden = silu(torch.bmm(self.first, inputs))
         for layer in self.inner.split(self.members):
             hidden = silu(torch.bmm(layer, torch.cat([hidden, inputs[:, -1:]], 1)))

@@ -69,7 +69,8 @@ class Regression(nn.Module):
             if compiled:
                 yield compiled.log_probs(self, inputs[None, start : start + size], own[None])[0].mT
             else:
-                outputs = self.network(inputs[start : start + size].T)
+                is_linear = self.law.family.is_linear
+                outputs = self.network(inputs[start : start + size].T, is_linear)
                 yield self.law.log_prob(outputs, own.permute(2, 3, 1, 0)[None].contiguous())
 
     def generate(

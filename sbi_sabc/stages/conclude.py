@@ -12,8 +12,8 @@ from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation import sampling
-from sbi_sabc.emulation.emulator import FittedEmulator
-from sbi_sabc.emulation.selection import select_final
+from sbi_sabc.emulation.emulator import FittedEmulator, TrainingSet
+from sbi_sabc.emulation.selection import Candidate, select_final
 from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.priors.prior import Prior
@@ -53,11 +53,7 @@ def best_answer(
     best = select_final(
         options, search.leaders, plan.deadline(info), plan.deadline(info, 3), rng.cpu
     )
-    if (
-        abc
-        and search.left_out is None
-        and best.validation.score_kernel(abc.kernel, options[0][1]).lead_over(best.score) > 0
-    ):
+    if abc and search.left_out is None and _abc_wins(abc, best, options[0][1]):
         return _plain(abc, problem, "plain ABC did best on held-out simulations", rng), None
     best = learning.beside_data(problem, best, plan.deadline(info))
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
@@ -66,6 +62,17 @@ def best_answer(
     if weighted and weighted.size >= thresholds.EXACT_IF_IN_DOUBT and _is_in_doubt(answer, problem):
         return weighted.answer(problem.prior, rng.cpu), None
     return replace(answer, weighing=_weighing(abc) if abc else None), particles
+
+
+def _abc_wins(abc: Abc, best: Candidate, training_set: TrainingSet) -> bool:
+    """It cannot, against an emulator of the data that is like the simulator and not too sure."""
+    if (
+        not best.emulator.view.loses(training_set.data)
+        and not best.mismatch
+        and best.score.power == 1
+    ):
+        return False
+    return best.validation.score_kernel(abc.kernel, training_set).lead_over(best.score) > 0
 
 
 def _is_in_doubt(answer: Answer, problem: Problem) -> bool:
