@@ -128,6 +128,8 @@ TEMPERED_BUDGET, TEMPERED_SHARE, TEMPERED_SWEEPS = 30_000, 0.7, 60
 # Effective sizes of the exact weights: to place a proposal, to be the answer in the place of an
 # emulator that is in doubt, and to be it in any case.
 EXACT_TO_AIM, EXACT_IF_IN_DOUBT, EXACT_SIZE = 100, 150, 1_000
+# Once this share of the rounds' draws is effective, further fits would only repeat the proposal.
+EXACT_SETTLED = 0.3
 
 # --- The verdict ---------------------------------------------------------------------------------
 

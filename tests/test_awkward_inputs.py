@@ -40,7 +40,10 @@ def log_uniform(low, high):
 @pytest.mark.parametrize(("low", "high", "x"), [(1e-20, 1.0, -15.0), (1e-30, 1e30, 25.0)])
 def test_a_prior_over_many_decades(low, high, x):
     found = result(
-        lambda t: t.log10() + 0.3 * torch.randn_like(t), log_uniform(low, high), x, **SMALL
+        lambda t: t.log10() + 0.3 * torch.randn_like(t),
+        log_uniform(low, high),
+        x,
+        num_simulations=3_000,
     )
     own = found.sample((5_000,))
     assert_moments(own.log10(), x, 0.3, size=100)

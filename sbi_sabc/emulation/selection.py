@@ -185,11 +185,14 @@ def _trained(
 
 
 def _may_fall_short(candidate: Candidate, is_final: bool) -> bool:
-    """Whether the autoregressive design is worth a training. A quick one costs little."""
+    """Whether the autoregressive design is worth a training."""
     emulator = candidate.emulator
     if emulator.view.loses(candidate.training_set.data):
         return True
-    return not (is_final or emulator.family.is_linear) or candidate.mismatch > 0
+    # Many columns have no mixture, and over many trials a flaw adds up that is too faint to see.
+    is_many = emulator.factors[0].columns.centre.numel() > thresholds.MOST_MIXED_COLUMNS
+    is_many |= len(candidate.training_set.data) >= thresholds.MANY_TRIALS
+    return (is_many and not (is_final or emulator.family.is_linear)) or candidate.mismatch > 0
 
 
 def _winner(candidates: list[Candidate]) -> Candidate:

@@ -26,6 +26,7 @@ from sbi_sabc.thresholds import FEWEST_TO_JUDGE, most_disagreement
 _REACH_NATS = 5.0  # below the worst-fitted appended row, for an observation in a batch
 _DOUBTFUL_SHARE = 0.25  # of a batch: a few unsettled posteriors are as likely noise of the check
 _NORMALISING_DRAWS = 200
+_WHOLE = "over the prior: "
 
 
 class EmulatorCache(ResultCache):
@@ -80,13 +81,20 @@ class EmulatorCache(ResultCache):
         fits &= self.setup.settings.refine
         return x.reshape(len(x), *problem.x_o.shape[1:]) if is_complete and fits else None
 
+    def _for_batch(self, x: Tensor) -> tuple[AmortisedEmulator, list[str]]:
+        """The emulator for the whole prior, and the keys of the normalisers under it. Batches that
+        were stored in format version 2 keep the emulator that their normalisers belong to."""
+        trained, keys = self.trained(), [digest(row) for row in x]
+        if all(key in self._log_normalisers for key in keys) or trained.over_the_prior is trained:
+            return trained, keys
+        return trained.over_the_prior, [_WHOLE + key for key in keys]
+
     def sample(self, x: Tensor, count: int) -> Tensor:
         """θ (count, B, d) for a batch."""
-        trained, space = self.trained().over_the_prior, self.setup.prior.space
+        (trained, keys), space = self._for_batch(x), self.setup.prior.space
         batch = anneal_batch(trained, x, count, torch.Generator().manual_seed(self.next_seed()))
         self._log_normalisers = (
-            dict(zip(map(digest, x), batch.log_normalisers.tolist(), strict=True))
-            | self._log_normalisers
+            dict(zip(keys, batch.log_normalisers.tolist(), strict=True)) | self._log_normalisers
         )
         if trained.gaps:
             warn(trained.gaps)
@@ -110,11 +118,12 @@ class EmulatorCache(ResultCache):
 
     def was_batched(self, x: Given) -> bool:
         """Whether `x` was sampled in a batch only, so that its density is that batch's."""
-        return digest(x) in self._log_normalisers and self.finished(x) is None
+        is_known = digest(x) in self._log_normalisers or _WHOLE + digest(x) in self._log_normalisers
+        return is_known and self.finished(x) is None
 
     def log_prob(self, x: Tensor, theta: Tensor) -> Tensor:
         """(S, B) for θ (S, B, d) and a batch."""
-        trained, keys = self.trained().over_the_prior, [digest(row) for row in x]
+        trained, keys = self._for_batch(x)
         x = x.reshape(len(x), *trained.problem.x_o.shape[1:])
         if new := [i for i, key in enumerate(keys) if key not in self._log_normalisers]:
             batch = anneal_batch(
@@ -134,12 +143,7 @@ class EmulatorCache(ResultCache):
         return self.setup.network or (self._trained[""].network if "" in self._trained else None)
 
     def saved(self) -> SavedEmulators:
-        trained = {
-            key: SavedEmulator(
-                t.problem.observation, t.search, t.fitted, t.seed, vars(t).get("guide")
-            )
-            for key, t in self._trained.items()
-        }
+        trained = {key: _saved(each) for key, each in self._trained.items()}
         return SavedEmulators(
             saved_setup(self.setup),
             self._calls,
@@ -174,4 +178,13 @@ class EmulatorCache(ResultCache):
         trained = AmortisedEmulator(problem, saved.search, fitted, saved.seed)
         if saved.guide:
             vars(trained)["guide"] = moved(saved.guide, device)
+        if saved.over_the_prior:
+            vars(trained)["over_the_prior"] = self._revived(saved.over_the_prior)
         return trained
+
+
+def _saved(trained: AmortisedEmulator) -> SavedEmulator:
+    """With those of its parts that have been trained so far."""
+    guide, other = vars(trained).get("guide"), vars(trained).get("over_the_prior", trained)
+    parts = trained.problem.observation, trained.search, trained.fitted, trained.seed, guide
+    return SavedEmulator(*parts, None if other is trained else _saved(other))

@@ -49,6 +49,8 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
     weighted = exact.Weighted.of(info, table, search, problem)
     if weighted and weighted.size >= thresholds.EXACT_TO_AIM:
         latest = Round(weighted.proposal(problem.prior, rng.cpu))
+        if weighted.size > thresholds.EXACT_SETTLED * sum(r.from_proposal for r in search.rounds):
+            goals = goals[-1:] if len(search.rounds) > 1 else goals
         return Drawing(
             info, table, state.chain, replace(search, rounds=[*search.rounds, latest]), goals, 1
         )

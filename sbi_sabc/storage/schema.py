@@ -139,7 +139,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         snapshots.SavedEmulators,
         "setup calls seed shows_progress trained finished log_normalisers",
     ),
-    "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide"),
+    "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide over_the_prior"),
     # What the user asked for.
     "setup": (snapshots.SavedSetup, "prior simulator settings appended network"),
     "prior": (snapshots.SavedPrior, "source space draws"),

@@ -67,6 +67,7 @@ class SavedEmulator:
     fitted: FittedEmulator
     seed: int
     guide: Guide | None
+    over_the_prior: "SavedEmulator | None" = None
 
 
 @dataclass(frozen=True)
