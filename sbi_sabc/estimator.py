@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.runs.emulator_cache import EmulatorCache
 from sbi_sabc.storage import files, restoring
+from sbi_sabc.storage.snapshots import SavedEstimator
 from sbi_sabc.storage.version_2 import Upgrade
 
 
@@ -36,12 +37,22 @@ class Estimator(nn.Module):
         return PlainEstimator(nn.Identity(), emulations)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"file": files.pack(self._emulations.saved(), "estimator")}
+        """With the statistics' weights as they are now: NPE may have trained them further."""
+        saved = SavedEstimator(self._emulations.saved(), dict(self.embedding_net.state_dict()))
+        return {"file": files.pack(saved, "estimator")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         restorer = restoring.restorer()
-        saved = restorer.read(state, "estimator", Upgrade.estimator)
-        vars(self).update(vars(Estimator.of(EmulatorCache.restored(saved, restorer))))
+        saved: SavedEstimator = restorer.read(state, "estimator", Upgrade.estimator)
+        vars(self).update(vars(Estimator.of(EmulatorCache.restored(saved.cache, restorer))))
+        self.embedding_net.load_state_dict(saved.weights, strict=False)
+
+    def __deepcopy__(self, memo: dict) -> "Estimator":
+        """sbi copies networks freely. The emulators never change, so copies share them."""
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        memo[id(self._emulations)] = self._emulations
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def forward(self, x: Tensor) -> Tensor:
         return self.embedding_net(x)

@@ -97,7 +97,7 @@ def test_an_autoregressive_emulator_draws_counts_codes_and_their_memory():
     real, own = (
         [(x[:, 0] == -999).float().mean(), x[:, 2:].T.corrcoef()[0, 1]] for x in (rows.data, drawn)
     )
-    assert own == pytest.approx(real, abs=0.05)
+    torch.testing.assert_close(own, real, atol=0.05, rtol=0)
     assert (drawn[:, 1:] % 1 == 0).all() and drawn[:, 1:].min() == 0
 
 

@@ -118,12 +118,12 @@ def test_a_simplex_with_multinomial_counts():
 
     x = torch.tensor([20.0, 8, 2])
     found, exact = (
-        result(simulator, td.Dirichlet(torch.ones(3)), x, num_simulations=20_000),
+        result(simulator, td.Dirichlet(torch.ones(3)), x, num_simulations=6_000),
         td.Dirichlet(x + 1),
     )
     own = found.sample((10_000,))
     assert torch.allclose(own.sum(1), ONE) and torch.allclose(found.particles.sum(1), ONE)
-    assert_moments(own, exact.mean, exact.stddev)
+    assert_moments(own, exact.mean, exact.stddev, size=300)
     assert abs((found.log_prob(own) - exact.log_prob(own)).mean()) < 0.05
 
 

@@ -332,7 +332,10 @@ def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> S
     plain = Statistics(Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0)
     valid = table[~table.failed]
     can_learn = problem.observation.trials == 1 and len(valid) >= MIN_ROWS
-    if not (can_learn and learning.needs_network(problem, valid)):
+    can_learn &= problem.observation.conditions is None
+    theta = problem.prior.space.to_theta(valid.free)
+    # Also where an emulator of the data will win, since `train` returns the network.
+    if not (can_learn and learning.should_learn(problem.settings, theta, valid.data, False)):
         return plain
     half = valid[(valid.folds >= FOLDS // 2) | (len(valid) < 10 * MIN_ROWS)]
     structure, weights = learning.trained(problem, half, None, 1, _FOREVER, generator)

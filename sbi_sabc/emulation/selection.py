@@ -35,6 +35,7 @@ class Candidate:
     validation: ValidationSet
     lost: float = 0.0  # nats by which an emulator of the data, which may not answer, did better
     rival: Emulator | None = None  # of another design, and as good on held-out simulations
+    is_linear: bool = False  # whether all rows passed the tests of a linear model
 
     @cached_property
     def score(self) -> Score:
@@ -172,7 +173,8 @@ def _trained(
         emulators = training_set.learn(view, tried, cost, generator)
         losses = _losses(emulators, validation)
         best = int(losses.argmin())
-        candidates.append(Candidate(emulators[best], training_set, validation))
+        is_linear = emulators[-1].family.is_linear and not tried[-1].is_linear
+        candidates.append(Candidate(emulators[best], training_set, validation, is_linear=is_linear))
         # A more general family may only lack rows, so it has more leeway than a simpler one.
         close.append(
             [
@@ -189,10 +191,12 @@ def _may_fall_short(candidate: Candidate, is_final: bool) -> bool:
     emulator = candidate.emulator
     if emulator.view.loses(candidate.training_set.data):
         return True
+    if candidate.is_linear:
+        return False
     # Many columns have no mixture, and over many trials a flaw adds up that is too faint to see.
     is_many = emulator.factors[0].columns.centre.numel() > thresholds.MOST_MIXED_COLUMNS
     is_many |= len(candidate.training_set.data) >= thresholds.MANY_TRIALS
-    return (is_many and not (is_final or emulator.family.is_linear)) or candidate.mismatch > 0
+    return (is_many and not is_final) or candidate.mismatch > 0
 
 
 def _winner(candidates: list[Candidate]) -> Candidate:

@@ -132,6 +132,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "setup cache estimator names shows_progress is_trained drops_invalid summary attributes",
     ),
     "posterior": (snapshots.SavedPosterior, "cache shows_progress default_x device attributes"),
+    "estimator": (snapshots.SavedEstimator, "cache weights"),
     "result": (snapshots.SavedResult, "state prior"),
     "runs": (snapshots.SavedRuns, "setup calls runs"),
     "run": (snapshots.SavedRun, "keys x seed state"),

@@ -85,6 +85,12 @@ SavedCache = SavedRuns | SavedEmulators
 
 
 @dataclass(frozen=True)
+class SavedEstimator:
+    cache: SavedEmulators
+    weights: dict[str, Tensor]  # of its statistics
+
+
+@dataclass(frozen=True)
 class SavedPosterior:
     cache: SavedCache
     shows_progress: bool

@@ -58,8 +58,11 @@ class Upgrade:
             added,
         )
 
-    def estimator(self, state: dict[str, Any]) -> snapshots.SavedCache:
-        return self._cache(state["_emulations"])
+    def estimator(self, state: dict[str, Any]) -> snapshots.SavedEstimator:
+        cache: Any = self._cache(state["_emulations"])
+        return snapshots.SavedEstimator(
+            cache, dict(state["_modules"]["embedding_net"].state_dict())
+        )
 
     def result(self, state: dict[str, Any]) -> snapshots.SavedResult:
         return snapshots.SavedResult(_record(state["_state"]), _prior(state["_prior"]))
