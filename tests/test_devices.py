@@ -3,7 +3,7 @@ import torch
 from helpers import PRIOR, X_O, assert_moments, noisy, sabc
 from stand_in import DEVICE, stand_in
 
-from sbi_sabc import Result, VariationalInfomax
+from sbi_sabc import Result, VariationalInfomax, thresholds
 from sbi_sabc.benchmark.device import RUNS, on_device
 from sbi_sabc.simulation.calls import Caller, Convention, Job
 
@@ -61,9 +61,19 @@ def test_the_stand_in_refuses_what_a_gpu_would(gpu, fault):
 
 @pytest.mark.long
 @pytest.mark.parametrize("run", RUNS)
-def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run):
+def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run, monkeypatch):
+    if run == "autoregressive":  # every operation passes through Python here
+        for name, value in {
+            "FINAL_STEPS": 50,
+            "SCOUTING_STEPS": 15,
+            "ROUND_ENDS": (0.3, 1),
+        }.items():
+            monkeypatch.setattr(thresholds, name, value)
+        monkeypatch.setattr("sbi_sabc.emulation.recurrent._MORE_MEMBERS", 3)
+        monkeypatch.setattr("sbi_sabc.emulation.sampling._DEAR_VALUES", 0)
     assert on_device(run, "cuda", 2_000)["right"]
-    assert gpu.operations[True] > 0.2 * sum(gpu.operations.values())
+    least = 0.05 if run == "known_noise" else 0.2  # that one trains no network
+    assert gpu.operations[True] > least * sum(gpu.operations.values())
 
 
 def test_a_sweep_waits_for_the_device_five_times(gpu):

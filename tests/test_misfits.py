@@ -93,3 +93,13 @@ def test_the_papers_algorithm_runs_from_appended_simulations():
     found = inference.append_simulations(theta, noisy(theta)).build_posterior().result([0.5, 0])
     assert found.num_simulations == 0 and found.history.energies[-1].max() < 0.05
     assert_moments(found.particles, [0.5, 0], size=30)
+
+
+def test_under_many_outliers_the_annealing_answers():
+    (x, kept), wild = with_outliers(), [1, 6, 9, 12, 14]
+    x[wild], kept[wild] = x[wild] + 4, False
+    with pytest.warns(SABCWarning, match="Nothing was left out"):
+        found = result(line, WIDE, x, num_simulations=3_000)
+    mean, sd = least_squares(x, kept)
+    assert ((found.sample((2_000,)).mean(0) - mean).abs() < 2 * sd).all()
+    assert "annealing's particles" in str(found)

@@ -302,7 +302,8 @@ class AmortisedEmulator:
             parameter_labels=setup.parameter_labels,
         )
         observed = self.read(x)[0].flatten() if len(x) == 1 and energies.are_due(problem) else None
-        return Finished(info, training_set.rows, chain, self.search, answer, predictive, observed)
+        state = Finished(info, training_set.rows, chain, self.search, answer, predictive, observed)
+        return energies.robust_to_misfit(state, setup.prior)
 
     def _beside_rows(self, x: Tensor, posterior: Tensor) -> Predictive:
         """The appended rows stand in for new simulations, column by column and in likelihood."""

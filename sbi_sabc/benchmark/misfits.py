@@ -90,6 +90,7 @@ MISFITS: dict[str, Callable[[Path | None], Case]] = {
     "wild_draw": _wild_draw,
     "contaminated": _contaminated,
     "wide_noise": partial(_line, 40, {}, 1.7),
+    "many_outliers": partial(_line, 20, {1: 3.0, 4: 4.0, 8: 5.0, 11: 3.0, 13: 6.0, 16: 4.0}, 1.0),
     "no_misfit": partial(_line, 20, {}, 1.0),
 }
 

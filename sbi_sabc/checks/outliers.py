@@ -10,8 +10,8 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.checks.misfit import Predictive, find_misfit
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
+from sbi_sabc.emulation.views import ItemView, View
 from sbi_sabc.statistics.scaling import some
-from sbi_sabc.statistics.structure import Structure
 
 T = TypeVar("T")
 _MOST_REFITS = 3
@@ -23,12 +23,12 @@ def are_few(count: int, among: int) -> bool:
 
 
 def outlying_values(
-    predictive: Predictive, known: Tensor, structure: Structure, margin: float = 1.0
+    predictive: Predictive, known: Tensor, view: View | None, margin: float = 1.0
 ) -> Tensor:
     """(D,): those of the `known` that still stand out, and the worst of the others.
 
     A wild value pulls the posterior, and makes its neighbours look half as wild; so those wait for
-    the next fit. An item of a sample goes as a whole.
+    the next fit. Where the `view` is of single items, an item goes as a whole.
     """
     misfit = find_misfit(predictive)
     if misfit.table.empty:
@@ -36,8 +36,8 @@ def outlying_values(
     scores = torch.tensor(misfit.table["score"].to_numpy(), device="cpu").abs()
     is_worst = (scores >= scores.where(~known, 0).max() / 2) & (scores > margin * misfit.threshold)
     found = (known & (scores > misfit.threshold)) | is_worst
-    if structure.kind == "sample":
-        places = structure.items(torch.arange(len(found), device="cpu")[None])[0]
+    if isinstance(view, ItemView) and view.structure.kind == "sample":
+        places = view.structure.items(torch.arange(len(found), device="cpu")[None])[0]
         found[places[found[places].any(1)]] = True
     return found
 
@@ -45,7 +45,7 @@ def outlying_values(
 def without_outliers(
     predictive: Predictive,
     known: Tensor,
-    structure: Structure,
+    view: View | None,
     refit: Callable[[Tensor], tuple[T, Predictive]],
 ) -> tuple[Tensor, T | None, Predictive] | None:
     """The values to leave out, the fit without them, and its predictions; or None if the misfit is
@@ -53,7 +53,7 @@ def without_outliers(
     """
     fit = None
     for attempt in range(_MOST_REFITS + 1):
-        found = outlying_values(predictive, known, structure)
+        found = outlying_values(predictive, known, view)
         if torch.equal(found, known):
             return None if find_misfit(predictive.of(~known)).names else (known, fit, predictive)
         if attempt == _MOST_REFITS or not are_few(int(found.sum()), len(found)):

@@ -71,6 +71,8 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
         lines.append(_Line("annealing", annealing))
     answer = state.answer
     made = answer.adjustment if answer.emulation else f"ABC; adjustment: {answer.adjustment}"
+    if answer.is_annealed:
+        made = "the annealing's particles, which wild values pull least"
     if answer.exact:
         made = f"exact weights, as the noise is known; log evidence {answer.exact.log_evidence:.2f}"
     if answer.left_out:
@@ -114,7 +116,7 @@ def _checks(verdict: Verdict) -> list[_Line]:
     elif answer.exact:
         size = f"effective sample size {answer.exact.effective_size:,.0f}"
         lines.append(_Line("weights", size, not verdict.has_poor_weights))
-    elif weighing := answer.weighing:
+    elif (weighing := answer.weighing) and not answer.is_annealed:
         size = f"effective sample size {weighing.effective_size:,.0f}"
         lines.append(_Line("weights", size, not verdict.has_poor_weights))
         if not math.isnan(weighing.excess_variance):  # format 1 did not measure it

@@ -52,8 +52,9 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
         problem.data_o.flatten().cpu() if energies.are_due(problem) and not is_shown else None
     )
     finished = Finished(info, table, state.chain, state.search, answer, predictive, observed)
+    finished = energies.robust_to_misfit(finished, problem.prior)
     if problem.settings.checkpoint:  # the file has to serve without the prior
-        approximation(state, answer, problem.prior)
+        approximation(state, finished.answer, problem.prior)
         energies.own_chain(finished, problem.prior)
     return finished
 

@@ -15,6 +15,8 @@ from sbi_sabc.annealing import sweep
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Target
 from sbi_sabc.annealing.moves import Randomness
+from sbi_sabc.checks.misfit import find_misfit
+from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
@@ -25,7 +27,7 @@ from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import CHECK, PROBE, Table
 from sbi_sabc.stages.anneal import drawing_from, logged
-from sbi_sabc.stages.state import Chain, Finished, Log
+from sbi_sabc.stages.state import Answer, Chain, Finished, Log
 from sbi_sabc.statistics.distances import differences, float32_units
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
@@ -60,6 +62,25 @@ def own_chain(state: Finished, prior: Prior | None) -> Chain:
         chain.log.buffer[0, 0] = state.chain.log.rows[0, 0]
         object.__setattr__(state, "energies", chain)
     return state.energies or state.chain
+
+
+def robust_to_misfit(state: Finished, prior: Prior) -> Finished:
+    """With the annealing's particles as the answer, if a misfit is spread over many statistics.
+
+    An energy is a rank, so a wild value pulls no harder than a mild one. On lines with a third of
+    their points wild, the particles were under one sd off, and kernel ABC three to five.
+    """
+    answer = state.answer
+    if state.observed is None or answer.left_out or not find_misfit(state.predictive).names:
+        return state
+    if (chain := own_chain(state, prior)) is state.chain:
+        return state
+    generator = torch.Generator().manual_seed(state.info.seed)
+    density = Approximation.fit(
+        prior, Sample.of(chain.annealing.population.theta.T, generator), generator
+    )
+    reason = "none (the model does not fit, so these are the annealing's particles)"
+    return replace(state, answer=Answer(reason, density, answer.weighing, is_annealed=True))
 
 
 class Emulated:

@@ -15,7 +15,6 @@ from sbi_sabc.emulation.selection import Candidate
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.stages.state import Answer, Search
 from sbi_sabc.statistics.learners import Learner
-from sbi_sabc.statistics.structure import Structure
 
 _DRAWS = 300  # of an emulator, for a misfit check
 
@@ -59,8 +58,7 @@ def early_outliers(
     known = known_outliers(search, observed)
     # The emulator has no draws of the known ones, so those must not set the threshold.
     predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
-    structure = best.emulator.view.structure
-    found = known | outlying_values(predictive, known, structure, thresholds.EARLY_MARGIN)
+    found = known | outlying_values(predictive, known, best.emulator.view, thresholds.EARLY_MARGIN)
     return found if (found != known).any() and are_few(int(found.sum()), len(found)) else None
 
 
@@ -89,8 +87,8 @@ def robust_answer(
 
     if not known.any() and not find_misfit(predictive).names:
         return answer, predictive
-    structure = answer.emulator.view.structure if answer.emulator else Structure()
-    if (found := without_outliers(predictive, known, structure, fitted)) is None:
+    view = answer.emulator.view if answer.emulator else None
+    if (found := without_outliers(predictive, known, view, fitted)) is None:
         return None
     left_out, new, last = found
     if not left_out.any():

@@ -167,6 +167,7 @@ class Answer:
     exact: Exact | None = None
     left_out: list[str] = field(default_factory=list)  # the names of values or trials
     with_all: "Answer | None" = None  # the posterior that keeps those too
+    is_annealed: bool = False  # whether it is that of an annealing against an emulator
 
 
 @dataclass(frozen=True)
