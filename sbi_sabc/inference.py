@@ -66,7 +66,7 @@ class SABC:
         statistics: "auto", "identity", a function or module of a batch of data, a trained sbi
             estimator, or a learner such as `SliceInfomax()`.
         distance: A function (s, s_o) that gives (batch,) or (batch, k), or for sets of trials
-            "mmd" or "sliced_wasserstein". By default |s − s_o| for each statistic.
+            "mmd" or "sliced_wasserstein". By default `|s − s_o|` for each statistic.
         refine: Follow the annealing with rounds of draws. False is the paper's algorithm.
         adjust: Use an emulator, where held-out simulations support it. False is plain ABC.
         max_sweeps: Stop annealing after so many sweeps.

@@ -134,7 +134,7 @@ class SABCPosterior(NeuralPosterior):
         conditions: Any = None,
         **neural: Any,
     ) -> Tensor:
-        """Independent draws (*sample_shape, d). `conditions` has a row for each trial in `x`."""
+        """Independent draws `(*sample_shape, d)`. `conditions` has a row for each trial in `x`."""
         ignore("sample", neural, self._noticed)
         shape, seed = checked_shape(sample_shape), self._runs.next_seed()
         self._require_memory(shape.numel())
@@ -151,7 +151,7 @@ class SABCPosterior(NeuralPosterior):
         conditions: Any = None,
         **neural: Any,
     ) -> Tensor:
-        """Draws (*sample_shape, B, d) for B observations.
+        """Draws `(*sample_shape, B, d)` for B observations.
 
         Without a simulator they are one batch. With one, each has a run of its own, and they share
         their draws from the prior. `conditions` are (T, ...) for all, or (B, T, ...).

@@ -144,7 +144,7 @@ def test_a_bad_command_ends_in_a_message(capsys):
     assert "missing.csv" in capsys.readouterr().err
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_benchmarks_run_at_a_small_size():
     for command in (
         "accuracy --tasks gaussian_mixture --budgets 3000 --observations 2",

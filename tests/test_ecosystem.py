@@ -39,7 +39,7 @@ def test_one_script_runs_with_each_method(method):
         assert_moments(samples, 1.0, size=100)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_sbc_and_tarp_find_it_calibrated():
     theta, simulator = PRIOR.sample((30,)), Counted()
     x, posterior = noisy(theta), sabc(simulator, num_simulations=1_000).build_posterior()

@@ -117,8 +117,13 @@ def test_the_verdict_has_four_states():
         result(x=[50.0, 50.0], num_simulations=500)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["deadline", "contagion"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("deadline", marks=pytest.mark.slow),
+        pytest.param("contagion", marks=pytest.mark.long),
+    ],
+)
 def test_edges_codes_and_memory_give_the_exact_posterior(name):
     problem = RAW_PROBLEMS[name]
     x = problem.observation(1)

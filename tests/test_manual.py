@@ -9,10 +9,18 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from sbi_sabc import thresholds
 from sbi_sabc.cli import parser as cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These tests are of the pages' code and not of its accuracy, so the emulators train briefly.
+BRIEF = {
+    "FINAL_STEPS": 40,
+    "SCOUTING_STEPS": 20,
+    "WHOLE_PRIOR_STEPS": 1,
+    "ROUND_ENDS": (0.3, 0.6, 1),
+}
 
 
 def blocks(page):
@@ -27,6 +35,9 @@ def test_a_tutorial_runs(path, tmp_path, request, monkeypatch):
         request.getfixturevalue("data")
     monkeypatch.setenv("SBI_SABC_QUICK", "1")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    startup = tmp_path / "profile_default" / "startup"
+    startup.mkdir(parents=True)
+    (startup / "brief.py").write_text(f"import sbi_sabc.thresholds as t; vars(t).update({BRIEF})")
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=os.getcwd())
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
@@ -35,7 +46,9 @@ def test_a_tutorial_runs(path, tmp_path, request, monkeypatch):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
-def test_the_code_blocks_run(page):
+def test_the_code_blocks_run(page, monkeypatch):
+    for name, value in BRIEF.items():
+        monkeypatch.setattr(thresholds, name, value)
     namespace = {"__name__": "page"}
     for language, code in blocks(page):
         assert language in ("python", "sh")

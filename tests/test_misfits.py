@@ -76,7 +76,7 @@ def test_noise_that_is_too_wide_warns_and_nothing_is_left_out():
     times, scores = torch.linspace(0, 1, 40), torch.special.ndtri((torch.arange(40) + 0.5) / 40)
     x = 1 - times / 2 + 1.7 * 0.3 * scores[torch.randperm(40)]
     with pytest.warns(SABCWarning, match="does not fit.*Nothing was left out"):
-        found = result(lambda theta: line(theta, times), WIDE, x, num_simulations=10_000)
+        found = result(lambda theta: line(theta, times), WIDE, x, num_simulations=5_000)
     assert not found.left_out and found.with_all_data is found
 
 

@@ -175,7 +175,7 @@ def groups(y=None):
         pyro.sample("y", pd.Normal(effect, 0.5), obs=y)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_hierarchical_pyro_model_agrees_with_nuts():
     y, model = torch.tensor([0.3, 1.4, 0.9]), PyroModel(groups, observed="y")
     found = result(

@@ -72,7 +72,7 @@ def test_columns_with_their_own_laws_are_no_sample():
         ("200_trials", "one at"),
     ],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_raw_data_give_the_exact_posterior(name, chosen):
     problem = RAW_PROBLEMS[name]
     x, simulator = problem.observation(1), Counted(problem.simulator)

@@ -115,7 +115,7 @@ def test_no_network_is_used_untrained_or_dropped_in_silence():
         )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_blob_through_the_scripts_cnn():
     axis, prior = (
         torch.arange(32.0),
@@ -171,7 +171,7 @@ def test_only_independent_noise_is_irrelevant():
     assert relevant(theta, torch.stack(columns, 1)).tolist() == [True, True, True, False]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_sir_from_raw_counts():
     problem = get_problem("sir_sbibm")
     exact, own = (

@@ -228,7 +228,7 @@ class Result:
 
     @in_plain_modes
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Draws (*sample_shape, d) from the posterior, on the CPU. They cost no simulation."""
+        """Draws `(*sample_shape, d)` from the posterior, on the CPU. They cost no simulation."""
         shape, d = checked_shape(sample_shape), len(self.parameter_names)
         memory.require(
             16 * shape.numel() * d, f"{shape.numel():,} samples", "Draw fewer at a time."
