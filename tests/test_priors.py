@@ -137,7 +137,7 @@ def test_units_and_precision_do_not_matter(unit, origin, dtype):
     assert_moments((own.double() - origin) / unit)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_simulator_without_noise():
     own = draws(lambda t: t + t**3, x=torch.tensor([2.0, 0]), num_simulations=20_000)
     assert (own - torch.tensor([1.0, 0])).abs().mean() < 2e-3

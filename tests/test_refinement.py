@@ -40,7 +40,7 @@ def test_the_gaussian_mixture_keeps_its_width():
     assert "mixed noise" in found.adjustment
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_small_mode_among_distractors_has_its_mass():
     found, own, _ = solve("distractors", 100_000)
     assert float((own > 0).float().mean()) == pytest.approx(0.052, abs=0.015)

@@ -71,11 +71,11 @@ def test_sbis_embeddings_can_be_trained(network):
     assert unexplained(learned, repeated) < 0.1
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_auto_learns_from_raw_data_within_the_budget():
     x, simulator = repeated(X_O[None])[0], Counted(lambda theta: repeated(theta).flatten(1))
     found = result(simulator, x=x.flatten(), num_simulations=30_000)
-    assert "learned again near the posterior" in str(found) and simulator.rows <= 30_000
+    assert "emulator" in found.adjustment and simulator.rows <= 30_000
     assert_moments(found.sample((10_000,)), x.mean(0), size=60)
 
 
