@@ -270,6 +270,7 @@ assert not simulator.rows
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+@pytest.mark.long
 def test_what_is_too_large_is_refused_at_once(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
     subprocess.run([sys.executable, "-c", LIMITS], check=True, timeout=120)

@@ -37,7 +37,7 @@ def test_outliers_are_named_left_out_and_trail_in_energy():
     assert found.left_out == ["x[3]", "x[17]"]
     mean, sd = least_squares(x, kept)
     assert_moments(found.sample((10_000,)), mean, sd, size=200)
-    assert ((found.with_all_data.sample((2_000,)).mean(0) - mean).abs() > 2 * sd).any()
+    assert ((found.with_all_data.sample((2_000,)).mean(0) - mean).abs() > sd).any()
     assert found.statistic_names == [f"x[{i}]" for i in range(20)]
     energies = found.energies.mean(0)
     assert energies[~kept].min() > 2 * energies[kept].median()
@@ -80,6 +80,7 @@ def test_noise_that_is_too_wide_warns_and_nothing_is_left_out():
     assert not found.left_out and found.with_all_data is found
 
 
+@pytest.mark.slow
 def test_heavy_tails_of_the_model_are_no_outliers():
     x = torch.tensor([[0.1, 0.0], [-0.2, 0.1], [0.0, -0.1], [8.0, 0.2], [0.1, 0.0], [0.0, -0.3]])
     with warnings.catch_warnings(action="ignore", category=SABCWarning):

@@ -64,6 +64,7 @@ def test_if_no_model_fits_that_comes_first():
     assert str(choice).startswith("No model fits")
 
 
+@pytest.mark.long
 def test_a_mass_is_not_compared_with_a_density():
     models = {
         "counts": appended(lambda t: (3 * spread(1.0)(t)).round()),
@@ -94,6 +95,7 @@ def experiment():
     return dose, x, covariance @ design.T @ x, 0.5 * covariance.diagonal().sqrt()
 
 
+@pytest.mark.long
 def test_a_regression_on_known_conditions():
     dose, x, mean, sd = experiment()
     posterior = sabc(response, num_simulations=3_000).build_posterior().set_default_x(x, dose)

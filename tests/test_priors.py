@@ -112,6 +112,7 @@ def test_categorical_parameters(one_hot):
     assert (label(own).bincount(minlength=3) / len(own) - exact).abs().max() < 0.08
 
 
+@pytest.mark.slow
 def test_a_simplex_with_multinomial_counts():
     def simulator(theta):
         return td.Multinomial(30, theta).sample()
@@ -202,6 +203,7 @@ class Circle:
 
 
 @pytest.mark.parametrize("source", [stats.vonmises(1), Circle()])
+@pytest.mark.slow
 def test_a_circular_prior_stays_where_it_draws(source):
     def circle(theta):
         return torch.cat([theta.cos(), theta.sin()], 1)

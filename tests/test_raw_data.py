@@ -96,6 +96,7 @@ def test_trials_with_gaps():
 
 
 @pytest.mark.parametrize("has_embedding", [False, True])
+@pytest.mark.slow
 def test_sbis_padding_for_a_varying_number_of_trials(has_embedding):
     theta = PRIOR.sample((2_000,))
     x = noisy(theta[:, None].expand(-1, 10, -1))

@@ -32,7 +32,7 @@ def test_the_moment_check_fails_on_a_wrong_width(factor):
         assert_moments(0.1 * factor * torch.randn(10_000, 2))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_gaussian_mixture_keeps_its_width():
     found, own, exact = solve("gaussian_mixture", 100_000)
     assert ((own.std(0) / exact.std(0) - 1).abs() < 0.1).all()

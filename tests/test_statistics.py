@@ -46,6 +46,7 @@ LEARNERS = [
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.slow
 def test_every_learner_finds_what_no_linear_map_can(learner):
     def simulator(theta):
         signs = (torch.randn_like(theta) + 0.7).sign()

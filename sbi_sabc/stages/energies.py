@@ -25,7 +25,7 @@ from sbi_sabc.emulation.views import ColumnView
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.seeding import seeded
-from sbi_sabc.simulation.table import CHECK, PROBE, Table
+from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages.anneal import drawing_from, logged
 from sbi_sabc.stages.state import Answer, Chain, Finished, Log
 from sbi_sabc.statistics.distances import differences, float32_units
@@ -98,7 +98,8 @@ class Emulated:
         rng: Randomness,
     ) -> None:
         rows = table.fair(20_000)
-        rows = rows[((rows.origin != PROBE) & (rows.origin != CHECK)).int().argsort(stable=True)]
+        # All rows are the focus: the particles may end far from the last round.
+        rows = replace(rows, origin=torch.ones_like(rows.origin))
         self._like, self._observed = rows.data[~rows.failed], observed
         self._prior, self._rng, self.draws = prior, rng, 0
         can_draw = emulator and emulator.view.places(len(observed)) is not None
