@@ -19,8 +19,8 @@ from sbi_sabc.stages import learning
 from sbi_sabc.stages.state import Finished
 
 _DRAWS = 2_000  # effective ones, which leave an error of about 0.02 nats
-# Nats for each √value by which all members may be off alike. It is what covered the errors on
-# problems whose evidence is known.
+# Nats for each √value by which all members may be off alike. With it, the stated error covers
+# the true one on problems whose evidence is known.
 _SHARED_ERROR = 0.012
 _PRIOR_DRAWS = 1_000  # over which a simulated data set's likelihood is averaged
 
