@@ -65,6 +65,7 @@ def test_a_batch_keeps_every_mode_and_its_density(bent):
     assert mass.tolist() == pytest.approx([1, 1], abs=0.1)
 
 
+@pytest.mark.long
 def test_sbis_calibration_checks_pass(bent):
     theta = PRIOR.sample((200,))
     x = squares(theta)
@@ -103,6 +104,7 @@ def test_trials_and_gaps_need_no_simulator(trained):
     assert_moments(own, [1, 0], [0.1, 4 / 12**0.5])
 
 
+@pytest.mark.slow
 def test_the_rounds_of_an_external_program_go_through_files():
     def simulator(theta):
         return (3 * theta).sinh() + 0.03 * torch.randn_like(theta)

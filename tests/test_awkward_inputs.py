@@ -148,6 +148,7 @@ AT = torch.tensor([[1.0, -1.0], [0.5, 0.0]])
 
 @settings(max_examples=4)
 @given(ORDERS, ORDERS, ORDERS, st.booleans())
+@pytest.mark.long
 def test_labels_match_at_every_door(first, second, third, has_simulator):
     def simulator(theta):
         return labelled(noisy(theta), "uv", second)

@@ -15,6 +15,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("options", CASES)
+@pytest.mark.long
 def test_no_tensor_is_made_on_the_default_device(options):
     with torch.device("meta"):
         inference = sabc(checkpoint="run.sabc", **options)
@@ -27,6 +28,7 @@ def test_no_tensor_is_made_on_the_default_device(options):
     assert mode.device.type == "cpu"
 
 
+@pytest.mark.long
 def test_a_default_dtype_of_float64_changes_nothing():
     torch.set_default_dtype(torch.float64)
     try:

@@ -76,6 +76,7 @@ def test_a_float64_observation_in_an_ensemble_starts_no_second_run():
     assert ensemble.log_prob(X_O[None]).isfinite() and simulator.rows <= 1_000
 
 
+@pytest.mark.slow
 def test_sbis_batched_mcmc_keeps_the_observations_apart():
     potential = sabc(num_simulations=1_000).build_posterior().potential_fn
     sampler = MCMCPosterior(potential, PRIOR, num_chains=10, warmup_steps=3, thin=1)

@@ -86,6 +86,7 @@ def mutations(path):
 
 
 @pytest.mark.parametrize("version", ["version_1", "version_2"])
+@pytest.mark.long
 def test_the_loader_of_files_whose_checksum_is_right(version):
     assert survives(Result.load, mutations(FIXTURES / version / "plain.sabc"), 200)
 

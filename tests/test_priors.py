@@ -54,6 +54,7 @@ def prior_draws(source, n=500_000):
 
 
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.slow
 def test_every_kind_of_prior_gives_the_exact_posterior(name):
     theta, prior = prior_draws(PRIORS[name])
 

@@ -58,6 +58,7 @@ def test_without_the_adjustment_the_tolerance_shows():
     assert found.adjustment == "none (switched off)" and (own.std(0) / exact.std(0)).mean() > 1.1
 
 
+@pytest.mark.long
 def test_four_modes_have_equal_mass():
     own = draws(lambda t: t**2 + 0.1 * torch.randn_like(t), x=torch.ones(2), num_simulations=30_000)
     shares = ((own[:, 0] > 0) * 2 + (own[:, 1] > 0)).bincount() / len(own)

@@ -30,6 +30,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.long
 def test_every_form_gives_the_same_posterior(form):
     assert_moments(draws(FORMS[form]))
 
