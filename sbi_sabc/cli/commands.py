@@ -72,7 +72,8 @@ def _report(problem: ObservedTask, out: Path, cuts: bool = False, **options: Any
 
 
 def demo(out: Path | None) -> None:
-    _report(ObservedTask(get_task("two_moons"), torch.zeros(2)), out or Path("demo"), seed=0)
+    problem = ObservedTask(get_task("two_moons"), torch.zeros(2))
+    _report(problem, out or Path("demo"), seed=0, num_simulations=10_000)
 
 
 def run(task: str, preset: str, out: Path | None, **chosen: Any) -> None:
