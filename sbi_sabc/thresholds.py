@@ -91,6 +91,9 @@ WHOLE_SETS = 24
 TRIAL_SPREAD = 0.4
 # From so many trials on, the noise of the last training's steps would show, so its batches grow.
 MANY_TRIALS, LARGER_BATCH = 50, 4
+# One of many trials tells so little that its law hardly bends within the posterior, while the noise
+# of the fit counts once for each. So the autoregressive weight decay grows with this power of them.
+TRIAL_DECAY = 0.4
 
 # --- The choice ----------------------------------------------------------------------------------
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -165,6 +165,11 @@ class Emulator:
         return f"an emulator of {self.view}, with {self.family.name} noise"
 
 
+def pooled(*likelihoods: Likelihood) -> Likelihood:
+    """With the members of them all."""
+    return lambda *at: torch.cat([likelihood(*at) for likelihood in likelihoods])
+
+
 def succeeded(trials: int) -> MaskedValues:
     """So many simulations that did not fail."""
     ones = torch.ones(1, trials, 1, device="cpu")
@@ -291,6 +296,7 @@ class TrainingSet:
             ]
             found.append(Emulator(view, family, factors, []))
         if AUTOREGRESSIVE in families:
+            effort = replace(effort, decay=max(1, len(self.data)) ** thresholds.TRIAL_DECAY)
             factors = [
                 LikelihoodFactor(
                     self.inputs,

@@ -17,7 +17,6 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.statistics.scaling import some
 
 _DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
-_CHEAP_NUMBERS = 100
 # A recurrent likelihood gets draws for so many values in all, but at least so many draws. They come
 # in steps, and a proposal needs only about one step's worth.
 _DEAR_VALUES, _FEWEST_DEAR_DRAWS, _FEW_DRAWS = 2_000_000, 3_000, 400
@@ -146,19 +145,18 @@ def _thrifty(
 
 
 def draw(
-    target: TemperedPosterior, start: InitialDensity, numbers: int, generator: torch.Generator
+    target: TemperedPosterior, start: InitialDensity, thrift: float, generator: torch.Generator
 ) -> tuple[Sample, Particles]:
     """A large weighted sample of free coordinates from the target, and particles of equal weight.
 
     Exact weights on independent draws set the modes' masses best. In many dimensions they
-    degenerate, and the particles' further path serves instead. Both are fewer if the likelihood is
-    dear, for an observation of many `numbers`.
+    degenerate, and the particles' further path serves instead. Both are fewer by the factor
+    `thrift`.
     """
     if target.cost:
         most = min(max(_DEAR_VALUES // target.cost, _FEWEST_DEAR_DRAWS), _DRAWS // 2)
         draws, particles = _thrifty(target, start, most / 2, most, generator)
         return _in_free_coordinates(draws.sample(50), target.prior), particles
-    thrift = min(max(numbers / _CHEAP_NUMBERS, 1), 3)
     particles = anneal(target, start, round(thresholds.FINAL_PARTICLES / thrift), generator)
     proposal, prior = outline(particles, generator), InitialDensity(target.prior, []).source
     total, from_prior = round(_DRAWS / thrift), _FROM_PRIOR

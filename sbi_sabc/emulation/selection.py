@@ -1,6 +1,6 @@
 """Which emulator wins, on simulations that it has not seen.
 
-Cheap designs go first. The autoregressive one, and then larger networks, are trained in full only
+Cheap designs go first. The autoregressive one, or larger networks, are trained in full only
 while the best so far can be told from the simulator.
 """
 
@@ -81,10 +81,11 @@ class Candidate:
 
 
 def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> TrainingBudget:
-    """Steps, batches and widths grow with a root of the rows, and faster for the last fit."""
+    """Steps, batches and widths grow with roots of the rows, so that the time grows no faster than
+    they do."""
     scale = max(len(training_set.valid), 1_000) / 1_000
     batch = min(512, 2 ** round(math.log2(96 * scale ** (0.4 if is_final else 0.25))))
-    growth = max(1, scale / 10) ** (0.3 if is_final else 0.2)
+    growth = max(1, scale / 10) ** 0.2
     if not is_final:
         steps = thresholds.SCOUTING_STEPS * scale**0.2
         return TrainingBudget(thresholds.SCOUTS, round(steps), batch, deadline, growth)
@@ -246,13 +247,16 @@ def _ties(candidate: Candidate, winner: Candidate) -> bool:
 
 
 def _grown(winner: Candidate, cost: TrainingBudget, generator: torch.Generator) -> Candidate:
-    """Wider networks, trained for longer, for as long as they gain on held-out simulations."""
+    """Wider networks, trained for longer, for as long as they gain on held-out simulations.
+
+    An autoregressive one grows with the rows alone: one more size would triple the run.
+    """
     view, family, rows = winner.emulator.view, winner.emulator.family, winner.training_set
-    needed = thresholds.ROWS_TO_GROW * (10 if winner.emulator.is_dear else 1)
-    while len(rows.valid) >= needed and not family.is_linear:
+    needed = thresholds.ROWS_TO_GROW
+    while len(rows.valid) >= needed and not (family.is_linear or winner.emulator.is_dear):
         if winner.mismatch < thresholds.PLAIN_MISMATCH:
             break
-        cost = replace(cost, steps=2 * cost.steps, growth=2 * cost.growth)
+        cost = replace(cost, steps=2 * cost.steps, growth=1.5 * cost.growth)
         larger = Candidate(rows.learn(view, [family], cost, generator)[0], rows, winner.validation)
         gain = _gain(larger, winner) or 0
         winner, needed = larger if gain > 0 else winner, 10 * needed

@@ -41,6 +41,7 @@ class TrainingBudget:
     deadline: float = math.inf
     growth: float = 1.0  # times the usual width of a network
     is_final: bool = False  # whether it gives the answer, and not just the next proposal
+    decay: float = 1.0  # times the usual weight decay
 
 
 class Trainable(Protocol):
@@ -119,7 +120,7 @@ def train(
 
     keep_if_better()
     # As under a fixed prior on the weights, the pull towards smoothness fades with the data.
-    decay = model.prepare(
+    decay = effort.decay * model.prepare(
         float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
     )
     optimisers, began, usual = [Soap(w) for w in weights], time.perf_counter(), None

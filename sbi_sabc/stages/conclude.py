@@ -12,7 +12,7 @@ from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation import sampling
-from sbi_sabc.emulation.emulator import FittedEmulator, TrainingSet
+from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood, TrainingSet, pooled
 from sbi_sabc.emulation.selection import Candidate, select_final
 from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
@@ -25,6 +25,8 @@ from sbi_sabc.stages.weighing import Abc, kernel_abc
 from sbi_sabc.weighting.kernel import excess_variance, pareto_k
 
 _ABC_SIZE = 1 / 3  # of the usual sample size: as the answer, a narrower kernel is worth that
+# An observation of more numbers, or fewer appended rows, get fewer draws, down to a third.
+_CHEAP_NUMBERS, _MANY_APPENDED, _MOST_THRIFT = 100, 30_000, 3
 
 
 def conclude(state: Concluding, problem: Problem, rng: Randomness) -> Checking:
@@ -58,7 +60,10 @@ def best_answer(
     best = learning.beside_data(problem, best, plan.deadline(info))
     start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
     observed = best.training_set.data, best.training_set.offsets
-    answer, particles = emulated_answer(problem, best.fitted(), *observed, start, rng.cpu)
+    other = learning.on_other_statistics(problem, table, search, best, plan.deadline(info), rng.cpu)
+    answer, particles = emulated_answer(
+        problem, best.fitted(), *observed, start, rng.cpu, other.likelihood() if other else None
+    )
     if weighted and weighted.size >= thresholds.EXACT_IF_IN_DOUBT and _is_in_doubt(answer, problem):
         return weighted.answer(problem.prior, rng.cpu), None
     return replace(answer, weighing=_weighing(abc) if abc else None), particles
@@ -90,9 +95,10 @@ def emulated_answer(
     offsets: Tensor,
     start: sampling.InitialDensity,
     generator: torch.Generator,
+    more_members: Likelihood | None = None,
 ) -> tuple[Answer, Particles]:
     """For the observed trials' `data` (T, ...) and `offsets` (T, k), but for a few wild ones."""
-    answer, particles = _given_all(problem, fitted, data, offsets, start, generator)
+    answer, particles = _given_all(problem, fitted, data, offsets, start, generator, more_members)
     free = sampling.with_prior(problem.prior, particles.points[0])[0]
     wild = outlying_trials(fitted.emulator, fitted.training_set, data, free)
     if not wild.any():
@@ -109,15 +115,17 @@ def _given_all(
     offsets: Tensor,
     start: sampling.InitialDensity,
     generator: torch.Generator,
+    more_members: Likelihood | None = None,
 ) -> tuple[Answer, Particles]:
     emulator, prior = fitted.emulator, problem.prior
     likelihood = emulator.likelihood(data[None], offsets[None])
+    if more_members:
+        likelihood = pooled(likelihood, more_members)
     target = sampling.TemperedPosterior(
         prior, likelihood, fitted.power, problem.device, cost=emulator.cost(data)
     )
-    has_statistics = isinstance(emulator.view, StatisticView)
-    numbers = 0 if has_statistics else data.numel()
-    sample, particles = sampling.draw(target.around(fitted.training_set), start, numbers, generator)
+    thrift = _thrift(problem, fitted, data)
+    sample, particles = sampling.draw(target.around(fitted.training_set), start, thrift, generator)
     approximation = Approximation.fit(prior, sample, generator, emulator.success)
     rival = fitted.rival and fitted.rival.likelihood(data[None], offsets[None])
     emulation = Emulation(
@@ -134,8 +142,21 @@ def _given_all(
     return Answer(str(emulator), approximation, None, emulation, emulator), particles
 
 
+def _thrift(problem: Problem, fitted: FittedEmulator, data: Tensor) -> float:
+    """The factor by which the posterior's draws are fewer: if each is dear, or if the emulator of a
+    few appended rows errs by far more than they will."""
+    has_statistics = isinstance(fitted.emulator.view, StatisticView)
+    thrift = 1.0 if has_statistics else data.numel() / _CHEAP_NUMBERS
+    if problem.setup.simulator is None:
+        thrift = max(thrift, _MANY_APPENDED / len(fitted.training_set.valid))
+    return min(max(thrift, 1), _MOST_THRIFT)
+
+
 def fallen_back(state: Checking, problem: Problem, rng: Randomness) -> Answer:
-    """ABC, which does not extrapolate, in the place of an emulator; if there is a distance."""
+    """ABC, which does not extrapolate, in the place of an emulator; if there is a distance.
+
+    It stands only where `energies.robust_to_misfit` has no annealing to put in its place.
+    """
     abc = kernel_abc(state.table, replace(state.search, left_out=None), problem.prior, _ABC_SIZE)
     reason = "the model does not fit, so no emulator is trusted"
     return _plain(abc, problem, reason, rng) if abc else state.answer

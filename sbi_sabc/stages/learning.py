@@ -10,7 +10,14 @@ from sbi_sabc import thresholds
 from sbi_sabc.emulation.designs import VIEWS, data_views
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.linearity import is_linear
-from sbi_sabc.emulation.selection import Candidate, Options, most_general, select, select_final
+from sbi_sabc.emulation.selection import (
+    Candidate,
+    Options,
+    among,
+    most_general,
+    select,
+    select_final,
+)
 from sbi_sabc.emulation.views import ColumnView, StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
@@ -107,20 +114,54 @@ def unseen(table: Table, statistics: Statistics) -> Tensor:
     return ~(is_first | (is_early & (table.folds >= FOLDS // 2)))
 
 
+def _near_posterior(table: Table, search: Search) -> Table | None:
+    """Half of the last three rounds' rows, if they are enough to train a network.
+
+    They are chosen by θ alone, so sufficient statistics stay sufficient.
+    """
+    rows, first = table.fair(2 * thresholds.TRAINING_ROWS), max(1, len(search.rounds) - 2)
+    rows = rows[~rows.failed & (rows.origin >= first) & (rows.folds >= FOLDS // 2)]
+    return rows if table.has_data and len(rows) >= 5 * MIN_ROWS else None
+
+
 def relearned(
     problem: Problem, table: Table, search: Search, deadline: float, generator: torch.Generator
 ) -> tuple[Table, Search]:
-    """Train the network near the posterior, on half of the rows, and measure the table with it.
-
-    The rows are chosen by θ alone, so sufficient statistics stay sufficient.
-    """
-    rows, count = table.fair(2 * thresholds.TRAINING_ROWS), len(search.rounds)
-    rows = rows[~rows.failed & (rows.origin >= max(1, count - 2)) & (rows.folds >= FOLDS // 2)]
-    if not table.has_data or len(rows) < 5 * MIN_ROWS:
+    """Train the network further, near the posterior, and measure the table with it."""
+    if (rows := _near_posterior(table, search)) is None:
         return table, search
-    old = search.statistics
+    old, count = search.statistics, len(search.rounds)
     new = Statistics(*trained(problem, rows, old, 0.45, deadline, generator), old.units, count)
     return problem.measured(table, new), replace(search, statistics=new)
+
+
+def on_other_statistics(
+    problem: Problem,
+    table: Table,
+    search: Search,
+    winner: Candidate,
+    deadline: float,
+    generator: torch.Generator,
+) -> Candidate | None:
+    """More members for a winner that sees learned statistics, if they do about as well.
+
+    What one network misses, all members that see it miss alike. So these get a new network, which
+    learns from the half of the rows that the first one left to the emulator.
+    """
+    is_own = problem.settings.statistics == "auto" and search.statistics.weights
+    if not (is_own and isinstance(winner.emulator.view, StatisticView)):
+        return None
+    swapped = table.in_sets(1, (table.folds + FOLDS // 2) % FOLDS)
+    if (rows := _near_posterior(swapped, search)) is None:
+        return None
+    network = trained(problem, rows, None, 1, deadline, generator)
+    statistics = Statistics(*network, search.statistics.units, len(search.rounds), saw_first=False)
+    found = options(
+        problem, problem.measured(swapped, statistics), replace(search, statistics=statistics)
+    )
+    other = select(found[-1:], among([winner.design]), True, deadline, generator)[0]
+    is_close = other.score.value > winner.score.value - thresholds.HOPELESS_NATS
+    return other if is_close else None
 
 
 def options(problem: Problem, table: Table, search: Search, is_whole: bool = False) -> Options:
@@ -205,12 +246,15 @@ def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Cand
 
 
 def _statistics_may_win(found: Options, search: Search) -> bool:
-    """Not if a mixture can model the data themselves, nor once they have lost at their best."""
+    """Not if a mixture can model the data themselves, nor once they have been far behind: behind
+    an emulator of all that the data tell, or behind any other though trained near the posterior."""
     views = [view for view, _ in found if isinstance(view, ColumnView)]
     if views and views[0].used.sum() <= thresholds.MOST_MIXED_COLUMNS:
         return False
-    return (
-        not search.leaders
-        or not search.statistics.rounds
-        or any(VIEWS[d.view] is StatisticView for d in search.leaders)
+    leaders = [VIEWS[design.view] for design in search.leaders]
+    if not leaders or StatisticView in leaders:
+        return True
+    is_beaten_by_data = any(
+        isinstance(view, leaders[0]) and not view.loses(rows.data) for view, rows in found
     )
+    return not (is_beaten_by_data or search.statistics.rounds)
