@@ -231,10 +231,13 @@ class SABCPosterior(NeuralPosterior):
         ignore("log_prob", neural, self._noticed)
         runs, given = self._runs, self._observation(x, conditions)
         theta = torch.atleast_2d(as_parameters(theta, runs.setup.parameter_labels))
-        is_batched = isinstance(runs, EmulatorCache) and runs.was_batched(runs.arranged(given))
-        if isinstance(runs, EmulatorCache) and is_batched and not track_gradients:
+        if (
+            isinstance(runs, EmulatorCache)
+            and not track_gradients
+            and runs.was_batched(row := runs.arranged(given))
+        ):
             flat = theta.reshape(-1, 1, theta.shape[-1])
-            log_prob = runs.log_prob(observation.flattened(runs.arranged(given))[None], flat)
+            log_prob = runs.log_prob(observation.flattened(row)[None], flat)
             return log_prob.view(theta.shape[:-1]).to(self._device)
         result = self._result(given)
         with torch.set_grad_enabled(track_gradients):

@@ -152,11 +152,13 @@ def test_the_benchmarks_run_at_a_small_size():
         "accuracy --tasks gaussian_mixture --budgets 3000 --observations 2",
         "coverage --tasks gaussian_linear --num-simulations 1000 --truths 3",
         "raw --problems gaps --observations 1",
+        "conditions --cases regression --seeds 1",
     ):
         assert cli.main(["benchmark", *command.split(), "--out", "out"]) == 0
     assert pd.read_csv("out/accuracy.csv")["c2st"][0] < 0.65
     assert pd.read_csv("out/coverage.csv")["width"][0] < 1.5
     assert pd.read_csv("out/raw.csv")["right"].all() and Path("out/accuracy.png").exists()
+    assert pd.read_csv("out/conditions.csv")["shift"][0] < 0.6
     row = measure(2, 2, False, {"num_simulations": 5_000})[0]
     assert 0.87 < row["narrowest"] <= row["widest"] < 1.13
 

@@ -6,7 +6,7 @@ import torch
 from helpers import Counted, noisy, result, sabc
 
 from sbi_sabc import VariationalInfomax
-from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_false_alarms_are_rare(kind):
     x = torch.randn(300, 501, 10)
     x = {"normal": x, "skewed": x.exp(), "counts": torch.poisson(0.05 * x.abs())}[kind]
     names = [str(i) for i in range(10)]
-    alarms = sum(bool(find_misfit(Predictive(run[1:], run[0], names)).names) for run in x)
+    alarms = sum(bool(Predictive(run[1:], run[0], names).misfit.names) for run in x)
     assert alarms <= 10  # 3 are expected at 1%
 
 

@@ -3,7 +3,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, Counted, assert_moments, draws, noisy, result, sabc
+from helpers import PRIOR, X_O, Counted, assert_moments, draws, exact_moments, noisy, result, sabc
 from sbi.inference import NPE_C, NPSE
 from sbi.neural_nets import posterior_nn, posterior_score_nn
 from sbi.neural_nets.embedding_nets import (
@@ -16,7 +16,16 @@ from sbi.utils import BoxUniform
 from torch import nn
 from torch.distributions import Cauchy, Normal
 
-from sbi_sabc import SABC, Infomax, Result, SABCWarning, SliceInfomax, VariationalInfomax
+from sbi_sabc import (
+    SABC,
+    Infomax,
+    Result,
+    SABCWarning,
+    SliceInfomax,
+    VariationalInfomax,
+    thresholds,
+)
+from sbi_sabc.emulation import sampling
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.networks import Standardise
 from sbi_sabc.statistics.relevance import relevant
@@ -78,6 +87,30 @@ def test_auto_learns_from_raw_data_within_the_budget():
     found = result(simulator, x=x.flatten(), num_simulations=30_000)
     assert "emulator" in found.adjustment and simulator.rows <= 30_000
     assert_moments(found.sample((10_000,)), x.mean(0), size=60)
+
+
+def curved(theta):
+    """Sixteen columns that no linear map explains."""
+    weights = torch.randn(2, 16, generator=torch.Generator().manual_seed(0))
+    return (theta @ weights).tanh()
+
+
+@pytest.mark.long
+def test_members_that_see_statistics_have_two_networks(monkeypatch):
+    monkeypatch.setattr(thresholds, "MOST_EMULATED_COLUMNS", 4)  # so only statistics can win
+    monkeypatch.setattr(thresholds, "MOST_SERIES_VALUES", 4)
+    members, plain = [], sampling.draw
+
+    def draw(target, *rest):
+        members.append(len(target.likelihood(X_O[None])))
+        return plain(target, *rest)
+
+    monkeypatch.setattr(sampling, "draw", draw)
+    x, grid = curved(X_O[None] + 0.3)[0], PRIOR.sample((400_000,))
+    found = result(lambda t: curved(t) + 0.3 * torch.randn(len(t), 16), x=x, num_simulations=4_000)
+    assert "statistics" in found.adjustment and members == [2 * thresholds.FINAL_MEMBERS]
+    exact = exact_moments(grid, Normal(curved(grid), 0.3).log_prob(x).sum(1))
+    assert_moments(found.sample((10_000,)), *exact, size=100)
 
 
 def test_train_honours_its_arguments_and_its_module_serves_npe():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation import sampling
@@ -234,7 +234,7 @@ class AmortisedEmulator:
             torch.arange(len(predictive.names), device="cpu") < problem.data_o.numel()
         )
         drawn = robust.predicted(answer.emulator, free, columns, generator) or columns
-        if not find_misfit(drawn).names:
+        if not drawn.misfit.names:
             return answer, chain, predictive
 
         def refit(left_out: Tensor | None) -> Answer:

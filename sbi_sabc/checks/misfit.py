@@ -1,6 +1,7 @@
 """Which statistics the model cannot match: a posterior predictive check of each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 import torch
@@ -29,6 +30,10 @@ class Predictive:
         """Only the `columns` (D,) that are marked."""
         names = [name for name, is_in in zip(self.names, columns.tolist(), strict=True) if is_in]
         return Predictive(self.simulated[:, columns], self.observed[columns], names)
+
+    @cached_property
+    def misfit(self) -> "Misfit":
+        return _find_misfit(self)
 
     @classmethod
     def nothing(cls) -> "Predictive":
@@ -64,7 +69,7 @@ def listed(names: list[str]) -> str:
     return ", ".join(names[:8]) + more
 
 
-def find_misfit(predictive: Predictive) -> Misfit:
+def _find_misfit(predictive: Predictive) -> Misfit:
     """Score the observation as an outlier among the simulations, and these for a threshold."""
     columns = ["observed", "low", "median", "high", "score"]
     if len(predictive.simulated) < _MIN_SIMULATIONS:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.views import ItemView, View
 from sbi_sabc.statistics.scaling import some
@@ -30,7 +30,7 @@ def outlying_values(
     A wild value pulls the posterior, and makes its neighbours look half as wild; so those wait for
     the next fit. Where the `view` is of single items, an item goes as a whole.
     """
-    misfit = find_misfit(predictive)
+    misfit = predictive.misfit
     if misfit.table.empty:
         return known
     scores = torch.tensor(misfit.table["score"].to_numpy(), device="cpu").abs()
@@ -55,7 +55,7 @@ def without_outliers(
     for attempt in range(_MOST_REFITS + 1):
         found = outlying_values(predictive, known, view)
         if torch.equal(found, known):
-            return None if find_misfit(predictive.of(~known)).names else (known, fit, predictive)
+            return None if predictive.of(~known).misfit.names else (known, fit, predictive)
         if attempt == _MOST_REFITS or not are_few(int(found.sum()), len(found)):
             break
         known, (fit, predictive) = found, refit(found)

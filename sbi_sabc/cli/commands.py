@@ -14,6 +14,7 @@ from sbi_sabc.benchmark import (
     cluster,
     densities,
     device,
+    experiments,
     misfits,
     notebooks,
     raw,
@@ -160,7 +161,7 @@ def coverage(
     _show(scoring.coverage(tasks, num_simulations, methods, truths, out, skip), benchmark, out)
 
 
-def timing(benchmark: str, out: Path | None, **options: Any) -> None:
+def measured(benchmark: str, out: Path | None, **options: Any) -> None:
     functions: dict[str, Any] = {
         "sweep": speed.sweep,
         "npe": speed.against_npe,
@@ -171,6 +172,7 @@ def timing(benchmark: str, out: Path | None, **options: Any) -> None:
         "device": device.beside_cpu,
         "scale": scale.scale,
         "models": choices.choices,
+        "conditions": experiments.experiments,
         "sbc": speed.calibration,
     }
     _show(functions[benchmark](**options), benchmark, out)

@@ -10,6 +10,7 @@ from typing import Any
 from sbi_sabc.benchmark.accuracy import STATISTICS
 from sbi_sabc.benchmark.choices import CHOICES
 from sbi_sabc.benchmark.device import RUNS
+from sbi_sabc.benchmark.experiments import EXPERIMENTS
 from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
@@ -75,10 +76,13 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--cases", nargs="+", choices=MISFITS, default=list(MISFITS))
     parser.add_argument("--seeds", type=count, default=3)
     _add_data(parser)
-    parser = _command(group, "models", commands.timing, "model probabilities against exact ones")
+    parser = _command(group, "models", commands.measured, "model probabilities against exact ones")
     parser.add_argument("--cases", nargs="+", choices=CHOICES, default=list(CHOICES))
     parser.add_argument("--observations", type=count, default=5)
     parser.add_argument("--method", choices=["sabc", "sabc_appended"], default="sabc")
+    parser = _command(group, "conditions", commands.measured, "trials under known conditions")
+    parser.add_argument("--cases", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--seeds", type=count, default=3)
     parser = _command(group, "notebooks", commands.swapped, "sbi's notebooks with SABC swapped in")
     parser.add_argument("--only", nargs="+", default=[], help="parts of their names")
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
@@ -93,28 +97,32 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--methods", nargs="+", choices=ours, default=["sabc"])
     parser.add_argument("--truths", type=count, default=200)
     parser.add_argument("--skip", type=count, default=0, help="truths to pass over, for new ones")
-    parser = _command(group, "sweep", commands.timing, "speed of the paper's algorithm")
+    parser = _command(group, "sweep", commands.measured, "speed of the paper's algorithm")
     parser.add_argument("--peer", help="command that runs another implementation")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--sweeps", type=count, default=1_000)
-    parser = _command(group, "npe", commands.timing, "a default run against training NPE_C")
+    parser = _command(group, "npe", commands.measured, "a default run against training NPE_C")
     parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=["two_moons"])
     parser.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
     parser.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
-    parser = _command(group, "kernels", commands.timing, "speed of the compiled simulators")
+    parser = _command(group, "kernels", commands.measured, "speed of the compiled simulators")
     parser.add_argument("--peer", help="a Python that has jrnmm")
-    _command(group, "density", commands.timing, "the fitted density beside a flow")
-    _command(group, "workers", commands.timing, "two workers against one")
-    parser = _command(group, "cluster", commands.timing, "how busy many workers would be")
+    _command(group, "density", commands.measured, "the fitted density beside a flow")
+    _command(group, "workers", commands.measured, "two workers against one")
+    parser = _command(group, "cluster", commands.measured, "how busy many workers would be")
     parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=["two_moons"])
     parser.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
-    parser = _command(group, "device", commands.timing, "check and time every kind of run on a GPU")
+    parser = _command(
+        group, "device", commands.measured, "check and time every kind of run on a GPU"
+    )
     parser.add_argument("--device", default="cuda")
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
     parser.add_argument("--num-simulations", dest="budget", type=count, default=10_000)
-    parser = _command(group, "scale", commands.timing, "time and memory at large sizes")
+    parser = _command(group, "scale", commands.measured, "time and memory at large sizes")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser = _command(group, "sbc", commands.timing, "training and calibration checks, and NPE_C's")
+    parser = _command(
+        group, "sbc", commands.measured, "training and calibration checks, and NPE_C's"
+    )
     parser.add_argument("--task", choices=TASK_NAMES, default="two_moons")
     parser.add_argument("--methods", nargs="+", choices=["sabc", "npe"], default=["sabc", "npe"])
 

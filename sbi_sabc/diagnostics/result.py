@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_sabc import memory
-from sbi_sabc.checks.misfit import Misfit, find_misfit
+from sbi_sabc.checks.misfit import Misfit
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.verdict import Verdict
@@ -170,7 +170,7 @@ class Result:
     @cached_property
     def misfit(self) -> Misfit:
         """The statistics that the model cannot match."""
-        return find_misfit(self._state.predictive)
+        return self._state.predictive.misfit
 
     @cached_property
     def _verdict(self) -> Verdict:

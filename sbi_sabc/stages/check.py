@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.emulation.realism import unexplained
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import CHECK, Table, finite_rows
@@ -47,7 +47,7 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
         len(state.chain.names) <= len(info.space.discrete) + 2
         and not state.chain.statistics.weights
     )
-    is_shown = is_quick and not (answer.left_out or find_misfit(predictive).names)
+    is_shown = is_quick and not (answer.left_out or predictive.misfit.names)
     observed = (
         problem.data_o.flatten().cpu() if energies.are_due(problem) and not is_shown else None
     )
@@ -62,7 +62,7 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
 def _made_robust(
     state: Checking, predictive: Predictive, problem: Problem, rng: Randomness
 ) -> tuple[Answer, Predictive]:
-    """Without a few values that do not fit; or if many do not, by ABC, which cannot extrapolate."""
+    """Without a few values that do not fit; or if many do not, without the emulator."""
     answer = state.answer
     if not (answer.emulation or answer.exact):
         return answer, predictive
@@ -77,7 +77,7 @@ def _made_robust(
             return found
     elif state.search.left_out is not None:  # no simulation was left to confirm them
         return refit(None), predictive
-    elif not find_misfit(predictive).names:
+    elif not predictive.misfit.names:
         return answer, predictive
     return fallen_back(state, problem, rng), predictive
 

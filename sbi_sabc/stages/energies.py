@@ -15,7 +15,6 @@ from sbi_sabc.annealing import sweep
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Target
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.checks.misfit import find_misfit
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
@@ -71,7 +70,7 @@ def robust_to_misfit(state: Finished, prior: Prior) -> Finished:
     their points wild, the particles were under one sd off, and kernel ABC three to five.
     """
     answer = state.answer
-    if state.observed is None or answer.left_out or not find_misfit(state.predictive).names:
+    if state.observed is None or answer.left_out or not state.predictive.misfit.names:
         return state
     if (chain := own_chain(state, prior)) is state.chain:
         return state

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.checks.misfit import Predictive, find_misfit
+from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.checks.outliers import are_few, outlying_values, without_outliers
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.emulator import Emulator
@@ -85,7 +85,7 @@ def robust_answer(
         free = new.approximation.sample_free(_DRAWS, problem.prior, generator)
         return new, predicted(new.emulator, free, predictive, generator) or predictive
 
-    if not known.any() and not find_misfit(predictive).names:
+    if not known.any() and not predictive.misfit.names:
         return answer, predictive
     view = answer.emulator.view if answer.emulator else None
     if (found := without_outliers(predictive, known, view, fitted)) is None:
