@@ -158,4 +158,6 @@ class ValidationSet:
         scores = [Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_WORST), p) for p in powers]
         best = max(scores, key=lambda score: score.value)
         is_clear = (best.value - scores[0].value) * len(own) > thresholds.OVERCONFIDENCE_NATS
+        if self.trials > 1:  # whole sets are so few that one of them could widen every posterior
+            is_clear &= best.lead_over(scores[0]) > 0
         return best if is_clear else scores[0]
