@@ -11,7 +11,7 @@ from helpers import PRIOR, Counted, assert_moments, exact_moments, result
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sbi_sabc import SABCWarning
+from sbi_sabc import Result, SABCWarning
 from sbi_sabc.benchmark.raw_problems import RAW_PROBLEMS
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.emulation.emulator import TrainingSet
@@ -113,8 +113,15 @@ def test_the_verdict_has_four_states():
         assert "may be wider" in verdict(**changes).sentence and not verdict(**changes).warnings
     for changes in ({"unexplained": 0.3}, {"mismatch": 0.6}, {"rivalry": 2.0}):
         assert "unsettled" in verdict(**changes).warnings[0]
-    with pytest.warns(SABCWarning, match="does not fit"):
+    with pytest.warns(SABCWarning, match="does not fit: "):
         result(x=[50.0, 50.0], num_simulations=500)
+
+
+def test_a_coarse_emulator_does_not_blame_the_model_alone(monkeypatch):
+    monkeypatch.setattr("sbi_sabc.stages.check.unexplained", lambda *rows: 0.5)
+    with pytest.warns(SABCWarning, match="does not fit, or the run is unsettled"):
+        result(x=[50.0, 50.0], num_simulations=500).save("result.sabc")
+    assert "Raise num_simulations" in Result.load("result.sabc").verdict
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,9 @@ from sbi_sabc.densities.sample import Sample, effective_size
 
 _NUMBERS = 2**16  # at a time, so that they stay in the cache
 _FEWEST_POINTS, _POINTS_FOR_A_WEIGHT = 3_000, 20  # effective ones, in a part
+# Up to so many, a split that gains nothing may still open the way to one that does, as with a
+# square of four modes. Beyond, it would only double the cost.
+_FEW_COMPONENTS = 8
 
 
 def affordable_rows(dimensions: int, wanted: int) -> int:
@@ -43,7 +46,7 @@ class Fit:
         for _ in range(most.bit_length() + 1):
             count = len(sizes)
             mixture = _split(mixture, sizes, most - count, train)
-            if misses == 2 or len(mixture.weights) == count:
+            if misses >= (2 if count <= _FEW_COMPONENTS else 1) or len(mixture.weights) == count:
                 break
             # Most iterations only have to get near, which a part of the points shows as well.
             every = int(

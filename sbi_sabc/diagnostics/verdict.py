@@ -51,12 +51,8 @@ class Verdict:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether real simulations show the emulator to be well off."""
-        emulation = self.state.answer.emulation
-        return emulation is not None and (
-            emulation.unexplained > thresholds.MOST_UNEXPLAINED
-            or emulation.mismatch > thresholds.MOST_MISMATCH
-        )
+        answer = self.state.answer
+        return answer.emulation.is_coarse if answer.emulation else answer.was_coarse
 
     @property
     def lacks_rows(self) -> bool:
@@ -130,6 +126,12 @@ class Verdict:
             return (
                 f"The model does not fit{cause}: it cannot match {listed(left_out)}. The posterior "
                 f"is the one given the rest; result.with_all_data keeps it all.{doubts}"
+            )
+        if self.misfit.names and info.spent and self.is_coarse:
+            return (
+                f"The model does not fit, or the run is unsettled: {self.misfit}, but the emulator "
+                "is too coarse for the simulator, and may have missed the parameters that do. "
+                "Nothing was left out. Raise num_simulations before you change the model."
             )
         if self.misfit.names and info.spent:
             return (

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc import thresholds
 from sbi_sabc.annealing import sweep
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation
@@ -144,6 +145,14 @@ class Emulation:
     rivalry: float = 0.0  # nats between its posterior and that of an unlike design as good
     unexplained: float = 0.0  # the share of its noise that repeated simulations show to be error
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether real simulations show it to be well off."""
+        return (
+            self.unexplained > thresholds.MOST_UNEXPLAINED
+            or self.mismatch > thresholds.MOST_MISMATCH
+        )
+
 
 @dataclass(frozen=True)
 class Exact:
@@ -168,6 +177,7 @@ class Answer:
     left_out: list[str] = field(default_factory=list)  # the names of values or trials
     with_all: "Answer | None" = None  # the posterior that keeps those too
     is_annealed: bool = False  # whether it is that of an annealing against an emulator
+    was_coarse: bool = False  # whether a misfit made it replace an emulator that was too coarse
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     # The answer.
     "answer": (
         state.Answer,
-        "adjustment approximation weighing emulation emulator exact left_out with_all is_annealed",
+        "adjustment approximation weighing emulation emulator exact left_out with_all is_annealed "
+        "was_coarse",
     ),
     "exact": (state.Exact, "log_evidence effective_size pareto_k"),
     "approximation": (Approximation, "density mass double needs_prior edges"),
