@@ -59,7 +59,7 @@ def test_the_code_blocks_run(page, monkeypatch):
             if command.startswith("python -m sbi_sabc "):
                 assert cli.main(shlex.split(command)[3:]) == 0
             else:  # installing and testing are what CI itself does
-                assert command in (ROOT / ".ci/run").read_text().replace(" -q", "")
+                assert command in (ROOT / ".ci/run").read_text().replace(" -q --no-compile", "")
 
 
 def test_quoted_commands_parse_and_links_resolve():
