@@ -1,5 +1,6 @@
 """The autoregressive emulator, and the tests of an emulator against the simulator."""
 
+import copy
 import json
 import math
 from dataclasses import replace
@@ -18,6 +19,7 @@ from sbi_sabc.emulation.emulator import TrainingSet
 from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
 from sbi_sabc.emulation.realism import mismatch, unexplained
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
+from sbi_sabc.emulation.selection import Candidate
 from sbi_sabc.emulation.training import TrainingBudget
 from sbi_sabc.emulation.views import ColumnView
 from sbi_sabc.priors.prior import Prior
@@ -160,3 +162,19 @@ def test_a_checkpoint_whose_emulator_is_retired_resumes():
     )
     assert_moments(found.sample((10_000,)), *exact_moments(theta, law.log_prob(x).sum(1)), size=60)
     assert simulator.rows < 7_000
+
+
+def test_a_steady_rival_answers_in_the_place_of_members_that_disagree(monkeypatch):
+    plain = Candidate.fitted
+
+    def shaken(candidate):
+        """One member is far off, and the true emulator is its rival."""
+        fitted = plain(candidate)
+        broken = copy.deepcopy(fitted.emulator)
+        broken.factors[0].regression.network.last[0, :2, -1] += 3
+        return replace(fitted, emulator=broken, rival=fitted.emulator)
+
+    monkeypatch.setattr(Candidate, "fitted", shaken)
+    with pytest.warns(SABCWarning, match="another design"):
+        found = result(num_simulations=2_000)
+    assert_moments(found.sample((10_000,)), size=150)

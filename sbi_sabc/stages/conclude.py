@@ -99,6 +99,14 @@ def emulated_answer(
 ) -> tuple[Answer, Particles]:
     """For the observed trials' `data` (T, ...) and `offsets` (T, k), but for a few wild ones."""
     answer, particles = _given_all(problem, fitted, data, offsets, start, generator, more_members)
+    limit = thresholds.RIVAL_LEEWAY * thresholds.most_disagreement(particles.points.shape[2])
+    if fitted.rival and _disagreement(answer) > limit:
+        # Held-out rows could not part the two designs, so the steadier one here is the better bet.
+        rival = replace(fitted.rival, success=fitted.emulator.success)
+        swapped = replace(fitted, emulator=rival, rival=fitted.emulator, mismatch=math.nan)
+        other = _given_all(problem, swapped, data, offsets, start, generator)
+        if _disagreement(other[0]) < _disagreement(answer):
+            (answer, particles), fitted = other, swapped
     free = sampling.with_prior(problem.prior, particles.points[0])[0]
     wild = outlying_trials(fitted.emulator, fitted.training_set, data, free)
     if not wild.any():
@@ -106,6 +114,11 @@ def emulated_answer(
     rest, particles = _given_all(problem, fitted, data[~wild], offsets[~wild], start, generator)
     names = [f"trial {i}" for i in wild.nonzero()[:, 0].tolist()]
     return replace(rest, left_out=names, with_all=answer), particles
+
+
+def _disagreement(answer: Answer) -> float:
+    assert answer.emulation
+    return answer.emulation.disagreement
 
 
 def _given_all(
