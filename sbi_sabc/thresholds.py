@@ -161,16 +161,16 @@ FEWEST_TO_JUDGE = 150
 LOWEST_POWER = 0.45
 # The share of a variance that ABC's tolerance may add: about 20% in the sd.
 MOST_EXCESS_VARIANCE = 0.3
-# ABC's weights are poor below this size; or below the second if their tail index passes 0.7.
+# Weights are poor below this size; ABC's also below the second, if their tail index passes 0.7.
 FEWEST_EFFECTIVE, HEAVY_TAIL_MATTERS_BELOW, MOST_PARETO_K = 100, 300, 0.7
 # An error in one trial's likelihood counts once for each trial. At this many rows a trial it is
 # about a tenth of a posterior sd; at half as many the run warns.
 ROWS_PER_TRIAL = 100
 
 
-def most_disagreement(f: int) -> float:
+def most_disagreement(f: int, trials: int = 1) -> float:
     """In nats, for f free coordinates."""
-    return MOST_DISAGREEMENT * f**0.5
+    return MOST_DISAGREEMENT * f**0.5 * (TRIAL_LEEWAY if trials > 1 else 1)
 
 
 def tail_nats(f: int) -> float:

@@ -167,7 +167,7 @@ class Result:
     def _approximation(self) -> Approximation:
         return approximation(self._state, self._state.answer, self._prior)
 
-    @cached_property
+    @property
     def misfit(self) -> Misfit:
         """The statistics that the model cannot match."""
         return self._state.predictive.misfit

@@ -21,10 +21,9 @@ class Verdict:
     @property
     def most_disagreement(self) -> float:
         info = self.state.info
-        limit = thresholds.most_disagreement(len(info.space.discrete))
-        if info.observation.trials > 1:
-            return limit * thresholds.TRIAL_LEEWAY
-        return limit * (thresholds.GAP_LEEWAY if self.lies_between_rows else 1)
+        trials = info.observation.trials
+        limit = thresholds.most_disagreement(len(info.space.discrete), trials)
+        return limit * (thresholds.GAP_LEEWAY if trials == 1 and self.lies_between_rows else 1)
 
     @cached_property
     def lies_between_rows(self) -> bool:
@@ -51,8 +50,7 @@ class Verdict:
 
     @property
     def is_coarse(self) -> bool:
-        answer = self.state.answer
-        return answer.emulation.is_coarse if answer.emulation else answer.was_coarse
+        return self.state.answer.is_coarse
 
     @property
     def lacks_rows(self) -> bool:
@@ -67,7 +65,9 @@ class Verdict:
     @property
     def has_poor_weights(self) -> bool:
         answer = self.state.answer
-        if answer.emulation or (weighing := answer.exact or answer.weighing) is None:
+        if answer.emulation:
+            return answer.emulation.effective_size < thresholds.FEWEST_EFFECTIVE
+        if (weighing := answer.exact or answer.weighing) is None:
             return False
         is_heavy = weighing.pareto_k > thresholds.MOST_PARETO_K
         least = thresholds.HEAVY_TAIL_MATTERS_BELOW if is_heavy else thresholds.FEWEST_EFFECTIVE

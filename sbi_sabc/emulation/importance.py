@@ -7,10 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample, effective_size
 
 _MOST_STEPS = 16
+_FIRST_SOURCES = 3  # by then a fit to the flattened weights has found any broad mode
+_HEAVIEST, _ZOOMS = 3, (0.3, 0.1, 0.03, 0.01)  # points, and widths around each in the sample's sds
 
 
 class Source(NamedTuple):
@@ -64,7 +67,9 @@ class WeightedDraws:
         held = torch.arange(len(log_weights), device="cpu") % 4 == 0
         return Sample(self.points, (power * log_weights).softmax(0), held)
 
-    def adapt(self, wanted: float, step: int, most: int, generator: torch.Generator) -> None:
+    def adapt(
+        self, wanted: float, step: int, most: int, generator: torch.Generator, components: int = 8
+    ) -> None:
         """Draw `step` points at a time from a fit to the weights so far, until their effective size
         is as `wanted`, or there are `most` of them."""
         least = min(step / 4, 20 * self.points.shape[1])
@@ -72,8 +77,22 @@ class WeightedDraws:
             size, room = self.size, most - len(self.points)
             if size >= wanted or room <= 0:
                 return
-            fitted = defensive(rough_fit(self.sample(least), generator, 8))
+            sample = self.sample(least)
+            fitted = defensive(rough_fit(sample, generator, components))
+            if size < self.points.shape[1] + 2 and len(self._sources) > _FIRST_SOURCES:
+                fitted = blend((0.5, fitted), (0.5, self._near_heaviest(sample)))
             count = (
                 step if size < 2 * least else max(step, min(len(self.points), 2 * (wanted - size)))
             )
             self.add(Source(fitted.sample, fitted.log_prob), int(min(count, room)), generator)
+
+    def _near_heaviest(self, sample: Sample) -> Mixture:
+        """A narrow mode that a single draw has hit gets no component in any fit. This looks around
+        such draws at several scales."""
+        means = self.points[self.log_weights.topk(_HEAVIEST).indices]
+        variances = sample.mean((sample.points - sample.mean(sample.points)).square())
+        shapes = means.new_tensor(_ZOOMS).square()[:, None, None] * (variances + 1e-100).diag()
+        weights = means.new_full((_HEAVIEST * len(_ZOOMS),), 1 / (_HEAVIEST * len(_ZOOMS)))
+        return Mixture(
+            weights, means.repeat_interleave(len(_ZOOMS), 0), shapes.repeat(_HEAVIEST, 1, 1)
+        )

@@ -22,6 +22,7 @@ _DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
 _DEAR_VALUES, _FEWEST_DEAR_DRAWS, _FEW_DRAWS = 2_000_000, 3_000, 400
 _FROM_PRIOR = 0.2  # of the first weighted draws: a funnel's neck is found nowhere else
 _STEEPNESS = 5.0
+_COMPONENTS = 32  # of a proposal for the final draws: several for each mode of a curved ridge
 _ENOUGH = 0.1  # the share of them that must be effective for their weights to serve
 
 
@@ -134,12 +135,19 @@ def _thrifty(
         proposal = outline(anneal(target, nearer, _FEW_DRAWS // 2, generator), generator)
         draws.add(Source(proposal.sample, proposal.log_prob), 2 * _FEW_DRAWS, generator)
         draws.adapt(wanted, _FEW_DRAWS, len(draws.points) + most // 2, generator)
-    chosen = choose(draws.sample(50).weights, thresholds.SCOUTING_PARTICLES, generator)
+    return draws, _chosen(draws, start, thresholds.SCOUTING_PARTICLES, generator)
+
+
+def _chosen(
+    draws: WeightedDraws, start: InitialDensity, count: int, generator: torch.Generator
+) -> Particles:
+    """Particles of equal weight from among the draws."""
+    chosen = choose(draws.sample(50).weights, count, generator)
     points, log_target = draws.points[chosen], draws.log_target[chosen]
     log_start, one = start.source.log_prob(points), points.new_ones(1)
     history = [(1.0, draws.size / len(draws.points), float((log_target - log_start).median()))]
     log_mass, stride = draws.log_weights.logsumexp(0)[None], points.new_full((1, 2), 0.7)
-    return draws, Particles(
+    return Particles(
         points[None], log_start[None], log_target[None], one, log_mass, stride, history
     )
 
@@ -149,40 +157,63 @@ def draw(
 ) -> tuple[Sample, Particles]:
     """A large weighted sample of free coordinates from the target, and particles of equal weight.
 
-    Exact weights on independent draws set the modes' masses best. In many dimensions they
-    degenerate, and the particles' further path serves instead. Both are fewer by the factor
-    `thrift`.
+    Exact weights on independent draws set the modes' masses best, and find what the annealing has
+    missed. In many dimensions they degenerate, and the particles' further path serves instead.
+    Both are fewer by the factor `thrift`.
     """
     if target.cost:
         most = min(max(_DEAR_VALUES // target.cost, _FEWEST_DEAR_DRAWS), _DRAWS // 2)
         draws, particles = _thrifty(target, start, most / 2, most, generator)
         return _in_free_coordinates(draws.sample(50), target.prior), particles
     particles = anneal(target, start, round(thresholds.FINAL_PARTICLES / thrift), generator)
-    proposal, prior = outline(particles, generator), InitialDensity(target.prior, []).source
-    total, from_prior = round(_DRAWS / thrift), _FROM_PRIOR
-    for count in (total // 5, total):
-        draws = WeightedDraws(target)
-        draws.add(prior, 1 + round(from_prior * count), generator)
-        draws.add(
-            Source(proposal.sample, proposal.log_prob), round((1 - from_prior) * count), generator
-        )
-        sample, share = draws.sample(), draws.size / count
-        if share < _ENOUGH / 4 or count == total:
-            break
-        from_prior = min(0.8, 3 * float(draws.claims()[0]))
-        if share < 0.5:
-            proposal = defensive(rough_fit(sample, generator, 32))
-    if share >= _ENOUGH:
+    total = round(_DRAWS / thrift)
+    draws = _weighted(target, outline(particles, generator), total, generator)
+    if draws.size < _ENOUGH * total:  # the annealing may have lagged behind a narrow ridge
+        draws.adapt(2 * _ENOUGH * total, total // 5, 2 * total, generator, _COMPONENTS)
+        if draws.size >= _FEW_DRAWS / 4:
+            anew = _chosen(draws, start, particles.points.shape[1], generator)
+            particles = replace(anew, stride=particles.stride, history=particles.history)
+    if draws.size >= _ENOUGH * total:
         particles.log_mass = draws.log_weights.logsumexp(0)[None]
-    else:
-        path, first = [], torch.zeros(1, dtype=torch.long, device="cpu")
-        for _ in range(12):
-            move(particles, start, target, first, 4, generator)
-            path.append(particles.points[0].clone())
-        y = torch.stack(path[2:], 1)
-        held = (torch.arange(len(y), device="cpu") % 4 == 0).repeat_interleave(y.shape[1])
-        sample = Sample(y.flatten(0, 1), y.new_ones(len(held)), held)
-    return _in_free_coordinates(sample, target.prior), particles
+        return _in_free_coordinates(draws.sample(), target.prior), particles
+    return _in_free_coordinates(_path(particles, start, target, generator), target.prior), particles
+
+
+def _weighted(
+    target: TemperedPosterior, proposal: Mixture, total: int, generator: torch.Generator
+) -> WeightedDraws:
+    """`total` draws from the prior and the proposal, once a pilot has tuned both; or only the
+    pilot, if its weights are too poor for that."""
+    prior = InitialDensity(target.prior, []).source
+
+    def drawn(count: int, from_prior: float, proposal: Mixture) -> WeightedDraws:
+        draws, near = WeightedDraws(target), Source(proposal.sample, proposal.log_prob)
+        draws.add(prior, 1 + round(from_prior * count), generator)
+        draws.add(near, round((1 - from_prior) * count), generator)
+        return draws
+
+    pilot = drawn(total // 5, _FROM_PRIOR, proposal)
+    if (share := pilot.size / (total // 5)) < _ENOUGH / 4:
+        return pilot
+    if share < 0.5:
+        proposal = defensive(rough_fit(pilot.sample(), generator, _COMPONENTS))
+    return drawn(total, min(0.8, 3 * float(pilot.claims()[0])), proposal)
+
+
+def _path(
+    particles: Particles,
+    start: InitialDensity,
+    target: TemperedPosterior,
+    generator: torch.Generator,
+) -> Sample:
+    """Where the particles go under further moves. A particle is held out with all of its path."""
+    path, first = [], torch.zeros(1, dtype=torch.long, device="cpu")
+    for _ in range(12):
+        move(particles, start, target, first, 4, generator)
+        path.append(particles.points[0].clone())
+    y = torch.stack(path[2:], 1)
+    held = (torch.arange(len(y), device="cpu") % 4 == 0).repeat_interleave(y.shape[1])
+    return Sample(y.flatten(0, 1), y.new_ones(len(held)), held)
 
 
 def _in_free_coordinates(sample: Sample, prior: Prior) -> Sample:

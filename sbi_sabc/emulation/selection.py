@@ -80,6 +80,15 @@ class Candidate:
         return twin
 
 
+def with_rival_first(fitted: FittedEmulator) -> FittedEmulator:
+    """The rival in the winner's place, with checks of its own."""
+    winner, rival, rows = fitted.emulator, fitted.rival, fitted.training_set
+    assert rival
+    validation = ValidationSet.of(rows, thresholds.FINAL_MEMBERS, rival.is_dear)
+    rival = replace(rival, success=winner.success)
+    return Candidate(rival, rows, validation, fitted.lost, winner).fitted()
+
+
 def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> TrainingBudget:
     """Steps, batches and widths grow with roots of the rows, so that the time grows no faster than
     they do."""
@@ -252,10 +261,10 @@ def _grown(winner: Candidate, cost: TrainingBudget, generator: torch.Generator) 
     An autoregressive one grows with the rows alone: one more size would triple the run.
     """
     view, family, rows = winner.emulator.view, winner.emulator.family, winner.training_set
+    if family.is_linear or winner.emulator.is_dear:
+        return winner
     needed = thresholds.ROWS_TO_GROW
-    while len(rows.valid) >= needed and not (family.is_linear or winner.emulator.is_dear):
-        if winner.mismatch < thresholds.PLAIN_MISMATCH:
-            break
+    while len(rows.valid) >= needed and winner.mismatch >= thresholds.PLAIN_MISMATCH:
         cost = replace(cost, steps=2 * cost.steps, growth=1.5 * cost.growth)
         larger = Candidate(rows.learn(view, [family], cost, generator)[0], rows, winner.validation)
         gain = _gain(larger, winner) or 0

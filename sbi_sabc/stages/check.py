@@ -41,7 +41,6 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
             answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
         info = info.charged(n, int(rows.failed.sum()))
         predictive = beside_observation(problem, torch.cat([x for _, x in outputs]), rng.cpu)
-    was_coarse = answer.emulation is not None and answer.emulation.is_coarse
     answer, predictive = _made_robust(replace(state, answer=answer), predictive, problem, rng)
     # A few statistics of the user's anneal quickly, so the run's own sweeps show a fit.
     is_quick = (
@@ -54,8 +53,6 @@ def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
     )
     finished = Finished(info, table, state.chain, state.search, answer, predictive, observed)
     finished = energies.robust_to_misfit(finished, problem.prior)
-    if was_coarse and not (finished.answer.emulation or finished.answer.exact):
-        finished = replace(finished, answer=replace(finished.answer, was_coarse=True))
     if problem.settings.checkpoint:  # the file has to serve without the prior
         approximation(state, finished.answer, problem.prior)
         energies.own_chain(finished, problem.prior)

@@ -13,7 +13,7 @@ from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood, TrainingSet, pooled
-from sbi_sabc.emulation.selection import Candidate, select_final
+from sbi_sabc.emulation.selection import Candidate, select_final, with_rival_first
 from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.priors.prior import Prior
@@ -99,14 +99,10 @@ def emulated_answer(
 ) -> tuple[Answer, Particles]:
     """For the observed trials' `data` (T, ...) and `offsets` (T, k), but for a few wild ones."""
     answer, particles = _given_all(problem, fitted, data, offsets, start, generator, more_members)
-    limit = thresholds.RIVAL_LEEWAY * thresholds.most_disagreement(particles.points.shape[2])
-    if fitted.rival and _disagreement(answer) > limit:
-        # Held-out rows could not part the two designs, so the steadier one here is the better bet.
-        rival = replace(fitted.rival, success=fitted.emulator.success)
-        swapped = replace(fitted, emulator=rival, rival=fitted.emulator, mismatch=math.nan)
-        other = _given_all(problem, swapped, data, offsets, start, generator)
+    if rival := _rival_to_try(fitted, answer, len(data)):
+        other = _given_all(problem, rival, data, offsets, start, generator)
         if _disagreement(other[0]) < _disagreement(answer):
-            (answer, particles), fitted = other, swapped
+            (answer, particles), fitted = other, rival
     free = sampling.with_prior(problem.prior, particles.points[0])[0]
     wild = outlying_trials(fitted.emulator, fitted.training_set, data, free)
     if not wild.any():
@@ -114,6 +110,14 @@ def emulated_answer(
     rest, particles = _given_all(problem, fitted, data[~wild], offsets[~wild], start, generator)
     names = [f"trial {i}" for i in wild.nonzero()[:, 0].tolist()]
     return replace(rest, left_out=names, with_all=answer), particles
+
+
+def _rival_to_try(fitted: FittedEmulator, answer: Answer, trials: int) -> FittedEmulator | None:
+    """If the winner's members are as far apart as unlike designs may be. Held-out rows could not
+    part the two, so the one that is steadier at the observation is the better bet."""
+    f = len(fitted.training_set.space.discrete)
+    most = thresholds.RIVAL_LEEWAY * thresholds.most_disagreement(f, trials)
+    return with_rival_first(fitted) if fitted.rival and _disagreement(answer) > most else None
 
 
 def _disagreement(answer: Answer) -> float:
@@ -151,6 +155,7 @@ def _given_all(
         fitted.mismatch,
         is_summarised=emulator.view.loses(data),
         rivalry=sampling.rivalry(target, rival, sample, generator) if rival else 0.0,
+        effective_size=effective_size(sample.weights),
     )
     return Answer(str(emulator), approximation, None, emulation, emulator), particles
 
@@ -172,7 +177,9 @@ def fallen_back(state: Checking, problem: Problem, rng: Randomness) -> Answer:
     """
     abc = kernel_abc(state.table, replace(state.search, left_out=None), problem.prior, _ABC_SIZE)
     reason = "the model does not fit, so no emulator is trusted"
-    return _plain(abc, problem, reason, rng) if abc else state.answer
+    if abc is None:
+        return state.answer
+    return replace(_plain(abc, problem, reason, rng), was_coarse=state.answer.is_coarse)
 
 
 def _plain(abc: Abc | None, problem: Problem, reason: str, rng: Randomness) -> Answer:

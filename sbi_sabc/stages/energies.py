@@ -79,7 +79,10 @@ def robust_to_misfit(state: Finished, prior: Prior) -> Finished:
         prior, Sample.of(chain.annealing.population.theta.T, generator), generator
     )
     reason = "none (the model does not fit, so these are the annealing's particles)"
-    return replace(state, answer=Answer(reason, density, answer.weighing, is_annealed=True))
+    annealed = Answer(
+        reason, density, answer.weighing, is_annealed=True, was_coarse=answer.is_coarse
+    )
+    return replace(state, answer=annealed)
 
 
 class Emulated:

@@ -144,6 +144,7 @@ class Emulation:
     is_summarised: bool = False  # whether it sees less than all the data that tell about θ
     rivalry: float = 0.0  # nats between its posterior and that of an unlike design as good
     unexplained: float = 0.0  # the share of its noise that repeated simulations show to be error
+    effective_size: float = math.inf  # of the weighted draws from its posterior
 
     @property
     def is_coarse(self) -> bool:
@@ -178,6 +179,10 @@ class Answer:
     with_all: "Answer | None" = None  # the posterior that keeps those too
     is_annealed: bool = False  # whether it is that of an annealing against an emulator
     was_coarse: bool = False  # whether a misfit made it replace an emulator that was too coarse
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.emulation.is_coarse if self.emulation else self.was_coarse
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "emulation": (
         state.Emulation,
         "description information power disagreement optimism lost mismatch is_summarised rivalry "
-        "unexplained",
+        "unexplained effective_size",
     ),
     "predictive": (Predictive, "simulated observed names"),
     # Trainers, posteriors and their caches.
