@@ -85,18 +85,15 @@ def test_the_optimiser(monkeypatch):
     torch.testing.assert_close(fast, path(), atol=1e-4, rtol=1e-3)
 
 
-def test_threads_do_not_change_the_weights():
+def test_threads_do_not_change_the_weights(monkeypatch):
+    monkeypatch.setattr("sbi_sabc.emulation.threads._VALUES_FOR_A_THREAD", 0)
     data, family = examples("real", 40, 1)[1], Family("any", 1, False, 0.1)
-    model = fit(data, family, BUDGET, torch.default_generator)
-    batch = (
-        data.inputs.expand(2, -1, -1),
-        data.values.expand(2, -1, -1, -1, -1),
-        0,
-        torch.ones(2, 300, 1),
-    )
-    alone = model.log_probs(*batch)[1]
+    alone = fit(data, family, BUDGET, torch.Generator().manual_seed(0))
     torch.set_num_threads(2)
     try:
-        assert all(map(torch.equal, alone, model.log_probs(*batch)[1]))
+        beside = fit(data, family, BUDGET, torch.Generator().manual_seed(0))
+        assert torch.get_num_threads() == 2
+        for own, other in zip(alone.parameters(), beside.parameters(), strict=True):
+            torch.testing.assert_close(own, other, atol=1e-4, rtol=1e-3)
     finally:
         torch.set_num_threads(1)

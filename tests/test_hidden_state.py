@@ -169,6 +169,7 @@ def test_a_steady_rival_answers_in_the_place_of_members_that_disagree(monkeypatc
 
     def shaken(candidate):
         """One member is far off, and the true emulator is its rival."""
+        monkeypatch.setattr(Candidate, "fitted", plain)
         fitted = plain(candidate)
         broken = copy.deepcopy(fitted.emulator)
         broken.factors[0].regression.network.last[0, :2, -1] += 3

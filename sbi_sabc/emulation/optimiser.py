@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.emulation.compiled import kernels
+from sbi_sabc.emulation.threads import side_by_side
 
 _MEMORY = 0.95  # of the mean gradient, its square, and the covariances of its rows and columns
 _LARGEST_SIDE = 300  # a longer side of a matrix is not rotated: its eigenbasis costs too much
@@ -84,3 +85,10 @@ class Soap:
                 self._mean, self._square = self._mean @ turn, self._square @ turn.square()
             self._bases[side] = basis.contiguous()
         vars(self).pop("_arrays", None)
+
+
+def step_all(optimisers: list[Soap], gradients: list[Tensor], rate: float) -> None:
+    """Compiled steps go side by side."""
+    is_compiled = kernels("optimiser", gradients[0]) is not None
+    values = sum(map(Tensor.numel, gradients)) // len(gradients) if is_compiled else 0
+    side_by_side(lambda i: optimisers[i].step(gradients[i], rate), len(optimisers), values)

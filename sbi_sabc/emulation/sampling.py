@@ -22,6 +22,10 @@ _DRAWS = 40_000  # that the final density is fitted to; they cost no simulation
 _DEAR_VALUES, _FEWEST_DEAR_DRAWS, _FEW_DRAWS = 2_000_000, 3_000, 400
 _FROM_PRIOR = 0.2  # of the first weighted draws: a funnel's neck is found nowhere else
 _STEEPNESS = 5.0
+# Particles that hardly move lose modes and lag behind necks, a little more with each resampling.
+# After so many such steps the annealing is repeated with these particles, and gentler steps. In
+# more dimensions all moves are short, and a second annealing would be dear.
+_CRAMPED_STEPS, _CAREFUL_SIZE, _CAREFUL_KEPT, _FEW_DIMENSIONS = 3, 3_000, 0.75, 15
 _COMPONENTS = 32  # of a proposal for the final draws: several for each mode of a curved ridge
 _ENOUGH = 0.1  # the share of them that must be effective for their weights to serve
 
@@ -98,10 +102,18 @@ class InitialDensity:
 def anneal(
     target: TemperedPosterior, start: InitialDensity, size: int, generator: torch.Generator
 ) -> Particles:
-    size = max(size, 20 * len(target.prior.space.discrete))
-    points = start.sample(6 * size, generator).to(target.device)
-    start = replace(start, proposals=[proposal.to(target.device) for proposal in start.proposals])
-    return temper(points, start, target, size, 3, generator).cpu()
+    """At least `size` particles. If their moves were cramped, it is done again with more care."""
+    f = len(target.prior.space.discrete)
+    density = replace(start, proposals=[proposal.to(target.device) for proposal in start.proposals])
+
+    def tempered(count: int, *kept: float) -> Particles:
+        points = start.sample(6 * count, generator).to(target.device)
+        return temper(points, density, target, count, 3, generator, *kept).cpu()
+
+    particles = tempered(max(size, 20 * f))
+    if particles.cramped < _CRAMPED_STEPS or f > _FEW_DIMENSIONS or target.cost:
+        return particles
+    return tempered(_CAREFUL_SIZE, _CAREFUL_KEPT)
 
 
 def scout(
@@ -173,9 +185,11 @@ def draw(
         if draws.size >= _FEW_DRAWS / 4:
             anew = _chosen(draws, start, particles.points.shape[1], generator)
             particles = replace(anew, stride=particles.stride, history=particles.history)
-    if draws.size >= _ENOUGH * total:
+    # In a few dimensions, weights that stay poor must show: the particles are no better there.
+    is_small = particles.points.shape[2] <= _FEW_DIMENSIONS
+    if draws.size >= _ENOUGH * total or (is_small and draws.size < _FEW_DRAWS / 4):
         particles.log_mass = draws.log_weights.logsumexp(0)[None]
-        return _in_free_coordinates(draws.sample(), target.prior), particles
+        return _in_free_coordinates(draws.sample(50), target.prior), particles
     return _in_free_coordinates(_path(particles, start, target, generator), target.prior), particles
 
 

@@ -15,7 +15,7 @@ from sbi_sabc.simulation.seeding import on_device
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]  # points (B, N, f), and the numbers of those B
 
-_KEPT_SIZE = 0.5  # of the effective sample size, by each step in t
+_SHORT_STRIDE = 0.5  # a shorter one shows several modes or a curve, which no Gaussian move follows
 _MOST_STEPS = 60  # the last one goes all the way, so that no run can hang
 _NOTHING = -1e30  # a log density of zero that arithmetic keeps finite
 
@@ -31,6 +31,7 @@ class Particles:
     log_mass: Tensor  # (B,): of the target, over that of the start
     stride: Tensor  # (B, 2): of the two moves
     history: list[tuple[float, float, float]]  # of the first: t, acceptance, mean log ratio
+    cramped: int = 0  # steps at which the first had to take short strides
 
     def cpu(self) -> "Particles":
         return Particles(*(v.cpu() if isinstance(v, Tensor) else v for v in vars(self).values()))  # type: ignore[arg-type]
@@ -43,10 +44,11 @@ def temper(
     size: int,
     final_moves: int,
     generator: torch.Generator,
+    kept: float = 0.5,
 ) -> Particles:
     """`size` particles of equal weight from the target, given at least as many from the start.
 
-    They are on the device of `points`.
+    They are on the device of `points`. Each step in t leaves the share `kept` of them effective.
     """
     count, everyone = len(points), torch.arange(len(points), device=points.device)
     generator = on_device(generator, points.device)
@@ -55,7 +57,7 @@ def temper(
     particles = Particles(points, densities[0], densities[1], zero, zero.clone(), stride, [])
     moves = 3 + points.shape[2] // 8  # more dimensions mix more slowly
     for step in range(_MOST_STEPS + points.shape[2]):
-        _cool(particles, size, step == _MOST_STEPS + points.shape[2] - 1, generator)
+        _cool(particles, size, kept, step == _MOST_STEPS + points.shape[2] - 1, generator)
         active = (particles.progress < 1).nonzero()[:, 0]
         if not len(active):
             break
@@ -68,11 +70,13 @@ def _finite(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(_NOTHING, _NOTHING, _NOTHING)
 
 
-def _cool(particles: Particles, size: int, at_once: bool, generator: torch.Generator) -> None:
+def _cool(
+    particles: Particles, size: int, kept: float, at_once: bool, generator: torch.Generator
+) -> None:
     """Take the longest step in t that keeps enough effective particles, and resample."""
     alive = (particles.log_target > _NOTHING / 2) & (particles.log_start > _NOTHING / 2)
     gaps = (particles.log_target - particles.log_start).where(alive, _NOTHING)
-    wanted = _KEPT_SIZE * alive.sum(1).clamp_max(size)
+    wanted = kept * alive.sum(1).clamp_max(size)
 
     def is_gentle(step: Tensor) -> Tensor:
         return (step[:, None] * gaps).softmax(1).square().sum(1) * wanted <= 1
@@ -132,6 +136,7 @@ def move(
             )
     gap = particles.log_target[0] - particles.log_start[0]
     particles.history.append((float(particles.progress[0]), float(rate[0]), float(gap.median())))
+    particles.cramped += int(particles.stride[0, 1] < _SHORT_STRIDE)
 
 
 def _differential(

@@ -4,13 +4,16 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from sbi_sabc.emulation.optimiser import Soap
+from sbi_sabc.emulation.compiled import kernels
+from sbi_sabc.emulation.optimiser import Soap, step_all
+from sbi_sabc.emulation.threads import threads_for_kernels
 from sbi_sabc.statistics.scaling import some
 
 HELD_ROWS = 2_000
@@ -89,6 +92,13 @@ def train(
 
     Each member keeps its best weights on its own fold.
     """
+    with threads_for_kernels() if kernels("optimiser", examples.inputs) else nullcontext():
+        return _train(model, examples, effort, generator)
+
+
+def _train(
+    model: Trainable, examples: Dataset, effort: TrainingBudget, generator: torch.Generator
+) -> float:
     weights = [w for w in model.parameters() if w.numel()]
     members = torch.arange(effort.members, device=examples.folds.device)[:, None]
     chances = (examples.weights * (examples.folds != members)).double().cumsum(1)
@@ -134,8 +144,7 @@ def train(
         if model.clips:
             usual = _clip(gradients, usual)
         rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
-        for optimiser, gradient in zip(optimisers, gradients, strict=True):
-            optimiser.step(gradient, rate)
+        step_all(optimisers, gradients, rate)
         model.shrink(1 - rate * decay)
         is_late = time.perf_counter() > effort.deadline
         if (effort.steps - 1 - step) % -(-effort.steps // checks) == 0 or is_late:

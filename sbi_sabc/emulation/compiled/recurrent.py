@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.emulation.compiled import for_members
 from sbi_sabc.emulation.compiled.layers import (
     Array,
     backward,
@@ -37,6 +36,7 @@ from sbi_sabc.emulation.compiled.vectors import (
 )
 from sbi_sabc.emulation.recurrent import LAGS, OWN_FEATURES
 from sbi_sabc.emulation.scales import ATOM
+from sbi_sabc.emulation.threads import side_by_side
 
 if TYPE_CHECKING:
     from sbi_sabc.emulation.recurrent import Recurrent
@@ -109,7 +109,7 @@ def log_probs(
         own, gradients = (Layers(*(stack[m] for stack in each)) for each in (layers, buffers))
         _run(own, gradients, places, theta[m % len(theta)], x[m % len(x)], shares[m], out[m])
 
-    for_members(work, members, out.shape[1] * places.length)
+    side_by_side(work, members, out.shape[1] * places.length)
     by_name = dict(zip(Layers._fields, buffers, strict=True))
     found = [] if weights is None else [trimmed(by_name[name], w) for name, w in stacks.items()]
     return torch.from_numpy(out).view(members, count, trials), found

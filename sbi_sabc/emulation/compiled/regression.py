@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.emulation.compiled import for_members
 from sbi_sabc.emulation.compiled.layers import (
     Array,
     backward,
@@ -42,6 +41,7 @@ from sbi_sabc.emulation.compiled.vectors import (
     total,
 )
 from sbi_sabc.emulation.law import LOG_SCALES, MOST_FISHER_Z, OWN, RESOLVED_MASS
+from sbi_sabc.emulation.threads import side_by_side
 
 if TYPE_CHECKING:
     from sbi_sabc.emulation.regression import Regression
@@ -92,7 +92,7 @@ def log_probs(
         own = theta[m % len(theta)], x[m % len(x)], shares[m], out[m]
         _run(of_member(m, *stacks), of_member(m, *buffers), varying, *own)
 
-    for_members(work, members, out[0].size * x.shape[4])
+    side_by_side(work, members, out[0].size * x.shape[4])
     if weights is None:
         return torch.from_numpy(out), []
     buffers[-1] = np.tril(buffers[-1], -1)

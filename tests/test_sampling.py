@@ -1,0 +1,60 @@
+"""Sampling under a likelihood that is known, so that only the sampler can be at fault."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import result
+from torch import distributions as td
+
+from sbi_sabc.diagnostics.verdict import Verdict
+from sbi_sabc.emulation import sampling
+from sbi_sabc.emulation.importance import Source, WeightedDraws
+from sbi_sabc.priors.prior import Prior
+from sbi_sabc.tasks.task import box
+
+
+def drawn(log_likelihood, dimensions, seed):
+    prior = Prior(box([-3.0] * dimensions, [3.0] * dimensions))
+    target = sampling.TemperedPosterior(
+        prior, lambda free, which=None: log_likelihood(free.double())[None], 1.0, "cpu"
+    )
+    start, generator = sampling.InitialDensity(prior, []), torch.Generator().manual_seed(seed)
+    return sampling.draw(target, start, 3, generator)[0]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_mirrored_funnels_are_followed_to_their_necks(seed):
+    """Whatever the funnels' widths, the first parameter is normal around 1.5, with sd 0.5."""
+
+    def log_likelihood(theta):
+        depth, width = theta[:, 0], (-1.5 * theta[:, :1] - 1.5).exp().clamp_max(0.3)
+        across = td.Normal(1.5, width).log_prob(theta[:, 1:].abs())
+        return across[:, :2].sum(1) - 2 * (depth - 1.5) ** 2 - 8 * theta[:, 3:].square().sum(1)
+
+    sample = drawn(log_likelihood, 5, seed)
+    mean = float(sample.mean(sample.points[:, 0]))
+    assert mean == pytest.approx(1.5, abs=0.12)
+    assert float(sample.mean((sample.points[:, 0] - mean) ** 2)) ** 0.5 == pytest.approx(0.5, 0.15)
+    assert sample.mean((sample.points[:, 1:3] > 0).double()) == pytest.approx([0.5] * 2, abs=0.07)
+
+
+def test_a_needle_that_one_draw_has_hit_is_found():
+    needle = td.Normal(torch.ones(4).double(), 0.01)
+    broad = td.Independent(td.Normal(torch.zeros(4).double(), 1), 1)
+    draws = WeightedDraws(lambda y: needle.log_prob(y).sum(1).logaddexp(broad.log_prob(y) - 40))
+    draws.add(Source(lambda n, _: broad.sample((n,)), broad.log_prob), 400, None)
+    draws.add(Source(lambda n, _: needle.sample((n,)), broad.log_prob), 1, None)
+    draws.adapt(1_000, 400, 10_000, torch.default_generator)
+    sample = draws.sample()
+    assert draws.size >= 1_000
+    assert sample.mean((sample.points - 1) ** 2).sqrt() == pytest.approx([0.01] * 4, 0.1)
+
+
+def test_few_effective_draws_under_an_emulator_are_a_doubt():
+    found = result(num_simulations=1_000)
+    state = found._state
+    assert not Verdict(state, found.misfit).doubts
+    answer = replace(state.answer, emulation=replace(state.answer.emulation, effective_size=60))
+    doubts = Verdict(replace(state, answer=answer), found.misfit).doubts
+    assert doubts == ["the importance weights are poor"]
