@@ -18,7 +18,7 @@ def posterior():
     return sabc().build_posterior().set_default_x(X_O)
 
 
-@pytest.mark.parametrize("method", ["NPE_C", "NPSE", "SABC"])
+@pytest.mark.parametrize("method", ["NPE_C", pytest.param("NPSE", marks=pytest.mark.slow), "SABC"])
 def test_one_script_runs_with_each_method(method):
     prior, _, is_numpy = process_prior(PRIOR)
     simulator = process_simulator(noisy, prior, is_numpy)

@@ -20,7 +20,14 @@ BRIEF = {
     "SCOUTING_STEPS": 20,
     "WHOLE_PRIOR_STEPS": 1,
     "ROUND_ENDS": (0.3, 0.6, 1),
+    "FINAL_PARTICLES": 600,
+    "ENERGY_SWEEPS": 40,
 }
+# The case studies take three minutes even so, and their simulators have tests of their own.
+TUTORIALS = [
+    pytest.param(path, marks=pytest.mark.slow if "dynamo" in path.stem else pytest.mark.manual)
+    for path in sorted(ROOT.glob("tutorials/*.ipynb"))
+]
 
 
 def blocks(page):
@@ -28,8 +35,7 @@ def blocks(page):
     return [(language, code) for language, code in found if language != "mermaid"]
 
 
-@pytest.mark.manual
-@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda p: p.stem)
 def test_a_tutorial_runs(path, tmp_path, request, monkeypatch):
     if "SBI_SABC_DATA" in path.read_text(encoding="utf-8"):
         request.getfixturevalue("data")

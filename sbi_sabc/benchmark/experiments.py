@@ -10,11 +10,11 @@ from torch import Tensor
 from torch import distributions as td
 
 from sbi_sabc import thresholds
+from sbi_sabc.benchmark.raw_problem import exact_draws
 from sbi_sabc.comparison.scores import moment_errors
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.seeding import seeded
-from sbi_sabc.tasks.references import by_tempering
 from sbi_sabc.tasks.task import box
 
 
@@ -32,10 +32,9 @@ class Experiment(NamedTuple):
 
     def reference(self, x: Tensor) -> Tensor:
         def log_likelihood(theta: Tensor) -> Tensor:
-            inside = theta.float().clamp(torch.tensor(self.low), torch.tensor(self.high))
-            return self.law(self.conditions, *inside.split(1, 1)).log_prob(x).sum(1).double()
+            return self.law(self.conditions, *theta.split(1, 1)).log_prob(x).sum(1)
 
-        return by_tempering(log_likelihood, self.low, self.high, 4_000, final_moves=20).float()
+        return exact_draws(log_likelihood, self.low, self.high)
 
 
 def _line(dose: Tensor, level: Tensor, slope: Tensor, log_sd: Tensor) -> td.Distribution:

@@ -45,17 +45,22 @@ class RawProblem:
         return x if self.trials > 1 else x[0]
 
     def reference(self, x: Tensor) -> Tensor:
-        """4,000 draws from the exact posterior."""
-
         def total(theta: Tensor) -> Tensor:
-            inside = theta.float().clamp(
-                torch.tensor(self.low) + 1e-6, torch.tensor(self.high) - 1e-6
-            )
-            parts = inside.split(max(1, 2**18 // x.numel()))
+            parts = theta.split(max(1, 2**18 // x.numel()))
             terms = [self.log_likelihood(x.flatten(), *part.split(1, 1)) for part in parts]
-            return (
-                torch.cat([term.flatten(1).nansum(1) for term in terms]).double().clamp_min(-1e30)
-            )
+            return torch.cat([term.flatten(1).nansum(1) for term in terms])
 
         with seeded(0):
-            return by_tempering(total, self.low, self.high, 4_000, final_moves=20).float()
+            return exact_draws(total, self.low, self.high)
+
+
+def exact_draws(
+    log_likelihood: Callable[[Tensor], Tensor], low: list[float], high: list[float]
+) -> Tensor:
+    """4,000 draws under a uniform prior. The likelihood is only asked inside it, in float32."""
+    ends = torch.tensor(low) + 1e-6, torch.tensor(high) - 1e-6
+
+    def inside(theta: Tensor) -> Tensor:
+        return log_likelihood(theta.float().clamp(*ends)).double().clamp_min(-1e30)
+
+    return by_tempering(inside, low, high, 4_000, final_moves=20).float()
