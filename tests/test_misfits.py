@@ -8,6 +8,7 @@ from helpers import PRIOR, assert_moments, noisy, result
 from torch import distributions as td
 
 from sbi_sabc import SABC, Result, SABCWarning
+from sbi_sabc.benchmark import misfits
 
 TIMES = torch.linspace(0, 1, 20)
 WIDE = td.Uniform(-3 * torch.ones(2), 3 * torch.ones(2))
@@ -104,3 +105,10 @@ def test_under_many_outliers_the_annealing_answers():
     mean, sd = least_squares(x, kept)
     assert ((found.sample((2_000,)).mean(0) - mean).abs() < 2 * sd).all()
     assert "annealing's particles" in str(found)
+
+
+@pytest.mark.slow
+def test_a_value_that_a_wild_one_had_pulled_off_comes_back():
+    """The negative minimum first pulls the shape to where the variance looks the wilder."""
+    row = misfits._run("contaminated", 2, None)[0]
+    assert row["left_out"] == "x[2]" and row["covers"]

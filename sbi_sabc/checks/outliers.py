@@ -18,8 +18,8 @@ _MOST_REFITS = 3
 _DRAWS = 50  # from the posterior, of which the kindest to a trial counts
 
 
-def are_few(count: int, among: int) -> bool:
-    return count < among and count <= max(1, thresholds.MOST_LEFT_OUT * among)
+def are_few(count: int, among: int, spare: int = 0) -> bool:
+    return count < among and count - spare <= max(1, thresholds.MOST_LEFT_OUT * among)
 
 
 def outlying_values(
@@ -54,9 +54,11 @@ def without_outliers(
     fit = None
     for attempt in range(_MOST_REFITS + 1):
         found = outlying_values(predictive, known, view)
+        if not are_few(int(found.sum()), len(found)):
+            break
         if torch.equal(found, known):
             return None if predictive.of(~known).misfit.names else (known, fit, predictive)
-        if attempt == _MOST_REFITS or not are_few(int(found.sum()), len(found)):
+        if attempt == _MOST_REFITS:
             break
         known, (fit, predictive) = found, refit(found)
     return None

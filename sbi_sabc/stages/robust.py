@@ -59,7 +59,9 @@ def early_outliers(
     # The emulator has no draws of the known ones, so those must not set the threshold.
     predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
     found = known | outlying_values(predictive, known, best.emulator.view, thresholds.EARLY_MARGIN)
-    return found if (found != known).any() and are_few(int(found.sum()), len(found)) else None
+    # One more may go than in the end: the first to go may only have been pulled off by the second.
+    is_few = are_few(int(found.sum()), len(found), spare=1)
+    return found if is_few and (found != known).any() else None
 
 
 def known_outliers(search: Search, observed: Tensor) -> Tensor:
