@@ -93,7 +93,6 @@ def test_threads_do_not_change_the_weights(monkeypatch):
     try:
         beside = fit(data, family, BUDGET, torch.Generator().manual_seed(0))
         assert torch.get_num_threads() == 2
-        for own, other in zip(alone.parameters(), beside.parameters(), strict=True):
-            torch.testing.assert_close(own, other, atol=1e-4, rtol=1e-3)
+        assert all(map(torch.equal, alone.parameters(), beside.parameters()))
     finally:
         torch.set_num_threads(1)
