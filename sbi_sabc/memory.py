@@ -7,6 +7,7 @@ import psutil
 import torch
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_BYTES_FOR_A_NUMBER = 16  # of a sample, while its parts are joined
 
 
 def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
@@ -19,6 +20,11 @@ def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are "
             f"free. {remedy}"
         )
+
+
+def require_samples(count: int, parameters: int) -> None:
+    size = _BYTES_FOR_A_NUMBER * count * parameters
+    require(size, f"{count:,} samples", "Draw fewer at a time.")
 
 
 def _free_on_host() -> int:

@@ -30,7 +30,6 @@ from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
 from sbi_sabc.storage.version_2 import Upgrade
 
-_BYTES_FOR_A_NUMBER = 16  # of a sample, while its parts are joined
 _FEWEST_BATCH_NUMBERS = 32  # each observation of a batch has a digest and a normaliser too
 
 
@@ -170,8 +169,7 @@ class SABCPosterior(NeuralPosterior):
 
     def _require_memory(self, draws: int) -> None:
         """Before any simulation is spent."""
-        size = _BYTES_FOR_A_NUMBER * draws * self._runs.setup.prior.space.num_parameters
-        memory.require(size, f"{draws:,} samples", "Draw fewer at a time.")
+        memory.require_samples(draws, self._runs.setup.prior.space.num_parameters)
 
     def _with_conditions(self, x: Any, conditions: Any) -> list[observation.Given]:
         """Each observation of a batch (B, T, ...) with its conditions."""

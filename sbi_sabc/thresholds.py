@@ -1,6 +1,6 @@
-"""Every number that steers a run, with its reason. None depends on the task.
+"""The numbers that decide between stages, designs and verdicts, with their reasons.
 
-Constants of one algorithm's arithmetic stand beside that algorithm.
+None depends on the task. Constants of one algorithm's arithmetic stand beside that algorithm.
 """
 
 # --- The budget's shares -------------------------------------------------------------------------
@@ -47,6 +47,9 @@ DEFENSIVE_SHARE = 0.05
 ABC_SHARE = 0.12
 # The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.
 PROPOSAL_POWER = 0.5
+# A draw is not simulated if the prior is by so many nats lower there than at any usual draw. Its
+# likelihood would have to be 10^13 times theirs for it to count.
+ABSURD_NATS = 30.0
 # Of a proposal, from a wider copy of it.
 WIDE_SHARE = 0.15
 # ABC's proposal: its fit, that fit's geometric mean with the prior, and a copy three times as wide.

@@ -7,6 +7,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from sbi_sabc.statistics.adam import Adam
+
 DEVICE, CPU = torch.device("cuda:1"), torch.device("cpu")
 _READS = set("item tolist __bool__ __int__ __float__ __index__".split())
 _SIZED_BY_DATA = set("nonzero unique masked_select".split())
@@ -132,7 +134,7 @@ def stand_in(monkeypatch):
     monkeypatch.setattr("sbi.inference.posteriors.base_posterior.process_device", str)
     monkeypatch.setattr("sbi.inference.potentials.base_potential.process_device", str)
     # These sort tensors by their true device, in compiled code.
-    for owner, name in ((torch.optim.Adam, "step"), (torch.nn.utils, "clip_grad_norm_")):
+    for owner, name in ((Adam, "step"), (torch.nn.utils, "clip_grad_norm_")):
         monkeypatch.setattr(owner, name, _unwatched(getattr(owner, name)))
     with StandIn() as mode:
         yield mode

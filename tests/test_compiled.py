@@ -1,17 +1,32 @@
-"""The compiled kernels of the emulators, against the torch code that they stand in for."""
+"""The compiled kernels, against the torch code that they stand in for."""
 
+import copy
+import os
+import subprocess
+import sys
+
+import numpy as np
 import pytest
 import torch
+from hypothesis import given as for_all
+from hypothesis import strategies as st
 
-from sbi_sabc.emulation import compiled
+from sbi_sabc import compiling
+from sbi_sabc.densities import fitting
+from sbi_sabc.densities.mixture import Mixture, monomials
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.optimiser import Soap
+from sbi_sabc.emulation.optimiser import Pace, Soap
 from sbi_sabc.emulation.recurrent import Sequence, fit_recurrent
 from sbi_sabc.emulation.regression import fit
 from sbi_sabc.emulation.scales import Columns
+from sbi_sabc.emulation.steps import Batches, TorchSteps
 from sbi_sabc.emulation.training import Dataset, TrainingBudget
 
-pytest.importorskip("numba")
+njit = pytest.importorskip("numba").njit
+from sbi_sabc.compiling.products import product, transpose  # noqa: E402
+from sbi_sabc.emulation.compiled.optimiser import CompiledSoap  # noqa: E402
+from sbi_sabc.emulation.compiled.steps import CompiledSteps  # noqa: E402
+
 BUDGET = TrainingBudget(members=2, steps=25, batch=32)
 KINDS = {
     "real": lambda z: z,
@@ -34,18 +49,32 @@ def examples(kind, size, trials, channels=None):
 def assert_twins(model, data, monkeypatch, step=0):
     for weights in model.parameters():  # none may be left at zero
         weights += 0.02 * torch.randn_like(weights)
-    rows = torch.randint(300, (2, 21))
-    batch = data.inputs[rows], data.values[rows], step, torch.rand(2, 21, data.values.shape[1])
+    rows, trials = torch.randint(300, (2, 21)), data.values.shape[1]
+    batches = Batches(data.inputs, data.values, torch.rand(300, trials), max(1, trials - 1))
+    losses, gradients = TorchSteps(model, batches).gradients(rows, step)
+    everything = model.each(data.inputs[:19], data.values[:1])
+    for m in range(2):
+        steps = CompiledSteps(model, m, batches)
+        assert_close(torch.tensor(steps.add_gradients(rows[m, None], step)()), losses[m])
+        for own, expected in zip(
+            steps.optimiser.gradients, of_member(model, gradients, m), strict=False
+        ):
+            assert_close(own[..., : expected.shape[2]], expected)
+            assert not own[..., expected.shape[2] :].any()
+    monkeypatch.setattr(compiling, "_load", lambda name: None)
+    assert_close(everything, model.each(data.inputs[:19], data.values[:1]))
 
-    def results():
-        log_probs, gradients = model.log_probs(*batch)
-        return [log_probs, model.each(data.inputs[:19], data.values[:1]), *gradients]
 
-    fast = results()
-    monkeypatch.setattr(compiled, "_load", lambda name: None)
-    for own, expected in zip(fast, results(), strict=True):
-        assert own.shape == expected.shape and expected.any()
-        assert (own - expected).norm() < 2e-3 * expected.norm()
+def of_member(model, gradients, m):
+    holder = copy.deepcopy(model)
+    for stack, gradient in zip(holder.parameters(), gradients, strict=False):
+        stack.copy_(gradient)
+    return holder.member_weights(m)[: len(gradients)]
+
+
+def assert_close(own, expected):
+    assert own.shape == expected.shape and expected.any()
+    assert (own - expected).norm() < 2e-3 * expected.norm()
 
 
 @pytest.mark.parametrize("kind", ["real", "counts"])
@@ -71,28 +100,97 @@ def test_the_recurrent_network(kind, size, trials, given, shared, monkeypatch):
     assert_twins(model, data, monkeypatch, step=1)
 
 
-def test_the_optimiser(monkeypatch):
-    gradients = torch.randn(30, 2, 6, 5) * torch.arange(1.0, 6)
+@pytest.mark.parametrize("shape", [(2, 6, 5), (1, 19, 17), (1, 1, 4), (1, 310, 3)])
+def test_the_optimiser(shape):
+    plain = Soap(torch.ones(shape), 2)
+    fast = CompiledSoap([torch.ones(shape)], [2], clips=False)
+    for step in range(45):
+        gradient = torch.randn(shape) * torch.linspace(1, 5, shape[2])
+        pace = Pace.of(step, 0.01, 1.0)
+        fast.gradients[0][..., : shape[2]] += gradient
+        fast.step(pace)
+        plain.step(gradient, pace)
+    assert_close(fast.weights[0] - 1, plain.weights - 1)
 
-    def path():
-        optimiser = Soap(weights := torch.zeros(2, 6, 5))
-        for gradient in gradients:
-            optimiser.step(gradient, 0.01)
-        return weights
 
-    fast = path()
-    monkeypatch.setattr(compiled, "_load", lambda name: None)
-    torch.testing.assert_close(fast, path(), atol=1e-4, rtol=1e-3)
+def test_whole_steps_on_wild_rows():
+    columns, data = examples("real", 5, 1, torch.arange(5))
+    model = fit_recurrent(data, Sequence.of_columns(5), columns, BUDGET, torch.default_generator)
+    signs = -torch.ones(300, 1)
+    signs[100:200], signs[200:] = -100, torch.nan  # to be clipped, and to be passed over
+    batches = Batches(data.inputs, data.values, signs, 1)
+    before, fast = copy.deepcopy(model), CompiledSteps(model, 1, batches)
+    plain = TorchSteps(model, batches)
+    for step, first in enumerate((0, 100, 200, 50)):
+        rows, pace = torch.arange(first, first + 32).expand(2, -1), Pace.of(step, 0.001, 5.0)
+        fast.take(rows[1:], step, pace)
+        plain.take(rows, step, pace)
+    for own, expected, old in zip(
+        fast.weights[0], plain.weights[1], before.member_weights(1), strict=True
+    ):
+        assert_close(own - old, expected - old)
 
 
-def test_threads_do_not_change_the_weights(monkeypatch):
-    monkeypatch.setattr("sbi_sabc.emulation.threads._VALUES_FOR_A_THREAD", 0)
-    data, family = examples("real", 40, 1)[1], Family("any", 1, False, 0.1)
-    alone = fit(data, family, BUDGET, torch.Generator().manual_seed(0))
+@pytest.mark.parametrize(("d", "count", "heavy"), [(1, 2, 1), (3, 5, 1), (8, 3, 1), (2, 4, 1e4)])
+def test_expectation_maximisation(d, count, heavy, monkeypatch):
+    """A heavy point leaves its component too few others, and the kernel hands that case back."""
+    points, weights = torch.randn(1_003, d).double().cumsum(1), torch.rand(1_003).double()
+    points[::2] = 3 + 1e-4 * points[::2]
+    weights[1] *= heavy
+    even, unit = torch.ones(count).double() / count, torch.eye(d).double().repeat(count, 1, 1)
+    arguments = Mixture(even, points[:count], unit), monomials(points), weights, 8
+    fast, fast_sizes = fitting._iterate(*arguments)
+    monkeypatch.setattr(compiling, "_load", lambda name: None)
+    plain, sizes = fitting._iterate(*arguments)
+    assert_close(fast_sizes, sizes)
+    torch.testing.assert_close(fast.log_prob(points), plain.log_prob(points), atol=0.01, rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_kernel_from_the_cache_gives_what_the_new_one_gave(tmp_path):
+    script = (
+        "import torch; from sbi_sabc.densities import fitting, sample; torch.manual_seed(0); "
+        "points = sample.Sample.of(torch.randn(5_000, 3).exp(), torch.default_generator); "
+        "print(fitting.Fit(points, 8).complete().means.tolist())"
+    )
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
+    new, cached = (subprocess.check_output([sys.executable, "-c", script], **options) for _ in "12")
+    assert new == cached and list(tmp_path.rglob("*.nbc"))
+
+
+@njit
+def multiplied(a, b, flipped, out):
+    transpose(b, flipped)
+    product(a, flipped, out)
+
+
+@for_all(st.integers(0, 40), st.integers(1, 40), st.integers(1, 40))
+def test_products_and_transposes_of_any_size(rows, inner, columns):
+    width, depth = (-(-size // 16) * 16 for size in (columns, inner))
+    a, b = torch.randn(rows, inner).numpy(), torch.randn(columns, depth).numpy()
+    flipped, out = np.full((depth, width), np.nan, "f"), np.ones((rows + 1, width), "f")
+    multiplied(a, b, flipped, out)
+    np.testing.assert_allclose(out[:rows, :columns], 1 + a @ b[:, :inner].T, atol=1e-4)
+    assert (out[rows:] == 1).all() and (out[:, columns:] == 1).all()
+
+
+@pytest.mark.parametrize("is_recurrent", [False, True])
+def test_threads_do_not_change_the_weights(is_recurrent):
+    columns, data = examples("real", 40, 1, torch.arange(40))
+    budget, family = TrainingBudget(members=3, steps=45, batch=32), Family("any", 1, False, 0.1)
+
+    def results():
+        generator = torch.Generator().manual_seed(0)
+        if is_recurrent:
+            model = fit_recurrent(data, Sequence.of_columns(40), columns, budget, generator)
+        else:
+            model = fit(data, family, budget, generator)
+        return *model.parameters(), model.each(data.inputs, data.values[:9].transpose(0, 1))
+
+    alone = results()
     torch.set_num_threads(2)
     try:
-        beside = fit(data, family, BUDGET, torch.Generator().manual_seed(0))
+        assert all(map(torch.equal, alone, results()))
         assert torch.get_num_threads() == 2
-        assert all(map(torch.equal, alone.parameters(), beside.parameters()))
     finally:
         torch.set_num_threads(1)

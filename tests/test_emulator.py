@@ -79,7 +79,8 @@ def test_a_corrupted_statistic_warns_and_is_left_out():
     x = torch.tensor([0, 0, 0, 0, 0, 1.0])
     with pytest.warns(SABCWarning, match=r"model does not fit.*x\[5\]"):
         found = result(lambda t: noisy(t.repeat(1, 3)), x=x)
-    assert_moments(found.sample((10_000,))[:, 1], sd=0.1 / 2**0.5, size=60)
+    assert found.left_out in (["x[5]"], ["x[4]", "x[5]"])  # the data are also three pairs
+    assert_moments(found.sample((10_000,))[:, 1], sd=0.1 / 2**0.5)
 
 
 @pytest.mark.slow

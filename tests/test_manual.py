@@ -31,8 +31,7 @@ TUTORIALS = [
 
 
 def blocks(page):
-    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-    return [(language, code) for language, code in found if language != "mermaid"]
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda p: p.stem)

@@ -129,14 +129,25 @@ def test_appended_conditions_go_by_label_and_warn_beyond_their_range(doses):
 
 def test_the_likelihood_is_normalised_and_differentiable_and_draws(doses):
     theta = torch.tensor([0.5, -0.8], requires_grad=True)
-    law = doses.likelihood(theta, {"dose": torch.tensor([0.0, 1.0]), "hour": torch.ones(2) / 2})
+    conditions = {"dose": torch.tensor([0.0, 1.0]), "hour": torch.ones(2) / 2}
+    law = doses.likelihood(theta, conditions)
     assert law.batch_shape == (2,) and law.event_shape == ()
     assert_moments(law.sample((4_000,)), [0.5, -0.3], 0.5, size=300)
     mass = law.log_prob(torch.linspace(-5, 5, 501)[:, None]).exp().sum(0) / 50
     assert mass.tolist() == pytest.approx([1, 1], abs=0.01)
     grid = torch.tensor([0.75, -0.05]) + torch.linspace(-0.7, 0.7, 50)[:, None]
     (slope,) = torch.autograd.grad(law.log_prob(grid).sum(), theta)
-    assert (slope / len(grid)).tolist() == pytest.approx([2, 1], abs=0.5)
+
+    def secant(step):
+        shifted = (
+            theta.detach() + step * torch.stack([torch.eye(2), -torch.eye(2)])[..., None, None, :]
+        )
+        ahead, behind = doses.likelihood(shifted, conditions).log_prob(grid).sum((2, 3))
+        return ((ahead - behind) / (2 * step) / len(grid)).tolist()
+
+    assert (slope / len(grid)).tolist() == pytest.approx(secant(0.01), abs=0.01)
+    # The true log density is quadratic in θ. A learned slope is noisy, but not one over a whole sd.
+    assert secant(0.5) == pytest.approx([2, 1], abs=0.5)
 
 
 def test_the_likelihood_serves_under_a_plate_in_pyro():

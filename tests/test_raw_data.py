@@ -41,6 +41,12 @@ def test_a_short_series_is_no_sample_of_its_pieces():
     assert find_structure(theta, torch.randn(1_000, 10, 8).cumsum(2)).kind == "sample"
 
 
+@pytest.mark.parametrize("lag", [2, 3])
+def test_a_series_that_skips_its_neighbours_is_no_sample_of_its_pieces(lag):
+    theta, shocks = 0.3 + 0.01 * torch.randn(1_000, 1), torch.randn(1_000, 100 + lag)
+    assert find_structure(theta, shocks[:, lag:] + theta * shocks[:, :-lag]).kind == "series"
+
+
 @pytest.mark.parametrize(
     ("course", "kind"),
     [

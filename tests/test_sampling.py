@@ -7,6 +7,8 @@ import torch
 from helpers import result
 from torch import distributions as td
 
+from sbi_sabc.densities.mixture import Mixture
+from sbi_sabc.densities.proposal import least_log_prior
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.importance import Source, WeightedDraws
@@ -58,3 +60,22 @@ def test_few_effective_draws_under_an_emulator_are_a_doubt():
     answer = replace(state.answer, emulation=replace(state.answer.emulation, effective_size=60))
     doubts = Verdict(replace(state, answer=answer), found.misfit).doubts
     assert doubts == ["the importance weights are poor"]
+
+
+def test_a_proposals_absurd_tail_is_not_simulated():
+    prior, seen = td.Exponential(torch.ones(1)), []
+
+    def simulator(theta):
+        seen.append(float(theta.max()))
+        return theta + 3 * torch.randn_like(theta)
+
+    result(simulator, prior, torch.ones(1), num_simulations=3_000)
+    assert 5 < max(seen) < 45  # the prior has e^-45 of its mass beyond
+
+
+@pytest.mark.parametrize("sds", [0, 10, 100])
+def test_a_proposal_far_in_the_priors_tail_is_simulated_whole(sds):
+    prior, one = Prior(td.Normal(torch.zeros(1), 1)), torch.ones(1, 1, 1).double()
+    proposal = Mixture(one[0, 0], sds * one[0], one)
+    draws = proposal.sample(1_000, torch.default_generator)
+    assert (prior.log_prob(draws) > least_log_prior(proposal, prior)).all()

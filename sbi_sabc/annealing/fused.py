@@ -5,7 +5,6 @@ Both versions use the same random numbers, so they differ only by rounding.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 from sbi_sabc.annealing.energy import SHIFT, Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import Move, Randomness, differential_choices, differential_evolution
+from sbi_sabc.threads import shares, side_by_side, threads_for
 
 Array = np.ndarray
 _NUMBERS_PER_THREAD = 200_000  # fewer are done sooner than a thread is started
@@ -29,8 +29,8 @@ class FusedMetropolis(Metropolis):
     ) -> None:
         assert energy.table is not None
         self._fields = [field.numpy().copy() for field in population.fields()]
-        self._law, self._totals = (energy.table.numpy(), beta.numpy()), np.zeros(2, np.int64)
-        self._room = _allowance(*self._fields[1::2], beta.numpy(), log_uniform.numpy())
+        self._law, self._totals = (energy.table.numpy(), beta.numpy()), [(0, 0)]
+        self._room = _allowance(*self._fields[1::2], self._law[1], log_uniform.numpy())
 
     def propose(
         self, own: slice, others: slice, move: Move, target: Target, rng: Randomness, most: int
@@ -54,17 +54,17 @@ class FusedMetropolis(Metropolis):
 
     def settle(self, distances: Tensor) -> None:
         arguments = *self._fields, *self._law, *self._chosen, distances.contiguous().numpy()
-        count = distances.shape[1]
-        threads = min(torch.get_num_threads(), distances.numel() // _NUMBERS_PER_THREAD)
-        if threads < 2:
-            self._totals += _settle(*arguments, 0, count)
+        threads, totals = threads_for(distances.numel(), _NUMBERS_PER_THREAD), self._totals
+        if threads == 1:
+            totals.append(_settle(*arguments, 0, distances.shape[1]))
             return
-        ends = [count * i // threads for i in range(threads + 1)]
-        with ThreadPoolExecutor(threads) as pool:
-            self._totals += sum(pool.map(lambda *part: _settle(*arguments, *part), ends, ends[1:]))
+        parts = shares(distances.shape[1], threads)
+        side_by_side(
+            lambda at: totals.append(_settle(*arguments, at.start, at.stop)), parts, threads
+        )
 
     def finish(self) -> tuple[Population, Outcome]:
-        accepted, failed = self._totals.tolist()
+        accepted, failed = map(sum, zip(*self._totals, strict=True))
         outcome = Outcome(accepted, failed, _means(self._fields[3]), _means(self._fields[2]))
         return Population(*map(torch.from_numpy, self._fields)), outcome
 
@@ -107,14 +107,21 @@ def _in_box(theta: Array, corners: Array, log_density: float) -> Array:
 def _screen(
     proposal: Array, log_prior: Array, room: Array, first: int, most: int
 ) -> tuple[Array, Array, Array, Array]:
+    """The first `most` proposals that could be accepted: θ, log prior, particle and ceiling."""
     ceiling = room + log_prior
     live = _where_below(np.zeros(len(room), np.float32), ceiling)[:most]
     theta = np.empty((len(live), len(proposal)), proposal.dtype)
+    its_log_prior, its_ceiling = (
+        np.empty(len(live), log_prior.dtype),
+        np.empty_like(ceiling[: len(live)]),
+    )
+    for j in range(len(live)):
+        its_log_prior[j], its_ceiling[j] = log_prior[live[j]], ceiling[live[j]]
     for i in range(len(proposal)):
         row = proposal[i]
         for j in range(len(live)):
             theta[j, i] = row[live[j]]
-    return theta, _taken(log_prior, live), live.astype(np.int64) + first, _taken(ceiling, live)
+    return theta, its_log_prior, live + np.uint32(first), its_ceiling
 
 
 @_compiled
@@ -132,15 +139,18 @@ def _settle(
     its_distances: Array,
     start: int,
     stop: int,
-) -> Array:
+) -> tuple[int, int]:
     """For the proposals from `start` to `stop`: how many were accepted, and how many failed."""
     bits, cost = its_distances.view(np.uint32), np.zeros(stop - start, np.float32)
     for i in range(len(beta)):
         row, cells, weight = bits[i, start:stop], table[i], beta[i]
         for j in range(len(cost)):
             cost[j] += weight * cells[row[j] >> np.uint32(SHIFT)]
+    failed = 0
+    for j in range(len(cost)):
+        failed += cost[j] != cost[j]
     winners = _where_below(cost, ceiling[start:stop]) + np.uint32(start)
-    places = columns[winners].astype(np.uint32)
+    places = columns[winners]
     for j in range(len(winners)):
         log_prior[places[j]] = its_log_prior[winners[j]]
     for i in range(len(theta)):
@@ -150,7 +160,7 @@ def _settle(
         for j in range(len(winners)):
             distances[i, places[j]] = its_distances[i, winners[j]]
             energies[i, places[j]] = table[i, bits[i, winners[j]] >> np.uint32(SHIFT)]
-    return np.array([len(winners), np.isnan(cost).sum()])
+    return len(winners), failed
 
 
 @_compiled
@@ -161,14 +171,6 @@ def _where_below(low: Array, high: Array) -> Array:
         found[count] = j
         count += np.uint32(low[j] < high[j])
     return found[:count]
-
-
-@_compiled
-def _taken(values: Array, indices: Array) -> Array:
-    taken = np.empty(len(indices), values.dtype)
-    for j in range(len(indices)):
-        taken[j] = values[indices[j]]
-    return taken
 
 
 @njit(nogil=True, cache=True, fastmath={"reassoc"})

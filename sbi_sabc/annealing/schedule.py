@@ -22,28 +22,33 @@ def multi(energies: np.ndarray, speed: float) -> np.ndarray:
 
     Statistics that all particles match exactly stay frozen, and do not count in n.
     """
-    beta, active = np.full(len(energies), 1 / _FLOOR), energies > _FLOOR
-    u = energies[active]
-    if n := len(u):
-        log_u = np.log(u)
-        log_catalan = math.lgamma(2 * n + 3) - math.lgamma(n + 2) - math.lgamma(n + 3)
-        powers = n / 2 * log_u
-        # U_i^(n/2) (1 + Σ_j (U_j/U_i)^(n/2)) = U_i^(n/2) + Σ_j U_j^(n/2)
-        log_drive = np.logaddexp(powers, np.logaddexp.reduce(powers)) - log_u.sum()
-        log_drive += math.log(speed / (n + 1)) - log_catalan
-        beta[active] = equilibrium(u) + np.exp(np.minimum(log_drive, _LOG_CAP)) / u
-    return beta
+    log_u = [math.log(u) for u in energies.tolist() if u > _FLOOR]
+    if not (n := len(log_u)):
+        return np.full(len(energies), 1 / _FLOOR)
+    log_catalan = math.lgamma(2 * n + 3) - math.lgamma(n + 2) - math.lgamma(n + 3)
+    # U_i^(n/2) (1 + Σ_j (U_j/U_i)^(n/2)) = U_i^(n/2) + Σ_j U_j^(n/2), in units of the largest term.
+    top = max(log_u)
+    powers = sum(math.exp(n / 2 * (each - top)) for each in log_u)
+    log_factor = n / 2 * top - sum(log_u) + math.log(speed / (n + 1)) - log_catalan
+
+    def beta(u: float) -> float:
+        log_drive = log_factor + math.log(math.exp(n / 2 * (math.log(u) - top)) + powers)
+        return equilibrium(u) + math.exp(min(log_drive, _LOG_CAP)) / u
+
+    return np.array([beta(u) if u > _FLOOR else 1 / _FLOOR for u in energies.tolist()])
 
 
-def equilibrium(energies: np.ndarray) -> np.ndarray:
+def equilibrium(u: float) -> float:
     """The β at which U = 1/β − 1/(e^β − 1); zero from U = ½ on, the prior's own mean."""
-    u = np.minimum(energies, 0.4999)
+    if u >= 0.5:
+        return 0.0
+    u = min(u, 0.4999)
     y = 1 - 2 * u
     beta = y * (3 - y * y) / (2 * u * (1 - u))  # Cohen's inverse Langevin function, good to 5%
     for _ in range(3):
-        inverse, tail = 1 / beta, 1 / np.expm1(np.minimum(beta, 700))
-        beta = beta + (inverse - tail - u) / (inverse * inverse - tail * (1 + tail))
-    return beta * (energies < 0.5)
+        inverse, tail = 1 / beta, 1 / math.expm1(min(beta, 700))
+        beta += (inverse - tail - u) / (inverse * inverse - tail * (1 + tail))
+    return beta
 
 
 SCHEDULES = {"single": single, "multi": multi}

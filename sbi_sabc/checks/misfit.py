@@ -9,6 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from sbi_sabc.statistics.networks import Standardise
+from sbi_sabc.statistics.ordering import ordered
 
 _FALSE_ALARMS = 0.01  # aimed at, for all statistics together
 _MIN_SIMULATIONS = 20
@@ -132,7 +133,7 @@ def _is_joint_outlier(x: Tensor, observed: Tensor) -> bool:
 
 
 def _quantiles(x: Tensor, levels: list[float]) -> Tensor:
-    return x.sort(0).values[[round(level * (len(x) - 1)) for level in levels]]
+    return ordered(x)[[round(level * (len(x) - 1)) for level in levels]]
 
 
 def _scores(x: Tensor, points: Tensor) -> Tensor:

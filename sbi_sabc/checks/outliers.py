@@ -18,8 +18,18 @@ _MOST_REFITS = 3
 _DRAWS = 50  # from the posterior, of which the kindest to a trial counts
 
 
-def are_few(count: int, among: int, spare: int = 0) -> bool:
+def are_few(found: Tensor, view: View | None = None, spare: int = 0) -> bool:
+    """Whether those that are marked (D,) may be left out. Numbers that go together count as one."""
+    groups = found[_groups(len(found), view)].any(1)
+    count, among = int(groups.sum()), len(groups)
     return count < among and count - spare <= max(1, thresholds.MOST_LEFT_OUT * among)
+
+
+def _groups(size: int, view: View | None) -> Tensor:
+    """The places of so many numbers, with those of one item of a sample in one row."""
+    places = torch.arange(size, device="cpu")
+    is_sample = isinstance(view, ItemView) and view.structure.kind == "sample"
+    return view.structure.items(places[None])[0] if view and is_sample else places[:, None]
 
 
 def outlying_values(
@@ -36,9 +46,8 @@ def outlying_values(
     scores = torch.tensor(misfit.table["score"].to_numpy(), device="cpu").abs()
     is_worst = (scores >= scores.where(~known, 0).max() / 2) & (scores > margin * misfit.threshold)
     found = (known & (scores > misfit.threshold)) | is_worst
-    if isinstance(view, ItemView) and view.structure.kind == "sample":
-        places = view.structure.items(torch.arange(len(found), device="cpu")[None])[0]
-        found[places[found[places].any(1)]] = True
+    groups = _groups(len(found), view)
+    found[groups[found[groups].any(1)]] = True
     return found
 
 
@@ -54,7 +63,7 @@ def without_outliers(
     fit = None
     for attempt in range(_MOST_REFITS + 1):
         found = outlying_values(predictive, known, view)
-        if not are_few(int(found.sum()), len(found)):
+        if not are_few(found, view):
             break
         if torch.equal(found, known):
             return None if predictive.of(~known).misfit.names else (known, fit, predictive)
@@ -78,4 +87,4 @@ def outlying_trials(
     pairs = free.repeat(len(data), 1), data.repeat_interleave(len(free), 0)
     best = emulator.log_density(*pairs).mean(0).view(len(data), -1).amax(1)
     found = best < usual.min() - thresholds.OUTLIER_NATS
-    return found if are_few(int(found.sum()), len(data)) else none
+    return found if are_few(found) else none

@@ -12,6 +12,7 @@ from torch import Tensor
 from sbi_sabc.densities.density import Density, centred, fit_density
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior, needs_double
+from sbi_sabc.statistics.adam import Adam
 from sbi_sabc.thresholds import EDGE_MASS, EDGE_ODDS
 
 _CHUNK = 2**22  # numbers drawn at a time
@@ -67,7 +68,7 @@ class Approximation:
         density = fit_density(space, sample, generator)
         double = needs_double(space.to_theta(density.sample(1_000, generator)))
         whole, mass = cls(density, 1.0, double, False, []), 1.0
-        has_holes = len(whole._draw(10_000, prior, generator)) < 10_000
+        has_holes = prior.box is None and len(whole._draw(10_000, prior, generator)) < 10_000
         edges = [Edge.around(factor, sample) for factor in success]
         whole = replace(whole, needs_prior=has_holes, edges=edges)
         if has_holes or edges:
@@ -150,7 +151,7 @@ class Approximation:
         spread = self.density.sample(1_000, torch.Generator().manual_seed(0))
         scale = space.unbound(spread)[0].std(0) * ~space.discrete
         shift = torch.zeros_like(origin, requires_grad=True)
-        optimiser = torch.optim.Adam([shift], rate)
+        optimiser = Adam([shift])
         best, highest, found = starts[:1], -math.inf, 0
         with torch.enable_grad():
             for step in range(steps + 1):
@@ -163,5 +164,5 @@ class Approximation:
                     break
                 (gradient,) = torch.autograd.grad(-log_prob[log_prob.isfinite()].sum(), shift)
                 shift.grad = gradient.nan_to_num(0.0)
-                optimiser.step()
+                optimiser.step(rate)
         return best

@@ -55,14 +55,15 @@ def fit_density(space: Space, sample: Sample, generator: torch.Generator) -> Den
     sample = sample.thinned(affordable_rows(sample.points.shape[1], 30_000), generator)
     sample = sample.at(space.unbound(sample.points)[0])
 
-    def score(warp: Warp) -> float:
+    def scored(warp: Warp) -> tuple[float, Warp, Sample]:
         z, log_slope = warp(sample.points)
-        return float(sample.mean(Fit(sample.at(z), 1).validated.log_prob(z) + log_slope))
+        log_prob = Fit(sample.at(z), 1).validated.log_prob(z) + log_slope
+        return float(sample.mean(log_prob)), warp, sample.at(z)
 
     # A warp straightens the margins, but bends a straight ridge.
-    warps = Warp.identity(sample.points[0]), fit_warp(sample, space.discrete)
-    warp = warps[score(warps[1]) > score(warps[0]) + 0.01]
-    return Density(space, warp, Fit(sample.at(warp(sample.points)[0]), 64).complete())
+    plain, bent = scored(Warp.identity(sample.points[0])), scored(fit_warp(sample, space.discrete))
+    _, warp, warped = bent if bent[0] > plain[0] + 0.01 else plain
+    return Density(space, warp, Fit(warped, 64).complete())
 
 
 def centred(space: Space, free: Tensor, generator: torch.Generator) -> Tensor:

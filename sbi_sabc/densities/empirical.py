@@ -20,7 +20,7 @@ from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.priors.space import Block
-from sbi_sabc.statistics.relevance import ranks
+from sbi_sabc.statistics.ordering import ranks
 
 _UNLIKE = 1e-3  # the p-value below which a column is not taken to be uniform
 _NEAR_ZERO = 3.0  # sds, within which a normal law would have shown a negative value

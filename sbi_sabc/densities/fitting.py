@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from sbi_sabc.densities.mixture import Mixture, blend, monomials
+from sbi_sabc.compiling import kernels
+from sbi_sabc.densities.mixture import RIDGE, Mixture, blend, monomials
 from sbi_sabc.densities.sample import Sample, effective_size
 
 _NUMBERS = 2**16  # at a time, so that they stay in the cache
@@ -11,6 +12,7 @@ _FEWEST_POINTS, _POINTS_FOR_A_WEIGHT = 3_000, 20  # effective ones, in a part
 # Up to so many, a split that gains nothing may still open the way to one that does, as with a
 # square of four modes. Beyond, it would only double the cost.
 _FEW_COMPONENTS = 8
+_MOST_COMPILED_DIMENSIONS = 16  # beyond, the products are large enough for torch to be as fast
 
 
 def affordable_rows(dimensions: int, wanted: int) -> int:
@@ -45,8 +47,10 @@ class Fit:
         self._best, best_score, misses = mixture, score(mixture), 0
         for _ in range(most.bit_length() + 1):
             count = len(sizes)
-            mixture = _split(mixture, sizes, most - count, train)
-            if misses >= (2 if count <= _FEW_COMPONENTS else 1) or len(mixture.weights) == count:
+            if misses >= (2 if count <= _FEW_COMPONENTS else 1):
+                break
+            mixture = _split(mixture, sizes, most - count, train, features)
+            if len(mixture.weights) == count:
                 break
             # Most iterations only have to get near, which a part of the points shows as well.
             every = int(
@@ -92,20 +96,29 @@ def _floor(log_prob: Tensor, mixture: Mixture) -> float:
 def _iterate(
     mixture: Mixture, features: Tensor, weights: Tensor, iterations: int
 ) -> tuple[Mixture, Tensor]:
-    for _ in range(iterations if len(mixture.weights) > 1 else 1):
-        coefficients = mixture.coefficients()
-        shares = features.new_empty(len(coefficients), len(weights))
-        size = max(256, _NUMBERS // len(shares))
-        for start in range(0, len(weights), size):
-            part = coefficients @ features[:, start : start + size]
-            part = part.sub_(part.amax(0)).float().clamp_min_(-60).exp_()
-            torch.mul(
-                part,
-                weights[start : start + size] / part.sum(0),
-                out=shares[:, start : start + size],
-            )
-        mixture, sizes = _maximise(features, shares, mixture.means.shape[1])
+    d, left = mixture.means.shape[1], iterations if len(mixture.weights) > 1 else 1
+    compiled = kernels("densities.compiled", features) if d <= _MOST_COMPILED_DIMENSIONS else None
+    while left:
+        if compiled:
+            mixture, sizes, done = compiled.iterate(mixture, features, weights, left)
+            left -= done
+        if left:
+            mixture, sizes = _maximise(features, _expect(mixture, features, weights), d)
+            left -= 1
     return mixture, sizes
+
+
+def _expect(mixture: Mixture, features: Tensor, weights: Tensor) -> Tensor:
+    """The weighted responsibilities (K, n)."""
+    coefficients = mixture.coefficients()
+    shares = features.new_empty(len(coefficients), len(weights))
+    size = max(256, _NUMBERS // len(shares))
+    for start in range(0, len(weights), size):
+        own = slice(start, start + size)
+        part = coefficients @ features[:, own]
+        part = part.sub_(part.amax(0)).float().clamp_min_(-60).exp_()
+        torch.mul(part, weights[own] / part.sum(0), out=shares[:, own])
+    return shares
 
 
 def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor]:
@@ -127,7 +140,7 @@ def _maximise(features: Tensor, shares: Tensor, d: int) -> tuple[Mixture, Tensor
     # Few points understate the variances and overstate the correlations.
     diagonal = covariances.diagonal(0, 1, 2)
     diagonal *= 1 + (d / sizes[:, None]).square().clamp_max(1)
-    diagonal += 1e-11 * (1 + means.square() + diagonal)
+    diagonal += RIDGE * (1 + means.square() + diagonal)
     covariances *= (1 + 1 / sizes)[:, None, None]
     return Mixture(mass[:, 0] / mass.sum(), means, covariances), sizes
 
@@ -137,7 +150,7 @@ def _moments(features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     return moments, (moments[:, 0] / norms.clamp_min(1e-150)).square()
 
 
-def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixture:
+def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample, features: Tensor) -> Mixture:
     """Split up to `most` of the components that have points enough for two.
 
     The halves move apart along the long axis, for curves and modes, and differ in width, for tails.
@@ -150,7 +163,7 @@ def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixtur
     if not count:
         return mixture
     variances, axes = torch.linalg.eigh(mixture.covariances[split])
-    peakedness, column = _peakedness(mixture, sample)[split].min(1)
+    peakedness, column = _peakedness(mixture, sample, features)[split].min(1)
     across = mixture.covariances[split, column]
     across = across / across.gather(1, column[:, None]).sqrt()
     step = 0.7 * across.where(peakedness[:, None] < 1.6, variances[:, -1:].sqrt() * axes[..., -1])
@@ -163,11 +176,12 @@ def _split(mixture: Mixture, sizes: Tensor, most: int, sample: Sample) -> Mixtur
     )
 
 
-def _peakedness(mixture: Mixture, sample: Sample) -> Tensor:
+def _peakedness(mixture: Mixture, sample: Sample, features: Tensor) -> Tensor:
     """Kurtosis − skewness² (K, d) in each component: 3 if normal, 1.8 if flat, 1 for two points."""
-    shares = mixture.log_components(sample.points).softmax(0) * sample.weights
-    powers = sample.points.expand(4, -1, -1).cumprod(0)
-    mean, second, third, fourth = shares @ powers / shares.sum(1, keepdim=True)
+    shares, x = _expect(mixture, features, sample.weights), sample.points.T
+    square = x.square()
+    powers = torch.cat([x, square, square * x, square.square()])
+    mean, second, third, fourth = (shares @ powers.T / shares.sum(1, keepdim=True)).chunk(4, 1)
     variance = second - mean**2
     skewness = (third - 3 * mean * variance - mean**3) / variance**1.5
     kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+RIDGE = 1e-11  # of a second moment: what is added to a fitted variance, against its rounding
+
 
 def monomials(x: Tensor) -> Tensor:
     """1, x_i and x_i x_j for i ≤ j, as rows (F, n).
@@ -15,7 +17,7 @@ def monomials(x: Tensor) -> Tensor:
     product serves all components, for both steps of expectation maximisation.
     """
     columns = torch.cat([x.new_ones(1, len(x)), x.T])
-    return torch.cat([columns[i] * columns[i:] for i in range(len(columns))])
+    return torch.cat([columns, *(columns[i] * columns[i:] for i in range(1, len(columns)))])
 
 
 def log_sum_exp(terms: Tensor) -> Tensor:
@@ -52,11 +54,6 @@ class Mixture:
         i, j = torch.triu_indices(d, d, device=means.device)
         quadratic = self.precisions[:, i, j] / (-1 - (i == j).double())
         return torch.cat([(self.weights.log() - constant / 2)[:, None], linear, quadratic], 1)
-
-    def log_components(self, x: Tensor) -> Tensor:
-        """(K, n): log(weight × density) of each component at x (n, d)."""
-        centre, coefficients = self._centred
-        return coefficients @ monomials(x - centre)
 
     @cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:

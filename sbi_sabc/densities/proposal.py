@@ -1,12 +1,17 @@
 """Where the next round of the importance stage draws from."""
 
+import math
+
 import torch
 
 from sbi_sabc.densities.fitting import Fit, affordable_rows
 from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
-from sbi_sabc.thresholds import ABC_PROPOSAL, NARROWEST_PROPOSAL, WIDE_SHARE
+from sbi_sabc.thresholds import ABC_PROPOSAL, ABSURD_NATS, NARROWEST_PROPOSAL, WIDE_SHARE
+
+_PROBES = 500  # draws that show a usual log density
+_SPREADS = 5  # from the median to the quartile: four sds of a normal law, with the first
 
 
 def fit_proposal(prior: Prior, sample: Sample, most: int, generator: torch.Generator) -> Mixture:
@@ -35,6 +40,21 @@ def resolvable(mixture: Mixture, prior: Prior) -> Mixture:
     """No narrower than parameters can be told apart, as it would get without noise."""
     least = (NARROWEST_PROPOSAL * _extent(prior)[1]).square().diag()
     return Mixture(mixture.weights, mixture.means, mixture.covariances + least)
+
+
+def least_log_prior(proposal: Mixture, prior: Prior) -> float:
+    """Below it, a draw from the proposal is not worth a simulation.
+
+    Where a coordinate is a logarithm, a mixture's tails reach values that the prior rules out by
+    millions of nats, and on which a solver may take hours. The level lies far below the prior's own
+    draws, and below the bulk of the proposal's, since data can pull the posterior far into a tail.
+    """
+    free = prior.space.drawn(proposal.sample(_PROBES, torch.Generator().manual_seed(0)))
+    own, usual = prior.log_prob(free).double(), prior.log_prob(prior.draws[:_PROBES]).double()
+    if not own.isfinite().any():
+        return -math.inf
+    lower, middle = own[own.isfinite()].quantile(own.new_tensor([0.25, 0.5])).tolist()
+    return min(float(usual.min()), lower - _SPREADS * (middle - lower)) - ABSURD_NATS
 
 
 def rough_fit(sample: Sample, generator: torch.Generator, most: int = 16) -> Mixture:

@@ -54,7 +54,9 @@ class Sample:
         )
 
     def __getitem__(self, rows: Tensor) -> "Sample":
-        return Sample(self.points[rows], self.weights[rows], self.held[rows])
+        """The `rows` (n,) that are marked."""
+        numbers = rows.nonzero()[:, 0]
+        return Sample(*(column.index_select(0, numbers) for column in vars(self).values()))
 
     def at(self, points: Tensor) -> "Sample":
         """The same rows in other coordinates."""
@@ -71,7 +73,9 @@ class Sample:
 
     def quantiles(self, levels: Tensor) -> Tensor:
         """(d, len(levels))"""
-        values, order = self.points.T.sort(1)
+        columns = self.points.T.contiguous()
+        order = torch.from_numpy(columns.numpy().argsort(1))  # several times as fast as torch's
+        values = columns.gather(1, order)
         cumulative = self.weights[order].cumsum(1) / self.weights.sum()
         index = torch.searchsorted(cumulative, levels.expand(len(values), -1).contiguous())
         return values.gather(1, index.clamp_max(len(self.weights) - 1))

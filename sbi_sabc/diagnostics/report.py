@@ -106,7 +106,7 @@ def _checks(verdict: Verdict) -> list[_Line]:
                 f"{thresholds.MOST_MISMATCH}), and {emulation.unexplained:.0%} of their noise is "
                 f"error (limit {thresholds.MOST_UNEXPLAINED:.0%})"
             )
-            lines.append(_Line("realism", realism, not verdict.is_coarse))
+            lines.append(_Line("realism", realism, not emulation.is_coarse))
         if emulation.rivalry:
             rival = f"another design, as good, differs by {emulation.rivalry:.2g} nats"
             lines.append(_Line("rival", rival, not verdict.has_rival))

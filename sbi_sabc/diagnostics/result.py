@@ -212,11 +212,12 @@ class Result:
             conditions = x[:, : about.count].reshape(len(x), *about.shape).clone()
             x = x[:, about.count :].reshape(len(x), *about.x_shape)
         proposal = Proposal(self, rows.origin.clone(), rows.failed.clone(), conditions)
-        is_coarse = needs_double(x.reshape(len(x), -1)[~rows.failed][:4_000])
+        if not needs_double(x.reshape(len(x), -1)[~rows.failed][:4_000]):
+            x = x.float()
         theta = info.space.to_theta(rows.free)
         if not needs_double(theta):
             theta = theta.float()
-        return Simulations(theta.clone(), x.clone() if is_coarse else x.float().clone(), proposal)
+        return Simulations(theta.clone(), x.clone(), proposal)
 
     def _support(self) -> Prior | None:
         if self._prior is None and self._approximation.needs_prior:
@@ -230,9 +231,7 @@ class Result:
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Draws `(*sample_shape, d)` from the posterior, on the CPU. They cost no simulation."""
         shape, d = checked_shape(sample_shape), len(self.parameter_names)
-        memory.require(
-            16 * shape.numel() * d, f"{shape.numel():,} samples", "Draw fewer at a time."
-        )
+        memory.require_samples(shape.numel(), d)
         generator = torch.Generator().manual_seed(draw_seed() if seed is None else seed)
         return self._approximation.sample(shape.numel(), self._support(), generator).reshape(
             *shape, d
@@ -299,9 +298,8 @@ class Result:
         draws = self.to_pandas(num_samples, seed=seed)
         # ArviZ has axes of these names, behind which a parameter would vanish.
         safe = {name: f"{name}_" if name in ("chain", "draw") else name for name in draws}
-        safe = {
-            name: new.replace("/", "∕") for name, new in safe.items()
-        }  # "/" parts a tree's paths
+        # And "/" parts the paths of its tree.
+        safe = {name: new.replace("/", "∕") for name, new in safe.items()}
         groups: dict[str, Any] = {
             "posterior": {safe[name]: draws[name].to_numpy()[None] for name in draws},
             "observed_data": {"x": self._state.info.observation.x[0].numpy()},

@@ -49,10 +49,6 @@ class Verdict:
         return emulation is not None and emulation.rivalry > most
 
     @property
-    def is_coarse(self) -> bool:
-        return self.state.answer.is_coarse
-
-    @property
     def lacks_rows(self) -> bool:
         emulation = self.state.answer.emulation
         return emulation is not None and not emulation.optimism <= thresholds.MOST_OPTIMISM
@@ -90,7 +86,7 @@ class Verdict:
         reasons = {
             "separately trained emulators disagree": self.disagrees,
             "an emulator of another design gives another posterior": self.has_rival,
-            "the emulator is too coarse for the simulator": self.is_coarse,
+            "the emulator is too coarse for the simulator": answer.is_coarse,
             "the emulator has not learned all that the data say": self.lacks_rows,
             "the emulator was far too sure": emulation
             and emulation.power < thresholds.LOWEST_POWER,
@@ -127,7 +123,7 @@ class Verdict:
                 f"The model does not fit{cause}: it cannot match {listed(left_out)}. The posterior "
                 f"is the one given the rest; result.with_all_data keeps it all.{doubts}"
             )
-        if self.misfit.names and info.spent and self.is_coarse:
+        if self.misfit.names and info.spent and self.state.answer.is_coarse:
             return (
                 f"The model does not fit, or the run is unsettled: {self.misfit}, but the emulator "
                 "is too coarse for the simulator, and may have missed the parameters that do. "

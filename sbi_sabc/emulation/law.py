@@ -71,10 +71,6 @@ class Law(nn.Module):
         side = size if family.coupled and size > 1 else 0
         return cls(family, shape, columns.new_zeros(members * count, side, side))
 
-    def loosen(self) -> None:
-        """Give the tails some weight, so that a training's first errors do not throw it."""
-        self.shape[:, : self.family.components] = 0
-
     @property
     def varying(self) -> int:
         """How many couplings depend on θ: one for each component, one for all, or none."""

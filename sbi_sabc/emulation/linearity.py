@@ -6,7 +6,8 @@ from torch import Tensor
 
 from sbi_sabc.emulation.scales import untamed
 from sbi_sabc.emulation.training import Dataset
-from sbi_sabc.statistics.relevance import dependence, ranks
+from sbi_sabc.statistics.ordering import ranks
+from sbi_sabc.statistics.relevance import dependence
 from sbi_sabc.statistics.scaling import some
 
 _ROWS = 20_000

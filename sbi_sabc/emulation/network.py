@@ -40,12 +40,6 @@ class Network(nn.Module):
     def members(self) -> int:
         return len(self.first)
 
-    @torch.no_grad()
-    def shrink(self, factor: float) -> None:
-        """Weight decay, towards the linear path."""
-        for weights in (self.first, self.inner, self.last[..., : self.first.shape[1]]):
-            weights.mul_(factor)
-
     def forward(self, inputs: Tensor, is_linear: bool = False) -> Tensor:
         """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own.
 

@@ -6,6 +6,7 @@ is uniform, whatever θ is.
 
 import math
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
@@ -84,12 +85,13 @@ def _among_draws(
 
 def _normal_scores(values: Tensor, generator: torch.Generator) -> Tensor:
     """Ranks along the first axis, with ties broken by lot, on a normal scale of variance one."""
-    lots = torch.rand(values.shape, generator=generator, device="cpu").argsort(0)
-    order = lots.gather(0, values.gather(0, lots).argsort(dim=0, stable=True))
+    lots = torch.rand(values.shape, generator=generator, device="cpu").numpy()
+    numbers, below = values.numpy(), np.zeros(values.shape, np.uint8)
+    for number, lot in zip(numbers, lots, strict=True):  # among so few, counting beats sorting
+        below += (number < numbers) | ((number == numbers) & (lot < lots))
     places = torch.arange(len(values), dtype=torch.float32, device="cpu")
     scale = torch.special.ndtri((places + 0.5) / len(values))
-    scale = (scale / scale.square().mean().sqrt())[:, None, None].expand_as(order)
-    return torch.empty_like(scale).scatter_(0, order, scale)
+    return (scale / scale.square().mean().sqrt())[torch.from_numpy(below).long()]
 
 
 def _features(z: Tensor) -> Tensor:

@@ -9,16 +9,17 @@ do, and unlike columns each have their own.
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from sbi_sabc.emulation.compiled import kernels
+from sbi_sabc.compiling import kernels
 from sbi_sabc.emulation.network import frozen
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
-from sbi_sabc.emulation.training import Dataset, TrainingBudget, train, with_gradients
+from sbi_sabc.emulation.training import Dataset, TrainingBudget, train
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -104,8 +105,11 @@ class Recurrent(nn.Module):
     def members(self) -> int:
         return len(self.weights["first"])
 
+    def member_weights(self, m: int) -> list[Tensor]:
+        return [stack[m, None] for stack in self.weights.values()]
+
     def member(self, m: int) -> "Recurrent":
-        layers = {name: w[m % self.members, None] for name, w in self.weights.items()}
+        layers = dict(zip(self.weights, self.member_weights(m % self.members), strict=True))
         return Recurrent(self.sequence, self.slopes, self.scales, self.has_atom, layers)
 
     def _predicted(self, inputs: Tensor, lagged: Tensor, places: slice) -> Tensor:
@@ -192,9 +196,8 @@ class Recurrent(nn.Module):
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for inputs (n, f) and values (n, T, 1 or 3, D), or (1, T, ...) for all rows."""
-        if compiled := kernels("recurrent", inputs):
-            window = 0, len(self._channels), 0
-            return compiled.log_probs(self, inputs[None], values[None], window)[0].mT
+        if compiled := self.twin(inputs) and kernels("emulation.compiled.members", inputs):
+            return compiled.log_probs(self, inputs, values)
         n, trials = len(inputs), values.shape[1]
         size, parts = max(32, _VALUES // values.shape[3]), []
         for pairs in torch.arange(n * trials, device=inputs.device).split(size):
@@ -232,47 +235,47 @@ class Recurrent(nn.Module):
 
     rate, clips, occam = _RATE, True, _OCCAM
 
-    def batch_shape(self, examples: Dataset, batch: int) -> tuple[int, int]:
-        """The rows in a batch, and the trials that are taken of each."""
+    def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
         length = min(len(self._channels), _WINDOW)
         sequences = min(
             max(_FEWEST_SEQUENCES, _VALUES_FOR_A_ROW * batch // length), _MOST_SEQUENCES
         )
-        trials = max(1, min(examples.values.shape[1], sequences // batch))
+        trials = max(1, min(trials, sequences // batch))
         return -(-sequences // trials // 16) * 16, trials
 
-    def log_probs(
-        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
-    ) -> tuple[Tensor, list[Tensor]]:
+    def window(self, step: int | None) -> tuple[int, int, int]:
+        """The first value that a step of the training sees, how many, and how many first ones of
+        those do not count. Outside a training, all are seen."""
+        if step is None:
+            return 0, len(self._channels), 0
         length = min(len(self._channels), _WINDOW)
         spare = len(self._channels) - length
         first = step * 7_919 % spare + 1 if spare and step % 4 else 0
-        run_in, trials = _RUN_IN if first else 0, values.shape[2]
-        if compiled := kernels("recurrent", inputs):
-            return compiled.log_probs(self, inputs, values, (first, length, run_in), weights)
+        return first, length, _RUN_IN if first else 0
+
+    def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
+        (first, length, run_in), trials = self.window(step), values.shape[2]
 
         def of_member(m: int) -> Tensor:
             own = inputs[m].repeat_interleave(trials, 0), values[m].flatten(0, 1)
             terms = self._terms(range(m, m + 1), *own, slice(first, first + length))
             return terms[0, run_in:].sum(0).view(-1, trials)
 
-        return with_gradients(
-            self, lambda: torch.stack([*map(of_member, range(self.members))]), weights
-        )
+        return torch.stack([of_member(m) for m in range(self.members)])
 
-    def prepare(self, rows: float) -> float:
-        """The weight decay for so many rows."""
+    def twin(self, inputs: Tensor) -> ModuleType | None:
+        return kernels("emulation.compiled.recurrent", inputs)
+
+    def decay(self, rows: float) -> float:
         return _DECAY * min(10, _AT_VALUES / max(rows * len(self._channels), 1)) ** 0.6
 
-    @torch.no_grad()
-    def shrink(self, factor: float) -> None:
-        for name in ("context", "modulation", "first", "entry", "memory", "second", "third", "own"):
-            if name in self.weights:
-                self.weights[name].mul_(factor)
-        self.weights["last"][..., : self.weights["third"].shape[1]].mul_(factor)
+    def decaying(self) -> list[int]:
+        """All but the biases, and the path from the features straight to the outputs."""
+        spared = {"embedding": 0, "gates": 0, "shift": 0, "last": self.weights["third"].shape[1]}
+        return [spared.get(name, stack.shape[2]) for name, stack in self.weights.items()]
 
-    def by_member(self, mask: Tensor, stack: Tensor) -> Tensor:
-        return mask[:, None, None]
+    def loosen(self, weights: list[Tensor]) -> None:
+        """Its first laws have heavy tails already."""
 
 
 def fit_recurrent(

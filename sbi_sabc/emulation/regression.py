@@ -8,12 +8,12 @@ from types import ModuleType
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.compiling import kernels
 from sbi_sabc.emulation.branches import find_branches
-from sbi_sabc.emulation.compiled import kernels
 from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.scales import Columns
-from sbi_sabc.emulation.training import HELD_ROWS, Dataset, TrainingBudget, train, with_gradients
+from sbi_sabc.emulation.training import HELD_ROWS, Dataset, TrainingBudget, train
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -38,14 +38,14 @@ class Regression(nn.Module):
     def members(self) -> int:
         return self.network.members
 
-    def member(self, m: int) -> "Regression":
+    def member_weights(self, m: int) -> list[Tensor]:
         network, law, count = self.network, self.law, self.law.family.components
-        m %= network.members
-        one = Network(
-            *(w[m :: network.members] for w in (network.first, network.inner, network.last))
-        )
-        coupling = law.coupling[m * count : (m + 1) * count]
-        return Regression(one, Law(law.family, law.shape[m : m + 1], coupling, law.given))
+        layers = [w[m :: self.members] for w in (network.first, network.inner, network.last)]
+        return [*layers, law.shape[m : m + 1], law.coupling[m * count : (m + 1) * count]]
+
+    def member(self, m: int) -> "Regression":
+        *layers, shape, coupling = self.member_weights(m % self.members)
+        return Regression(Network(*layers), Law(self.law.family, shape, coupling, self.law.given))
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
         """(M, T, n) for inputs (n, f) and values (n, T, ...), or (1, T, ...) for all rows."""
@@ -62,12 +62,15 @@ class Regression(nn.Module):
 
     def _parts(self, inputs: Tensor, values: Tensor) -> Iterator[Tensor]:
         width = self.network.members * self.law.family.components * values[0, :, 0].numel()
-        size, compiled = max(16, min(2_048, _NUMBERS // width)), self._kernels(inputs)
+        size, compiled = (
+            max(16, min(2_048, _NUMBERS // width)),
+            self.twin(inputs) and kernels("emulation.compiled.members", inputs),
+        )
         size *= 16 if compiled else 1
         for start in range(0, len(inputs), size):
             own = values if len(values) == 1 else values[start : start + size]
             if compiled:
-                yield compiled.log_probs(self, inputs[None, start : start + size], own[None])[0].mT
+                yield compiled.log_probs(self, inputs[start : start + size], own)
             else:
                 is_linear = self.law.family.is_linear
                 outputs = self.network(inputs[start : start + size].T, is_linear)
@@ -84,41 +87,30 @@ class Regression(nn.Module):
 
     rate, clips = _RATE, False
 
-    def batch_shape(self, examples: Dataset, batch: int) -> tuple[int, int]:
-        """The rows in a batch, and the trials that are taken of each."""
-        _, trials, _, columns = examples.values.shape
-        return batch, max(1, min(trials, _BATCH_NUMBERS // (batch * columns)))
+    def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
+        return batch, max(1, min(trials, _BATCH_NUMBERS // (batch * self.law.shape.shape[2])))
 
-    def log_probs(
-        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
-    ) -> tuple[Tensor, list[Tensor]]:
-        if compiled := self._kernels(inputs):
-            return compiled.log_probs(self, inputs, values, weights)
+    def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
         values = values.permute(0, 3, 4, 2, 1).contiguous()
-        return with_gradients(
-            self, lambda: self.law.log_prob(self.network(inputs.mT), values).mT, weights
-        )
+        return self.law.log_prob(self.network(inputs.mT), values).mT
 
-    def _kernels(self, inputs: Tensor) -> ModuleType | None:
-        """A linear model is too cheap to repay their loading."""
+    def twin(self, inputs: Tensor) -> ModuleType | None:
+        """A linear model is too cheap to repay its loading."""
         is_plain = self.law.family.is_linear or self.law.given
-        return None if is_plain else kernels("regression", inputs)
+        return None if is_plain else kernels("emulation.compiled.regression", inputs)
 
-    def prepare(self, rows: float) -> float:
-        """Loosen the tails, and give the weight decay for so many rows."""
-        self.law.loosen()
+    def decay(self, rows: float) -> float:
         return self.law.family.smoothness * min(2, 1_000 / max(rows, 1)) ** 0.7
 
-    def shrink(self, factor: float) -> None:
-        self.network.shrink(factor)
+    def decaying(self) -> list[int]:
+        """All of the network but its linear path."""
+        _, units, inputs = self.network.first.shape
+        return [inputs, units + 1, units, 0, 0]
 
-    def by_member(self, mask: Tensor, stack: Tensor) -> Tensor:
-        """A mask of the members (M,) as one for a stack of their matrices."""
-        copies = len(stack) // len(mask)
-        is_member_first = stack is self.law.coupling
-        return (mask.repeat_interleave(copies) if is_member_first else mask.repeat(copies))[
-            :, None, None
-        ]
+    def loosen(self, weights: list[Tensor]) -> None:
+        """Give the tails some weight."""
+        *_, shape, _ = weights
+        shape[:, : self.law.family.components] = 0
 
 
 def fit(

@@ -12,7 +12,7 @@ from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.emulator import Likelihood, TrainingSet
 from sbi_sabc.emulation.importance import Source, WeightedDraws
-from sbi_sabc.emulation.tempering import Particles, move, temper
+from sbi_sabc.emulation.tempering import KEPT, Particles, move, temper
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.statistics.scaling import some
 
@@ -106,11 +106,11 @@ def anneal(
     f = len(target.prior.space.discrete)
     density = replace(start, proposals=[proposal.to(target.device) for proposal in start.proposals])
 
-    def tempered(count: int, *kept: float) -> Particles:
+    def tempered(count: int, kept: float) -> Particles:
         points = start.sample(6 * count, generator).to(target.device)
-        return temper(points, density, target, count, 3, generator, *kept).cpu()
+        return temper(points, density, target, count, 3, generator, kept).cpu()
 
-    particles = tempered(max(size, 20 * f))
+    particles = tempered(max(size, 20 * f), KEPT)
     if particles.cramped < _CRAMPED_STEPS or f > _FEW_DIMENSIONS or target.cost:
         return particles
     return tempered(_CAREFUL_SIZE, _CAREFUL_KEPT)
@@ -174,7 +174,7 @@ def draw(
     Both are fewer by the factor `thrift`.
     """
     if target.cost:
-        most = min(max(_DEAR_VALUES // target.cost, _FEWEST_DEAR_DRAWS), _DRAWS // 2)
+        most = max(min(_DEAR_VALUES // target.cost, round(_DRAWS / thrift / 2)), _FEWEST_DEAR_DRAWS)
         draws, particles = _thrifty(target, start, most / 2, most, generator)
         return _in_free_coordinates(draws.sample(50), target.prior), particles
     particles = anneal(target, start, round(thresholds.FINAL_PARTICLES / thrift), generator)

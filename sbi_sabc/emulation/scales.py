@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_sabc.statistics.ordering import ordered
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
 _CORE = 5.0  # standard units within which a scale is linear, so that normal noise stays normal
@@ -103,15 +104,17 @@ class Columns:
         """From all rows (n, D), those in focus, and the `observed` ones, which may be none."""
         lowest = torch.cat([values.amin(0, keepdim=True), observed.to(values)]).amin(0).double()
         highest = torch.cat([values.amax(0, keepdim=True), observed.to(values)]).amax(0).double()
-        ordered = torch.cat([some(values), some(focus)]).double().sort(0).values
-        gaps = ordered.diff(dim=0)
+        rising = ordered(torch.cat([some(values), some(focus)])).double()
+        gaps = rising.diff(dim=0)
         step = gaps.where(gaps > 0, torch.inf).amin(0).nan_to_num(posinf=1.0)
-        whole = (ordered == ordered.round()).all(0) & (ordered.abs().median(0).values < 2**16)
+        whole = (rising == rising.round()).all(0) & (
+            ordered(rising.abs())[(len(rising) - 1) // 2] < 2**16
+        )
         on_lattice = ((gaps / step - (gaps / step).round()).abs() < 0.01).all(0)
         on_lattice &= (gaps == 0).double().mean(0) > 0.75  # a row may be in both samples
         step = step.where(whole | on_lattice, 0)
-        floor = lowest.where((ordered == lowest).sum(0) > 2, -torch.inf)
-        ceiling = highest.where((ordered == highest).sum(0) > 2, torch.inf)
+        floor = lowest.where((rising == lowest).sum(0) > 2, -torch.inf)
+        ceiling = highest.where((rising == highest).sum(0) > 2, torch.inf)
         root, logarithm = (lowest >= 0) & ((lowest == 0) | whole), (lowest > 0) & (step == 0)
         root &= ~logarithm
         centre, spread = centre_and_spread(_bent(some(focus).double(), root, logarithm))
@@ -126,11 +129,14 @@ class Columns:
         cls, values: Tensor, focus: Tensor, observed: Tensor, channels: Tensor
     ) -> "Columns":
         """The same with atoms, and with one scale for each of the `channels` (D,)."""
-        fits, each = [], cls.fit(values, focus, observed)
+        is_shared = channels.bincount() > 1
+        fits, each = [], None if is_shared.all() else cls.fit(values, focus, observed)
         for channel in channels.unique().tolist():
             own = (channels == channel).nonzero()[:, 0].to(values.device)
             pooled = [z[:, own].reshape(-1, 1) for z in (values, focus, observed)]
-            fits.append((each[own] if len(own) == 1 else cls.fit(*pooled))._with_atoms(*pooled))
+            fits.append(
+                (each[own] if each and len(own) == 1 else cls.fit(*pooled))._with_atoms(*pooled)
+            )
         joined = cls(*(torch.cat(parts, -1) for parts in zip(*map(_fields, fits), strict=True)))
         assert joined.atoms is not None
         used = joined.atoms.isfinite().any(1)

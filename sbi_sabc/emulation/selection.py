@@ -131,6 +131,12 @@ def _line_up(options: Options, shortlist: Shortlist) -> LineUp:
     return [(view, rows, tried) for view, rows, tried in each if tried]
 
 
+def _autoregressive(line_up: LineUp) -> LineUp:
+    return [
+        (view, rows, [AUTOREGRESSIVE]) for view, rows, tried in line_up if AUTOREGRESSIVE in tried
+    ]
+
+
 def select(
     options: Options,
     shortlist: Shortlist,
@@ -150,10 +156,11 @@ def select(
         for view, rows, tried in line_up
         if (own := [family for family in tried if family != AUTOREGRESSIVE])
     ]
-    dear = [
-        (view, rows, [AUTOREGRESSIVE]) for view, rows, tried in line_up if AUTOREGRESSIVE in tried
-    ]
     candidates, close = _trained(cheap, options[0][1], cost, generator)
+    dear = _autoregressive(line_up)
+    # The quick fits had too few rows to show a flaw that the last one may.
+    if is_final and not dear and _winner(candidates).mismatch >= thresholds.PLAIN_MISMATCH:
+        dear = _autoregressive(_line_up(options, everything))
     if dear and (not candidates or _may_fall_short(_winner(candidates), is_final)):
         more, also = _trained(dear[:1], options[0][1], cost, generator)
         candidates = [Candidate(c.emulator, c.training_set, more[0].validation) for c in candidates]

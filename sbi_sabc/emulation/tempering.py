@@ -15,6 +15,7 @@ from sbi_sabc.simulation.seeding import on_device
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]  # points (B, N, f), and the numbers of those B
 
+KEPT = 0.5  # the share of the particles that stays effective in a step
 _SHORT_STRIDE = 0.5  # a shorter one shows several modes or a curve, which no Gaussian move follows
 _MOST_STEPS = 60  # the last one goes all the way, so that no run can hang
 _NOTHING = -1e30  # a log density of zero that arithmetic keeps finite
@@ -44,7 +45,7 @@ def temper(
     size: int,
     final_moves: int,
     generator: torch.Generator,
-    kept: float = 0.5,
+    kept: float = KEPT,
 ) -> Particles:
     """`size` particles of equal weight from the target, given at least as many from the start.
 

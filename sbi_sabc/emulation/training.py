@@ -2,25 +2,26 @@
 
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Protocol
+from statistics import fmean
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from sbi_sabc.emulation.compiled import kernels
-from sbi_sabc.emulation.optimiser import Soap, step_all
-from sbi_sabc.emulation.threads import threads_for_kernels
+from sbi_sabc.compiling import kernels
+from sbi_sabc.emulation.optimiser import Pace
+from sbi_sabc.emulation.steps import Batches, Steps, TorchSteps, Trainable
 from sbi_sabc.statistics.scaling import some
+from sbi_sabc.threads import borrowed_threads, in_turns
 
 HELD_ROWS = 2_000
 _HELD_BATCHES = 8  # a check of the held-out rows costs no more than so many batches
 _CHECKS = 12  # times in a training that each member is scored on its held-out rows
 _SLACK_NATS = 3.0  # on all of them: later weights are steadier, and lose only by more than noise
-_LARGEST_GRADIENT = 2.0  # times the usual norm
+_TURN = 10  # steps that a member takes before its thread turns to another
 
 
 @dataclass(frozen=True)
@@ -47,42 +48,12 @@ class TrainingBudget:
     decay: float = 1.0  # times the usual weight decay
 
 
-class Trainable(Protocol):
-    """M members, whose weights are stacks of matrices."""
+class Check(NamedTuple):
+    """A look at the held-out rows."""
 
-    rate: float
-    clips: bool  # whether a gradient far larger than usual is scaled down
-    history: defaultdict[str, list[float]]
-
-    def parameters(self) -> Iterator[nn.Parameter]: ...
-
-    def batch_shape(self, examples: Dataset, batch: int) -> tuple[int, int]: ...
-
-    def log_probs(
-        self, inputs: Tensor, values: Tensor, step: int, weights: Tensor | None
-    ) -> tuple[Tensor, list[Tensor]]:
-        """(M, n, T) for each member's own inputs (M, n, f) and values (M, n, T, 1 or 3, D); and
-        with `weights` like that, the gradients of the weighted sum."""
-
-    def prepare(self, rows: float) -> float: ...
-
-    def shrink(self, factor: float) -> None: ...
-
-    def by_member(self, mask: Tensor, stack: Tensor) -> Tensor: ...
-
-
-def with_gradients(
-    model: nn.Module, log_probs: Callable[[], Tensor], weights: Tensor | None
-) -> tuple[Tensor, list[Tensor]]:
-    """`Trainable.log_probs` by automatic differentiation."""
-    if weights is None:
-        return log_probs(), []
-    own = [w.requires_grad_() for w in model.parameters() if w.numel()]
-    with torch.enable_grad():
-        found = log_probs()
-        gradients = torch.autograd.grad((found * weights).sum(), own)
-    model.requires_grad_(False)
-    return found.detach(), list(gradients)
+    held_loss: float  # summed over the members and their rows
+    training_loss: float
+    time: float
 
 
 def train(
@@ -90,93 +61,100 @@ def train(
 ) -> float:
     """Change the weights in place, and return their loss on the held-out rows.
 
-    Each member keeps its best weights on its own fold.
+    Each member keeps its best weights on its own fold. Compiled members train side by side.
     """
-    with threads_for_kernels() if kernels("optimiser", examples.inputs) else nullcontext():
-        return _train(model, examples, effort, generator)
+    began = time.perf_counter()
+    batch, taken = model.batch_shape(examples.values.shape[1], effort.batch)
+    batches = Batches(examples.inputs, examples.values, examples.present.float() / -taken, taken)
+    compiled = model.twin(examples.inputs) and kernels("emulation.compiled.steps", examples.inputs)
+    with borrowed_threads() if compiled else nullcontext(1) as threads:
+        groups: list[Steps] = (
+            [compiled.CompiledSteps(model, m, batches) for m in range(model.members)]
+            if compiled
+            else [TorchSteps(model, batches)]
+        )
+        lots = examples.folds.new_empty(len(groups), dtype=torch.long)
+        seeds = lots.random_(2**31, generator=generator).tolist()
+        descents = [_Descent(*pair, examples, batch) for pair in zip(groups, seeds, strict=True)]
+        in_turns([descent.turns(model, effort) for descent in descents], threads)
+    for descent in descents:
+        for m, best in zip(descent.steps.members, descent.best, strict=True):
+            for weights, kept in zip(model.member_weights(m), best, strict=True):
+                weights.copy_(kept)
+    held = max(1.0, sum(float(descent.counts.sum()) for descent in descents))
+    for checks in zip(*(descent.checks for descent in descents), strict=False):
+        history, ended = model.history, max(check.time for check in checks)
+        history["validation_loss"].append(sum(check.held_loss for check in checks) / held)
+        history["training_loss"].append(fmean(check.training_loss for check in checks))
+        history["seconds"].append(ended - began)
+        began = ended
+    return sum(float(descent.lowest.sum()) for descent in descents) / held
 
 
-def _train(
-    model: Trainable, examples: Dataset, effort: TrainingBudget, generator: torch.Generator
-) -> float:
-    weights = [w for w in model.parameters() if w.numel()]
-    members = torch.arange(effort.members, device=examples.folds.device)[:, None]
-    chances = (examples.weights * (examples.folds != members)).double().cumsum(1)
-    batch, taken = model.batch_shape(examples, effort.batch)
-    held, shares = _held_out(examples, effort.members, min(HELD_ROWS, _HELD_BATCHES * batch))
-    spare_trials = examples.values.shape[1] - taken + 1
+class _Descent:
+    """The training of the members that take their `steps` together."""
 
-    def losses(rows: Tensor, step: int, learns: bool) -> tuple[Tensor, list[Tensor]]:
-        """(M, n) for each member's rows (M, n), from a window of their trials; and if it `learns`,
-        the gradients of their mean."""
-        trials = slice(step * taken % spare_trials, step * taken % spare_trials + taken)
-        signs = examples.present[:, trials][rows].float() / -taken
-        batch = examples.inputs[rows], examples.values[:, trials][rows]
-        each, gradients = model.log_probs(*batch, step, signs / rows.shape[1] if learns else None)
-        return (each * signs).sum(2), gradients
+    def __init__(self, steps: Steps, seed: int, examples: Dataset, batch: int) -> None:
+        self.steps, self._examples, self._batch = steps, examples, batch
+        self._generator = torch.Generator(examples.folds.device).manual_seed(seed)
+        most = min(HELD_ROWS, _HELD_BATCHES * batch)
+        self._held, self.counts = _held_out(examples, steps.members, most)
+        self.best = [[w.clone() for w in weights] for weights in steps.weights]
+        self.lowest = self.counts.new_full((len(steps.members),), math.inf)
+        self.checks: list[Check] = []
 
-    best, lowest = [w.clone() for w in weights], shares.new_full((effort.members,), math.inf)
+    def turns(self, model: Trainable, effort: TrainingBudget) -> Iterator[None]:
+        """It pauses after every few steps."""
+        self._keep_if_better()
+        examples = self._examples
+        # As under a fixed prior on the weights, the pull towards smoothness fades with the data.
+        size = float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
+        decay = effort.decay * model.decay(size)
+        for weights in self.steps.weights:
+            model.loosen(weights)
+        between_checks = -(-effort.steps // min(_CHECKS, max(3, effort.steps // 40)))
+        for step, rows in zip(range(effort.steps), self._drawn_rows(), strict=False):
+            rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
+            read_loss = self.steps.take(rows, step, Pace.of(step, rate, decay))
+            is_late = time.perf_counter() > effort.deadline
+            if (effort.steps - 1 - step) % between_checks == 0 or is_late:
+                self.checks.append(Check(self._keep_if_better(), read_loss(), time.perf_counter()))
+            if is_late:
+                return
+            if (step + 1) % _TURN == 0:
+                yield
+
+    def _drawn_rows(self) -> Iterator[Tensor]:
+        """Batches (M, n) without end, by the rows' weights. None has a member's own fold."""
+        folds, members = self._examples.folds, self.steps.members
+        own = torch.arange(members.start, members.stop, device=folds.device)[:, None]
+        chances = (self._examples.weights * (folds != own)).double().cumsum(1)
+        while True:
+            uniform = chances.new_empty(len(own), _TURN * self._batch)
+            uniform.uniform_(generator=self._generator)
+            rows = torch.searchsorted(chances, uniform * chances[:, -1:])
+            yield from rows.clamp_max_(len(folds) - 1).split(self._batch, 1)
 
     @torch.no_grad()
-    def keep_if_better() -> Tensor:
-        loss = (
-            torch.cat([losses(part, 0, False)[0] for part in held.split(2 * batch, 1)], 1) * shares
-        ).sum(1)
-        better = loss <= lowest + _SLACK_NATS
-        lowest.copy_(lowest.fmin(loss))
-        for kept, w in zip(best, weights, strict=True):
-            kept.copy_(w.where(model.by_member(better, w), kept))
-        return loss.sum() / shares.sum().clamp_min(1)
-
-    keep_if_better()
-    # As under a fixed prior on the weights, the pull towards smoothness fades with the data.
-    decay = effort.decay * model.prepare(
-        float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
-    )
-    optimisers, began, usual = [Soap(w) for w in weights], time.perf_counter(), None
-    checks = min(_CHECKS, max(3, effort.steps // 40))
-    for step in range(effort.steps):
-        uniform = chances.new_empty(effort.members, batch).uniform_(generator=generator)
-        rows = torch.searchsorted(chances, uniform * chances[:, -1:])
-        loss, gradients = losses(rows.clamp_max_(chances.shape[1] - 1), step, True)
-        for gradient in gradients:
-            gradient.nan_to_num_(0, 0, 0).clamp_(-1e6, 1e6)
-        if model.clips:
-            usual = _clip(gradients, usual)
-        rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
-        step_all(optimisers, gradients, rate)
-        model.shrink(1 - rate * decay)
-        is_late = time.perf_counter() > effort.deadline
-        if (effort.steps - 1 - step) % -(-effort.steps // checks) == 0 or is_late:
-            history = model.history
-            history["validation_loss"].append(float(keep_if_better()))
-            history["training_loss"].append(float(loss.mean()))
-            history["seconds"].append(time.perf_counter() - began - sum(history["seconds"]))
-        if is_late:
-            break
-    for w, kept in zip(weights, best, strict=True):
-        w.copy_(kept)
-    return float(lowest.sum() / shares.sum().clamp_min(1))
+    def _keep_if_better(self) -> float:
+        """And give the summed loss of the held-out rows."""
+        parts = [self.steps.losses(part) for part in self._held.split(2 * self._batch, 1)]
+        loss = (torch.cat(parts, 1) * self.counts).sum(1)
+        are_better = (loss <= self.lowest + _SLACK_NATS).tolist()
+        self.lowest = self.lowest.fmin(loss)
+        for is_better, best, weights in zip(are_better, self.best, self.steps.weights, strict=True):
+            if is_better:
+                best[:] = [w.clone() for w in weights]
+        return float(loss.sum())
 
 
-def _held_out(examples: Dataset, members: int, most: int) -> tuple[Tensor, Tensor]:
+def _held_out(examples: Dataset, members: range, most: int) -> tuple[Tensor, Tensor]:
     """Each member's rows (M, n), and which of them count; the others only fill the matrix."""
     is_near = examples.weights == 1
-    held = [some((is_near & (examples.folds == m)).nonzero()[:, 0], most) for m in range(members)]
+    held = [some((is_near & (examples.folds == m)).nonzero()[:, 0], most) for m in members]
     size = max(1, *map(len, held))
-    shares = examples.weights.new_zeros(members, size)
-    padded = examples.folds.new_zeros(members, size, dtype=torch.long)
+    counts = examples.weights.new_zeros(len(held), size)
+    padded = examples.folds.new_zeros(len(held), size, dtype=torch.long)
     for m, rows in enumerate(held):
-        padded[m, : len(rows)], shares[m, : len(rows)] = rows, 1
-    return padded, shares
-
-
-def _clip(gradients: list[Tensor], usual: Tensor | None) -> Tensor:
-    """Scale down in place the gradients of a member that has met a wild row; and give the new
-    usual norms (M,)."""
-    norms = torch.stack([g.flatten(1).norm(dim=1) for g in gradients]).norm(dim=0).clamp_min(1e-12)
-    usual = norms if usual is None else usual
-    allowed = norms.minimum(_LARGEST_GRADIENT * usual)
-    for gradient in gradients:
-        gradient.mul_((allowed / norms)[:, None, None])
-    return usual.lerp(allowed, 0.1)
+        padded[m, : len(rows)], counts[m, : len(rows)] = rows, 1
+    return padded, counts

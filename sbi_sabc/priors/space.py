@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
-from torch.special import ndtr, ndtri
+from torch.special import ndtri
 
 LOG_MARGIN = 2e-5  # by which logarithmic bounds lie inside the true ones, for float32's rounding
 
@@ -188,14 +188,14 @@ class Space:
     def log_stretch(self, y: Tensor) -> Tensor:
         """log |d free / dy|"""
         both, low, high, one, _, _ = self._stretched_for(y)
-        slopes = ((high - low) / math.tau**0.5).log() - y[:, both].square() / 2
-        return slopes.sum(1) + y[:, one].sum(1)
+        columns, widths = y.T, ((high - low) / math.tau**0.5).log().sum()
+        squares = columns.index_select(0, both).square().sum(0)
+        return widths - squares / 2 + columns.index_select(0, one).sum(0)
 
     def bound(self, y: Tensor) -> Tensor:
         """The inverse of `unbound`. Integers are not stretched, and may fall outside."""
         both, low, high, one, edge, side = self._stretched_for(y)
-        free = y.clone()
-        gap = (high - low) * ndtr(-y[:, both].abs())
-        free[:, both] = (low + gap).where(y[:, both] < 0, high - gap)
-        free[:, one] = edge + side * y[:, one].exp()
-        return free
+        free, inner = y.clone(), y.index_select(1, both)
+        gap = (high - low) / 2 * (inner.abs() * 0.5**0.5).erfc()
+        free.index_copy_(1, both, (low + gap).where(inner < 0, high - gap))
+        return free.index_copy_(1, one, edge + side * y.index_select(1, one).exp())

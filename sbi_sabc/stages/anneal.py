@@ -1,7 +1,6 @@
 """The paper's algorithm as a stage of a run."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from sbi_sabc.annealing import sweep
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import Move, Proposal, Randomness
+from sbi_sabc.compiling import kernels
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.priors.prior import Prior
@@ -105,17 +105,10 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
 
 def _metropolis(annealing: sweep.Ensemble, updates: float) -> type[Metropolis]:
     """The compiled step, where it can run and repays its loading."""
-    can_run = annealing.population.theta.is_cpu and annealing.energy.table is not None
-    return _fused() if can_run and updates >= thresholds.COMPILED_UPDATES else Metropolis
-
-
-@cache
-def _fused() -> type[Metropolis]:
-    try:
-        from sbi_sabc.annealing.fused import FusedMetropolis
-    except (ImportError, RuntimeError):  # Numba is an extra, and needs a folder for its cache
+    if annealing.energy.table is None or updates < thresholds.COMPILED_UPDATES:
         return Metropolis
-    return FusedMetropolis
+    fused = kernels("annealing.fused", annealing.population.theta)
+    return fused.FusedMetropolis if fused else Metropolis
 
 
 def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:

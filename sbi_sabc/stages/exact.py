@@ -18,6 +18,7 @@ from sbi_sabc.densities.mixture import Mixture, blend, choose
 from sbi_sabc.densities.proposal import defensive, resolvable, rough_fit
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation.sampling import with_prior
+from sbi_sabc.emulation.tempering import KEPT
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import ANNEALING, PRIOR, PROBE, Table
@@ -36,7 +37,6 @@ from sbi_sabc.stages.state import (
 from sbi_sabc.weighting.kernel import pareto_k
 from sbi_sabc.weighting.pool import Pool, Round
 
-_KEPT_SIZE = 0.5  # of the effective size, by each step in β
 _MOST_PARTICLES = 20_000
 _REPEATED = 4  # θ that are simulated twice, to find hidden randomness
 _FLATTENING = 0.7  # the weights' power in a proposal, which favours tails and small modes
@@ -107,7 +107,7 @@ def temper(state: Tempering, problem: Problem, rng: Randomness) -> Tempering | A
 
 def _cooled(swarm: Swarm, size: int, sweeps: int, generator: torch.Generator) -> Swarm:
     step = rest = 1 - swarm.beta
-    wanted = _KEPT_SIZE * min(size, len(swarm.points))
+    wanted = KEPT * min(size, len(swarm.points))
     while step > 1e-30 and effective_size((step * swarm.log_likelihood).softmax(0)) < wanted:
         step *= 0.85
     chosen = choose((step * swarm.log_likelihood).softmax(0), size, generator)

@@ -17,8 +17,8 @@ from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
 from sbi_sabc.stages import exact, identity, plan
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.state import RunInfo, Surveying
+from sbi_sabc.statistics.ordering import ranks
 from sbi_sabc.statistics.reading import is_padded
-from sbi_sabc.statistics.relevance import ranks
 
 _REPEATED = 24  # appended rows that are simulated again, twice
 _FALSE_MISMATCH = 1e-4

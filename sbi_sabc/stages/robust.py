@@ -60,7 +60,7 @@ def early_outliers(
     predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
     found = known | outlying_values(predictive, known, best.emulator.view, thresholds.EARLY_MARGIN)
     # One more may go than in the end: the first to go may only have been pulled off by the second.
-    is_few = are_few(int(found.sum()), len(found), spare=1)
+    is_few = are_few(found, best.emulator.view, spare=1)
     return found if is_few and (found != known).any() else None
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d
 
+from sbi_sabc.statistics.ordering import ordered
 from sbi_sabc.statistics.structure import MOST_COLUMNS, Structure
 
 _LEVELS = (0, 0.01, 0.025, 0.05, 0.1, 0.17, 0.25, 0.33, 0.41)  # and their mirror images
@@ -61,16 +62,16 @@ def pooled(items: Tensor, present: Tensor) -> list[Tensor]:
         levels if items.shape[1] > len(levels) else torch.linspace(0, 1, items.shape[1]).to(items)
     )
     places = (levels[:, None] * (count - 1)).round().long().expand(-1, -1, items.shape[2])
-    ordered = items.where(mask, torch.inf).sort(1).values.gather(1, places).nan_to_num(posinf=0)
+    quantiles = ordered(items.where(mask, torch.inf), 1).gather(1, places).nan_to_num(posinf=0)
 
     def mean(values: Tensor) -> Tensor:
         return (values * mask).sum(1, keepdim=True) / count
 
     centred = items - mean(items)
-    variance, middle = mean(centred.square()), ordered[:, len(levels) // 2, None]
-    gaps = (ordered.flip(1) - ordered)[:, : len(levels) // 2]
+    variance, middle = mean(centred.square()), quantiles[:, len(levels) // 2, None]
+    gaps = (quantiles.flip(1) - quantiles)[:, : len(levels) // 2]
     sizes = items.abs().where(items != 0, 1).log()
-    parts = [ordered, _log(gaps), mean(items), _log(variance), mean(sizes), mean(items == 0)]
+    parts = [quantiles, _log(gaps), mean(items), _log(variance), mean(sizes), mean(items == 0)]
     parts.append(_log(mean((items - middle).abs())))
     z = (centred * mask / variance.sqrt().clamp_min(1e-100))[..., :_MOST_PAIRED]
     rows, columns = torch.tril_indices(z.shape[2], z.shape[2], -1, device=z.device)

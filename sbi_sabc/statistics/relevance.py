@@ -5,6 +5,8 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from sbi_sabc.statistics.ordering import ranks
+
 _ROWS = 4_000
 _FEWEST_ROWS = 400  # with fewer, a column that matters would too often pass for noise
 _MOST_COLUMNS = 256  # beyond, many weak columns can matter together though each fails the test
@@ -52,11 +54,3 @@ def _targets(s: Tensor) -> Tensor:
     targets = torch.cat([v, v.square()], 1)
     targets = targets - targets.mean(0)
     return targets / targets.norm(dim=0).clamp_min(1e-9)
-
-
-def ranks(x: Tensor) -> Tensor:
-    """Each column's mid-ranks, scaled to (−1, 1)."""
-    columns = x.T.contiguous()
-    ordered = columns.sort(1).values
-    both = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return both.T.double() / len(x) - 1

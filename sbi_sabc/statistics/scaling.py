@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from sbi_sabc.statistics.ordering import ordered
+
 
 def some(rows: Tensor, count: int = 4_000) -> Tensor:
     """At most `count` evenly spaced rows. The default is enough for a quantile."""
@@ -10,7 +12,7 @@ def some(rows: Tensor, count: int = 4_000) -> Tensor:
 
 def quantiles(values: Tensor, levels: list[float]) -> Tensor:
     """(len(levels), ...) of values (n, ...)."""
-    return values.sort(0).values[[int(level * len(values)) for level in levels]]
+    return ordered(values)[[int(level * len(values)) for level in levels]]
 
 
 def centre_and_spread(values: Tensor, tail_span: float = 6) -> tuple[Tensor, Tensor]:

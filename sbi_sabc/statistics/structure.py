@@ -8,7 +8,8 @@ from scipy import stats
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from sbi_sabc.statistics.relevance import dependence, ranks
+from sbi_sabc.statistics.ordering import ranks
+from sbi_sabc.statistics.relevance import dependence
 
 PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
 MOST_COLUMNS = 400  # of a series or an image; beyond, neighbours are averaged
@@ -155,17 +156,20 @@ def _average_zero(columns: Tensor) -> bool:
 
 
 def _memory(items: Tensor) -> Tensor:
-    """How much more an item's first number follows the item before it than the one before that.
+    """How much more an item's first number follows the item before it than those before that.
 
     It tells a series with a weak memory, cut into short pieces, from a sample of such pieces.
+    The memory may be at any lag within a piece.
     """
-    first, last = (ranks(items[..., end].T).T for end in (0, -1))
-    parts = []
-    for earlier in (first, last):
+    first, parts = ranks(items[..., 0].T).T, []
+    last = [ranks(numbers.T).T for numbers in items[..., 1:][..., -_WIDEST_ITEM:].unbind(2)]
+    lags = (1, 2, 3) if items.shape[1] > 6 else (1, 2)  # or the last would wrap round to itself
+    for earlier in (first, *last):
         for power in (1, 2):
             a, b = (v**power - (v**power).mean(1, keepdim=True) for v in (earlier, first))
-            near, far = ((a.roll(lag, 1) * b).mean(1) for lag in (1, 2))
-            parts += [near - far, near.abs() - far.abs()]
+            near, *further = ((a.roll(lag, 1) * b).mean(1) for lag in lags)
+            for far in further:
+                parts += [near - far, near.abs() - far.abs()]
     return torch.stack(parts, 1)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.statistics.adam import Adam
 from sbi_sabc.statistics.networks import SummaryNetwork
 
 
@@ -51,16 +52,13 @@ def train(
     count = max(4, round(options.validation_fraction * len(z)))
     held, used = order[: min(count, 5_000)], order[count:]
     batches = max(1, len(used) // options.training_batch_size)
-    epochs = min(
-        math.ceil(30 * effort * len(used) ** 0.5 / batches),
-        300,
-    )
+    epochs = min(math.ceil(30 * effort * len(used) ** 0.5 / batches), 300)
     if options.max_num_epochs is not None and options.max_num_epochs < 2**31 - 1:  # sbi's "none"
         epochs = options.max_num_epochs
     both = nn.ModuleList([network, objective])
     parameters = [p for p in both.parameters() if p.requires_grad]
-    fused = all(p.is_floating_point() for p in parameters)  # sbi's RNN has complex weights
-    optimiser = torch.optim.Adam(parameters, options.learning_rate, fused=fused)
+    both.zero_grad()
+    optimiser = Adam(parameters)
 
     def loss(rows: Tensor) -> Tensor:
         return objective(network.summarise(z.index_select(0, rows)), theta.index_select(0, rows))
@@ -82,15 +80,11 @@ def train(
             ):
                 step = epoch * batches + i
                 decay = (1 + math.cos(math.pi * step / (epochs * batches))) / 2
-                optimiser.param_groups[0]["lr"] = (
-                    options.learning_rate * decay * min(1, (step + 1) / 20)
-                )
-                optimiser.zero_grad()
                 value = loss(rows)
                 value.backward()
                 if options.clip_max_norm is not None:
                     nn.utils.clip_grad_norm_(parameters, options.clip_max_norm, foreach=True)
-                optimiser.step()
+                optimiser.step(options.learning_rate * decay * min(1, (step + 1) / 20))
                 total += value.detach()
                 if time.perf_counter() > deadline:
                     break
@@ -108,6 +102,5 @@ def train(
                 break
     if math.isinf(best[0]):
         raise RuntimeError("Learning the statistics gave no finite loss. Lower the learning_rate.")
-    optimiser.zero_grad()
     network.load_state_dict(best[2])
     return history

@@ -1,12 +1,13 @@
 """What the two time-series models share: the choice of kernel and bounded memory."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from sbi_sabc.threads import side_by_side
 
 LANES = 64  # paths that a compiled kernel steps side by side
 
@@ -52,12 +53,9 @@ def run_kernel(kernel: Callable, theta: Tensor, length: int, *arguments: object)
     padded = theta.detach().float().cpu().numpy()[rows].reshape(blocks, LANES, theta.shape[1])
     seeds = torch.randint(1, 2**32, (blocks, 4 * LANES), device="cpu").numpy().astype(np.uint32)
     out = np.empty((len(theta), length), np.float32)
-    threads = max(1, min(torch.get_num_threads(), blocks))
 
-    def work(thread: int) -> None:
-        for block in range(thread, blocks, threads):
-            kernel(padded[block], seeds[block], out[block * LANES :][:LANES], *arguments)
+    def work(block: int) -> None:
+        kernel(padded[block], seeds[block], out[block * LANES :][:LANES], *arguments)
 
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, range(threads)))
+    side_by_side(work, range(blocks), torch.get_num_threads())
     return torch.from_numpy(out).to(theta)

@@ -4,24 +4,11 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from sbi_sabc.emulation.compiled.layers import (
-    Array,
-    backward,
-    clear,
-    forward,
-    gradient_buffer,
-    numbers,
-    panel,
-    scale,
-    silu,
-    trimmed,
-)
-from sbi_sabc.emulation.compiled.scalar_law import SCRATCH_ROWS, log_prob
-from sbi_sabc.emulation.compiled.vectors import (
+from sbi_sabc.compiling.products import product
+from sbi_sabc.compiling.vectors import (
     LANES,
+    Array,
     add,
     clamp,
     full,
@@ -33,10 +20,22 @@ from sbi_sabc.emulation.compiled.vectors import (
     put,
     sigmoid,
     total,
+    zeros,
 )
+from sbi_sabc.emulation.compiled.layers import (
+    backward,
+    clear,
+    numbers,
+    panel,
+    panels,
+    scale,
+    silu,
+)
+from sbi_sabc.emulation.compiled.members import MemberKernel
+from sbi_sabc.emulation.compiled.scalar_law import SCRATCH_ROWS, log_prob
 from sbi_sabc.emulation.recurrent import LAGS, OWN_FEATURES
 from sbi_sabc.emulation.scales import ATOM
-from sbi_sabc.emulation.threads import side_by_side
+from sbi_sabc.emulation.steps import Batches
 
 if TYPE_CHECKING:
     from sbi_sabc.emulation.recurrent import Recurrent
@@ -60,8 +59,7 @@ class Layers(NamedTuple):
 
 
 class Places(NamedTuple):
-    """What all members share. The window is `length` values from `first` on, and the first
-    `run_in` of those do not count."""
+    """What all members share."""
 
     channels: Array
     clock: Array
@@ -70,26 +68,17 @@ class Places(NamedTuple):
     has_atom: Array  # (D, A)
     occam: float
     stride: int
-    given: int
-    first: int
-    length: int
-    run_in: int
 
 
-def log_probs(
-    model: "Recurrent",
-    inputs: Tensor,
-    values: Tensor,
-    window: tuple[int, int, int],
-    weights: Tensor | None = None,
-) -> tuple[Tensor, list[Tensor]]:
-    """(M, n, T) for inputs (M or 1, n, f) and values (M or 1, n or 1, T, 1 or 3, D); and with
-    `weights` like that, the gradients of the weighted sum."""
-    members, count, trials = model.members, inputs.shape[1], values.shape[2]
-    nothing = np.zeros((members, 0, 0), np.float32)
-    stacks = {name: numbers(stack) for name, stack in model.weights.items()}
-    layers = [stacks.get(name, nothing) for name in Layers._fields]
-    buffers = [nothing if weights is None else gradient_buffer(stack) for stack in layers]
+def member_kernel(model: "Recurrent", weights: list[Array], gradients: list[Array]) -> MemberKernel:
+    """For one member's stacks, in the order of `model.member_weights`."""
+    nothing = np.zeros((1, 0, 0), np.float32)
+
+    def layers(stacks: list[Array]) -> Layers:
+        by_name = dict(zip(model.weights, stacks, strict=True))
+        return Layers(*(by_name.get(name, nothing)[0] for name in Layers._fields))
+
+    w, g = layers(weights), layers(gradients)
     places = Places(
         model.sequence.channels.contiguous().numpy(),
         numbers(model.clock),
@@ -98,39 +87,26 @@ def log_probs(
         model.has_atom.T.contiguous().numpy(),
         model.occam,
         min(model.stride, LAGS),
-        model.sequence.given,
-        *window,
     )
-    theta, x = numbers(inputs), numbers(values.flatten(1, 2))
-    shares = np.zeros((members, 0), np.float32) if weights is None else numbers(weights.flatten(1))
-    out = np.zeros((members, count * trials), np.float32)
 
-    def work(m: int) -> None:
-        own, gradients = (Layers(*(stack[m] for stack in each)) for each in (layers, buffers))
-        _run(own, gradients, places, theta[m % len(theta)], x[m % len(x)], shares[m], out[m])
+    def run(batches: Batches, rows: Array, step: int | None, out: Array) -> None:
+        _run(w, g, places, *model.window(step), *batches[:3], rows, batches.trials(step).start, out)
 
-    side_by_side(work, members, out.shape[1] * places.length)
-    by_name = dict(zip(Layers._fields, buffers, strict=True))
-    found = [] if weights is None else [trimmed(by_name[name], w) for name, w in stacks.items()]
-    return torch.from_numpy(out).view(members, count, trials), found
+    return run
 
 
 @inner
-def _load(
-    places: Places, inputs: Array, values: Array, first: int, count: int, given: Array, x: Array
-) -> None:
-    """The inputs and conditions of 16 of the `count` sequences; and x (1 or 3, lags + D, 16)."""
-    trials, f = count // len(inputs), inputs.shape[1]
-    for lane in range(LANES):
-        sequence = min(first + lane, count - 1)
-        row = sequence % len(values)
-        for k in range(f):
-            given[k, lane] = inputs[sequence // trials, k]
-        for k in range(places.given):
-            given[f + k, lane] = values[row, 0, k]
-        for end in range(len(x)):
-            for t in range(max(0, places.first - LAGS), places.first + places.length):
-                x[end, LAGS + t, lane] = values[row, end, places.given + t]
+def _load(inputs: Array, values: Array, span: range, lane: int, given: Array, x: Array) -> None:
+    """One sequence into its lane: its inputs and conditions, and the `span` of its values
+    (1 or 3, conditions + D) into x (1 or 3, lags + D, 16)."""
+    conditions = len(given) - 1 - len(inputs)
+    for k in range(len(inputs)):
+        given[k, lane] = inputs[k]
+    for k in range(conditions):
+        given[len(inputs) + k, lane] = values[0, k]
+    for end in range(len(x)):
+        for t in span:
+            x[end, LAGS + t, lane] = values[end, conditions + t]
 
 
 @inner
@@ -170,8 +146,8 @@ def _remember(
     size = len(cells)
     for i in range(4 * size):
         put(gates, i, w.gates[0, i])
-    forward(w.entry, now[size:], gates)
-    forward(w.memory, before, gates)
+    product(w.entry, now[size:], gates)
+    product(w.memory, before, gates)
     for i in range(4 * size):
         put(gates, i, _tanh(get(gates, i)) if i // size == 2 else sigmoid(get(gates, i)))
     for i in range(size):
@@ -213,22 +189,28 @@ def _add_rows(slopes: Array, first: int, count: int, out: Array) -> None:
         add(out, first + i, get(slopes, i))
 
 
-@inner
-def _steps(count: int, rows: int) -> Array:
-    return np.zeros((count, rows, LANES), np.float32)
-
-
 @kernel
 def _run(
-    w: Layers, g: Layers, places: Places, inputs: Array, values: Array, weights: Array, out: Array
+    w: Layers,
+    g: Layers,
+    places: Places,
+    start: int,
+    length: int,
+    run_in: int,
+    inputs: Array,
+    values: Array,
+    signs: Array,
+    rows: Array,
+    first_trial: int,
+    out: Array,
 ) -> None:
-    """Fill `out` with each sequence's log probability. With `weights`, add the gradients to `g`."""
-    learns, state, size, units = len(weights) > 0, len(w.first), len(w.memory) // 4, len(w.third)
-    width, kept = w.last.shape[1], places.length + 1 if learns else 2  # steps that are stored
-    given, x = panel(w.context.shape[1]), _steps(values.shape[1], LAGS + len(places.channels))
+    """As a `MemberKernel` does, in the window of `Recurrent.window`. The gradients go to `g`."""
+    learns, state, size, units = len(signs) > 0, len(w.first), len(w.memory) // 4, len(w.third)
+    width, kept = w.last.shape[1], length + 1 if learns else 2  # steps that are stored
+    given, x = panel(w.context.shape[1]), panels(values.shape[2], LAGS + len(places.channels))
     inside, inside_slopes, context = panel(units), panel(units), panel(state + units)
-    tops, mids, mid_slopes = _steps(kept, width), _steps(kept, size + state), _steps(kept, state)
-    gates, cells, by_mids = _steps(kept, 4 * size), _steps(kept, size), _steps(kept, size + state)
+    tops, mids, mid_slopes = panels(kept, width), panels(kept, size + state), panels(kept, state)
+    gates, cells, by_mids = panels(kept, 4 * size), panels(kept, size), panels(kept, size + state)
     hidden, hidden_slopes, top_slopes = panel(units), panel(units), panel(units)
     outputs, by_outputs = panel(len(w.last)), panel(len(w.last) if learns else 0)
     by_top, by_hidden, by_context, by_cells = (
@@ -237,47 +219,51 @@ def _run(
         panel(state + units),
         panel(size),
     )
-    scratch, spare, shares, none = panel(SCRATCH_ROWS), panel(LANES), panel(2), panel(0)
-    own_gradient = np.zeros((2, -(-width // LANES) * LANES), np.float32)
+    scratch, shares, none = panel(SCRATCH_ROWS), panel(2), panel(0)
+    spare, own_gradient = zeros(LANES, max(width, size + state)), zeros(2, width)
+    own_weights = w.own.reshape(len(w.own), 2, width)
     put(given, len(given) - 1, 1)
-    for first in range(0, len(out), LANES):
-        lanes = min(LANES, len(out) - first)
-        _load(places, inputs, values, first, len(out), given, x)
+    span, trials = range(max(0, start - LAGS), start + length), out.shape[1]
+    for first in range(0, out.size, LANES):
         for each in (inside, context, by_context, by_cells, shares, mids[0], cells[0]):
             clear(each)
-        for lane in range(lanes if learns else 0):
-            shares[0, lane] = weights[first + lane]
-        forward(w.context, given, inside)
+        lanes = min(LANES, out.size - first)
+        for lane in range(lanes):  # the others keep what they had, and have no share
+            row, trial = rows[(first + lane) // trials], first_trial + (first + lane) % trials
+            _load(inputs[row], values[row % len(values), trial], span, lane, given, x)
+            if learns:
+                shares[0, lane] = signs[row, trial] / len(rows)
+        product(w.context, given, inside)
         silu(inside, inside_slopes)
-        forward(w.modulation, inside, context)
+        product(w.modulation, inside, context)
         last = was_atom = summed = full(0)
 
-        for step in range(places.length):
-            t, before, now = places.first + step, step % kept, (step + 1) % kept
+        for step in range(length):
+            t, before, now = start + step, step % kept, (step + 1) % kept
             channel, top, mid = places.channels[t], tops[now], mids[now]
             predicted = _features(places, t, given, x[0], last, was_atom, top[units:])
             for i in range(state):
                 put(mid, size + i, get(context, i) + w.embedding[channel, i])
-            forward(w.first, top[units:], mid[size:])
+            product(w.first, top[units:], mid[size:])
             silu(mid[size:], mid_slopes[now])
             if size:
                 _remember(w, mids[before], mid, cells[before], cells[now], gates[now])
             for i in range(units):
                 put(hidden, i, get(context, state + i) + w.embedding[channel, state + i])
                 put(top, i, w.shift[0, i])
-            forward(w.second, mid, hidden)
+            product(w.second, mid, hidden)
             silu(hidden, hidden_slopes)
-            forward(w.third, hidden, top)
+            product(w.third, hidden, top)
             silu(top, top_slopes)
             clear(outputs)
-            forward(w.last, top, outputs)
-            own = w.own[channel : channel + 1].reshape(-1, width)
-            forward(own, top, outputs)
+            product(w.last, top, outputs)
+            own = own_weights[channel] if len(own_weights) else none
+            product(own, top, outputs)
 
             unit, end = places.scales[channel], get(x[-1], LAGS + t)
             last, atom = (get(x[0], LAGS + t) - predicted) / unit, end - ATOM
             low, high = (get(x[len(x) // 2], LAGS + t) - predicted) / unit, (end - predicted) / unit
-            was_atom, counts = if_less(atom, 0, 0, 1), step >= places.run_in
+            was_atom, counts = if_less(atom, 0, 0, 1), step >= run_in
             weight = get(shares, 0) * counts
             term = log_prob(
                 outputs,
@@ -315,11 +301,11 @@ def _run(
 
         put(shares, 1, summed)
         for lane in range(lanes):
-            out[first + lane] = shares[1, lane]
+            out[(first + lane) // trials, (first + lane) % trials] = shares[1, lane]
         if not learns:
             continue
-        for now in range(places.length, 0, -1):
-            by_seen, channel = by_mids[now][size:], places.channels[places.first + now - 1]
+        for now in range(length, 0, -1):
+            by_seen, channel = by_mids[now][size:], places.channels[start + now - 1]
             if size:
                 _gate_slopes(by_mids[now], cells[now - 1], cells[now], gates[now], by_cells)
                 _add_totals(gates[now], 0, 4 * size, g.gates[0])

@@ -3,26 +3,12 @@
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from sbi_sabc.emulation.compiled.layers import (
-    Array,
-    backward,
-    clear,
-    forward,
-    gather,
-    gradient_buffer,
-    numbers,
-    panel,
-    scale,
-    silu,
-    trimmed,
-)
-from sbi_sabc.emulation.compiled.vectors import (
+from sbi_sabc.compiling.products import product
+from sbi_sabc.compiling.vectors import (
     LANES,
+    Array,
     add,
+    allocating,
     clamp,
     erfc,
     exp,
@@ -39,9 +25,20 @@ from sbi_sabc.emulation.compiled.vectors import (
     put,
     sqrt,
     total,
+    zeros,
 )
+from sbi_sabc.emulation.compiled.layers import (
+    backward,
+    clear,
+    gather,
+    panel,
+    panels,
+    scale,
+    silu,
+)
+from sbi_sabc.emulation.compiled.members import MemberKernel
 from sbi_sabc.emulation.law import LOG_SCALES, MOST_FISHER_Z, OWN, RESOLVED_MASS
-from sbi_sabc.emulation.threads import side_by_side
+from sbi_sabc.emulation.steps import Batches
 
 if TYPE_CHECKING:
     from sbi_sabc.emulation.regression import Regression
@@ -69,35 +66,28 @@ class Components(NamedTuple):
     log_weights: Array  # a row for each component
 
 
-def log_probs(
-    model: "Regression", inputs: Tensor, values: Tensor, weights: Tensor | None = None
-) -> tuple[Tensor, list[Tensor]]:
-    """(M, n, T) for inputs (M or 1, n, f) and values (M or 1, n or 1, T, 1 or 3, D); and with
-    `weights` like that, the gradients of the weighted sum."""
-    members, count = model.members, model.law.family.components
-    stacks = [numbers(stack) for stack in model.parameters()]
-    stacks[-1] = np.tril(stacks[-1], -1)
-    buffers = stacks if weights is None else [gradient_buffer(stack) for stack in stacks]
-    theta, x = numbers(inputs), numbers(values)
-    shares = np.zeros((members, 0, 0), np.float32) if weights is None else numbers(weights)
-    out, varying = np.zeros((members, theta.shape[1], x.shape[2]), np.float32), model.law.varying
+def member_kernel(
+    model: "Regression", weights: list[Array], gradients: list[Array]
+) -> MemberKernel:
+    """For one member's stacks, in the order of `model.member_weights`."""
+    w, g = (
+        Weights(first[0], inner[0], inner[1], last[0], shape[0], coupling)
+        for first, inner, last, shape, coupling in (weights, gradients)
+    )
+    varying = model.law.varying
 
-    def of_member(
-        m: int, first: Array, inner: Array, last: Array, shape: Array, coupling: Array
-    ) -> Weights:
-        own = coupling[m * count : (m + 1) * count]
-        return Weights(first[m], inner[m], inner[members + m], last[m], shape[m], own)
+    def run(batches: Batches, rows: Array, step: int | None, out: Array) -> None:
+        _run(w, g, varying, *batches[:3], rows, batches.trials(step).start, out)
 
-    def work(m: int) -> None:
-        own = theta[m % len(theta)], x[m % len(x)], shares[m], out[m]
-        _run(of_member(m, *stacks), of_member(m, *buffers), varying, *own)
+    return run
 
-    side_by_side(work, members, out[0].size * x.shape[4])
-    if weights is None:
-        return torch.from_numpy(out), []
-    buffers[-1] = np.tril(buffers[-1], -1)
-    pairs = zip(buffers, stacks, strict=True)
-    return torch.from_numpy(out), [trimmed(buffer, stack) for buffer, stack in pairs if stack.size]
+
+@inner
+def _keep_below_diagonal(matrices: Array) -> None:
+    for k in range(len(matrices)):
+        for i in range(matrices.shape[1]):
+            for j in range(i, matrices.shape[2]):
+                matrices[k, i, j] = 0
 
 
 @inner
@@ -208,7 +198,7 @@ def _component(
     for j in range(size):
         put(residuals, j, get(values, j) - get(parts.location, k * size + j))
         put(scaled, j, get(residuals, j))
-    forward(w.coupling[k], residuals, scaled)
+    product(w.coupling[k], residuals, scaled)
     scale(scaled, precision[k * size : (k + 1) * size])
     entry = _first_entry(k, size, parts)
     for j in range(size):
@@ -269,24 +259,30 @@ def _component_slopes(
         add(by.location, k * size + j, 0 - get(by_residuals, j))
 
 
-@inner
+@allocating
 def _components(count: int, size: int, entries: int) -> Components:
     return Components(panel(count * size), panel(count * size), panel(entries), panel(count))
 
 
 @kernel
 def _run(
-    w: Weights, g: Weights, varying: int, inputs: Array, values: Array, weights: Array, out: Array
+    w: Weights,
+    g: Weights,
+    varying: int,
+    inputs: Array,
+    values: Array,
+    signs: Array,
+    rows: Array,
+    first_trial: int,
+    out: Array,
 ) -> None:
-    """Fill `out` (n, T) with the log densities. With `weights`, add the gradients to `g`."""
-    learns, units, (_, trials, ends, size) = len(weights) > 0, len(w.first), values.shape
+    """As a `MemberKernel` does. The gradients go to `g`."""
+    learns, units, trials = len(signs) > 0, len(w.first), out.shape[1]
+    ends, size = values.shape[2:]
     count, entries = len(w.coupling), varying * size * (size - 1) // 2
     parts, by = _components(count, size, entries), _components(count, size, entries)
     precision, by_shape, terms = panel(count * size), panel(2 * count * size), panel(count)
-    notes, x = (
-        np.zeros((count, 6, size, LANES), np.float32),
-        np.zeros((ends, size, LANES), np.float32),
-    )
+    notes, x = panel(count * 6 * size).reshape(count, 6, size, LANES), panels(ends, size)
     one, two, top, outputs = (
         panel(units + 1),
         panel(units + 1),
@@ -299,36 +295,34 @@ def _run(
         panel(len(top)),
         panel(len(outputs)),
     )
-    slopes, spare, shares = np.zeros((3, units, LANES), np.float32), panel(LANES), panel(2)
-    tails = np.zeros((count, size), np.float32)
+    slopes, shares, tails = panels(3, units), panel(2), zeros(count, size)
+    spare = zeros(LANES, max(len(top), w.coupling.shape[1]))
+    w = Weights(w.first, w.second, w.third, w.last, w.shape, w.coupling.copy())
+    _keep_below_diagonal(w.coupling)
     for k in range(count):
         for j in range(size):
             tails[k, j] = math.exp(min(max(3 * w.shape[k, j] - 1.2, -4), 3))
-    for first in range(0, len(inputs), LANES):
-        lanes = min(LANES, len(inputs) - first)
+    for first in range(0, len(rows), LANES):
+        lanes = min(LANES, len(rows) - first)
         for each in (one, two, top, outputs, by_one, by_two, by_top, shares):
             clear(each)
         for each in by:
             clear(each)
         for each in (one, two, top):
             put(each, len(each) - 1, 1)
-        gather(inputs, first, top[units:])
-        forward(w.first, top[units:], one)
+        gather(inputs, rows, first, top[units:])
+        product(w.first, top[units:], one)
         silu(one, slopes[0])
-        forward(w.second, one, two)
+        product(w.second, one, two)
         silu(two, slopes[1])
-        forward(w.third, two, top)
+        product(w.third, two, top)
         silu(top, slopes[2])
-        forward(w.last, top, outputs)
+        product(w.last, top, outputs)
         _heads(outputs, size, parts, precision)
 
         for trial in range(trials):
             for end in range(ends):
-                if len(values) > 1:
-                    gather(values[:, trial, end], first, x[end])
-                else:
-                    for j in range(size):
-                        put(x, end * size + j, values[0, trial, end, j])
+                gather(values[:, first_trial + trial, end], rows, first, x[end])
             best, summed = full(-1e38), full(0)
             for k in range(count):
                 term = _component(w, k, tails, parts, precision, x, notes[k])
@@ -341,7 +335,8 @@ def _run(
             put(shares, 1, best + log(summed))
             for lane in range(lanes):
                 out[first + lane, trial] = shares[1, lane]
-                shares[0, lane] = weights[first + lane, trial] if learns else 0
+                if learns:
+                    shares[0, lane] = signs[rows[first + lane], first_trial + trial] / len(rows)
             for k in range(count if learns else 0):
                 weight = get(shares, 0) * get(terms, k) / summed
                 _component_slopes(w, g, k, weight, parts, precision, notes[k], by, by_shape, spare)
@@ -355,7 +350,10 @@ def _run(
             backward(w.second, by_two, one, by_one, g.second, spare)
             scale(by_one, slopes[0])
             backward(w.first, by_one, top[units:], spare[:0], g.first, spare)
-    for k in range(count if learns else 0):
+    if not learns:
+        return
+    _keep_below_diagonal(g.coupling)
+    for k in range(count):
         for j in range(size):
             if -4 <= 3 * w.shape[k, j] - 1.2 <= 3:
                 g.shape[k, j] = 3 * total(get(by_shape, k * size + j))

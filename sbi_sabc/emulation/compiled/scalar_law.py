@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from sbi_sabc.emulation.compiled.layers import Array
-from sbi_sabc.emulation.compiled.vectors import (
+from sbi_sabc.compiling.vectors import (
+    Array,
     add,
     clamp,
     erfc,

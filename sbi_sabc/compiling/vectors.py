@@ -8,19 +8,36 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+Array = np.ndarray
 LANES = 16
+_LINE = 4 * LANES  # bytes in a vector, and in a line of the cache
 intrinsic: Callable[[Callable], Any] = extending.intrinsic  # whose results take other arguments
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_ONLY_FROM_KERNELS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_ONLY_FROM_KERNELS: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "fastmath": False,
+}
 kernel: Callable[[Callable], Callable] = njit(cache=True, **_OPTIONS)
-inner: Callable[[Callable], Any] = njit(**_OPTIONS, **_ONLY_FROM_KERNELS)
+allocating: Callable[[Callable], Any] = njit(**_OPTIONS, **_ONLY_FROM_KERNELS)
+# These make no array, so they are spared an atomic count of references for each one that they see.
+_BORROWING: dict[str, Any] = _OPTIONS | _ONLY_FROM_KERNELS | {"_nrt": False}
+inner: Callable[[Callable], Any] = njit(**_BORROWING)
+# A kernel that may sum in any order, which lets the compiler vectorise plain loops; and its parts.
+# They are inlined. A function of their own would be compiled twice, with two orders of its sums,
+# and a process that loads the kernel would not get the results of the one that compiled it.
+summing_kernel: Callable[[Callable], Callable] = njit(
+    cache=True, **_OPTIONS, fastmath={"reassoc", "contract"}
+)
+summing: Callable[[Callable], Any] = njit(inline="always")
 
-_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
 
 class Vector(types.Type):
@@ -34,22 +51,22 @@ _VECTOR = Vector()
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, FLOATS)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     """A vector as it is; a number in every lane."""
     if isinstance(kind, Vector):
         return value
     number, first = context.cast(builder, value, kind, types.float32), ir.IntType(32)(0)
-    one = builder.insert_element(_FLOATS(ir.Undefined), number, first)
-    return builder.shuffle_vector(one, one, _INTEGERS(None))
+    one = builder.insert_element(FLOATS(ir.Undefined), number, first)
+    return builder.shuffle_vector(one, one, INTEGERS(None))
 
 
 def _lowered(build: Callable) -> Callable:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return build(builder, *(_spread(context, builder, *pair) for pair in pairs))
+        return build(builder, *(spread(context, builder, *pair) for pair in pairs))
 
     return generate
 
@@ -84,8 +101,8 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 full = _unary(lambda builder, a: a)
-sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", _FLOATS, a))
-magnitude = _unary(lambda builder, a: _llvm(builder, "fabs", _FLOATS, a))
+sqrt = _unary(lambda builder, a: _llvm(builder, "sqrt", FLOATS, a))
+magnitude = _unary(lambda builder, a: _llvm(builder, "fabs", FLOATS, a))
 total = _unary(
     lambda builder, a: _llvm(
         builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), a, fastmath=["reassoc"]
@@ -94,20 +111,18 @@ total = _unary(
 )
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
-_floor = _unary(lambda builder, a: _llvm(builder, "floor", _FLOATS, a))
+_floor = _unary(lambda builder, a: _llvm(builder, "floor", FLOATS, a))
 _power_of_two = _unary(
     lambda builder, whole: builder.bitcast(
-        builder.shl(builder.add(builder.fptosi(whole, _INTEGERS), _INTEGERS(127)), _INTEGERS(23)),
-        _FLOATS,
+        builder.shl(builder.add(builder.fptosi(whole, INTEGERS), INTEGERS(127)), INTEGERS(23)),
+        FLOATS,
     )
 )
 # The power of two that leaves a factor in [√½, √2).
 _exponent = _unary(
     lambda builder, a: builder.sitofp(
-        builder.ashr(
-            builder.sub(builder.bitcast(a, _INTEGERS), _INTEGERS(0x3F3504F3)), _INTEGERS(23)
-        ),
-        _FLOATS,
+        builder.ashr(builder.sub(builder.bitcast(a, INTEGERS), INTEGERS(0x3F3504F3)), INTEGERS(23)),
+        FLOATS,
     )
 )
 
@@ -124,15 +139,13 @@ def if_less(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(
-        builder.bitcast(data, _FLOATS.as_pointer()), [values[1]], source_etype=_FLOATS
-    )
+    return builder.gep(builder.bitcast(data, FLOATS.as_pointer()), [values[1]], source_etype=FLOATS)
 
 
 @intrinsic
 def get(context: Any, panel: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+        return builder.load(_address(context, builder, signature, values), align=4, typ=FLOATS)
 
     return _VECTOR(panel, types.intp), generate
 
@@ -140,7 +153,7 @@ def get(context: Any, panel: Any, row: Any) -> Any:
 @intrinsic
 def put(context: Any, panel: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _spread(context, builder, values[2], signature.args[2])
+        vector = spread(context, builder, values[2], signature.args[2])
         builder.store(vector, _address(context, builder, signature, values), align=4)
 
     return types.void(panel, types.intp, value), generate
@@ -150,13 +163,22 @@ def put(context: Any, panel: Any, row: Any, value: Any) -> Any:
 def add(context: Any, panel: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values)
-        vector = _spread(context, builder, values[2], signature.args[2])
+        vector = spread(context, builder, values[2], signature.args[2])
         summed = builder.fadd(
-            builder.load(address, align=4, typ=_FLOATS), vector, flags=["contract"]
+            builder.load(address, align=4, typ=FLOATS), vector, flags=["contract"]
         )
         builder.store(summed, address, align=4)
 
     return types.void(panel, types.intp, value), generate
+
+
+@allocating
+def zeros(rows: int, columns: int) -> Array:
+    """With rows of whole vectors, none of which straddles two lines of the cache."""
+    width = -(-columns // LANES) * LANES
+    flat = np.zeros(rows * width + LANES, np.float32)
+    first = -np.int64(flat.ctypes.data) % _LINE // 4
+    return flat[first : first + rows * width].reshape(rows, width)
 
 
 @inner

@@ -1,0 +1,145 @@
+"""Matrix products and transposes, on float32 arrays whose rows are whole vectors.
+
+They are written in LLVM's own language, where a Python loop can unroll them.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from sbi_sabc.compiling.vectors import FLOATS, INTEGERS, LANES, Array, inner, intrinsic, spread
+
+
+class _Matrix:
+    """An argument with two axes, while code is generated for it."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        self._context, self._builder, self._kind = context, builder, kind
+        self._array = context.make_array(kind)(context, builder, value)
+        self.rows, self.columns = cgutils.unpack_tuple(builder, self._array.shape)
+
+    def _address(self, *place: Any) -> Any:
+        return cgutils.get_item_pointer(
+            self._context, self._builder, self._kind, self._array, place
+        )
+
+    def number(self, row: Any, column: Any) -> Any:
+        """In every lane."""
+        number = self._builder.load(self._address(row, column))
+        return spread(self._context, self._builder, number, self._kind.dtype)
+
+    def vector(self, row: Any, column: Any) -> Any:
+        address = self._builder.bitcast(self._address(row, column), FLOATS.as_pointer())
+        return self._builder.load(address, align=4, typ=FLOATS)
+
+    def store(self, row: Any, column: Any, vector: Any) -> None:
+        address = self._builder.bitcast(self._address(row, column), FLOATS.as_pointer())
+        self._builder.store(vector, address, align=4)
+
+
+def _matrices(context: Any, builder: Any, signature: Any, values: Any) -> list[_Matrix]:
+    pairs = zip(signature.args, values, strict=True)
+    return [_Matrix(context, builder, *pair) for pair in pairs if isinstance(pair[0], types.Array)]
+
+
+@intrinsic
+def matrix_at(context: Any, store: Any, first: Any, rows: Any, columns: Any) -> Any:
+    """The matrix that begins at store[first], with rows of whole vectors. Unlike a reshaped slice,
+    it holds no reference to the store."""
+    kind = types.Array(types.float32, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (first, rows, columns), index = values[1:], values[1].type
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        width = builder.and_(builder.add(columns, index(LANES - 1)), index(-LANES))
+        matrix = context.make_array(kind)(context, builder)
+        strides = builder.mul(width, index(4)), index(4)
+        context.populate_array(
+            matrix,
+            data=builder.gep(data, [first]),
+            shape=(rows, width),
+            strides=strides,
+            itemsize=4,
+            meminfo=None,
+        )
+        return matrix._getvalue()
+
+    return kind(store, types.intp, types.intp, types.intp), generate
+
+
+def _block_sizes(context: Any) -> tuple[int, ...]:
+    """Rows of a product that are summed at once. Eight sums hide the latency of the multiplier, but
+    only with AVX-512 do they fit into the registers."""
+    features = context.codegen().magic_tuple()[2]
+    return (8, 4, 2, 1) if "+avx512f" in features else (4, 1)
+
+
+@intrinsic
+def _add_columns(context: Any, matrix: Any, x: Any, out: Any, column: Any) -> Any:
+    """The same as `product`, for one vector's width of `x` and `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (matrix, x, out), column = _matrices(context, builder, signature, values), values[3]
+        index = column.type
+        done = index(0)
+        for size in _block_sizes(context):
+            end = builder.and_(matrix.rows, index(-size))
+            with cgutils.for_range_slice(builder, done, end, index(size)) as (first, _):
+                rows = [builder.add(first, index(j)) for j in range(size)]
+                sums = [cgutils.alloca_once_value(builder, out.vector(j, column)) for j in rows]
+                with cgutils.for_range(builder, matrix.columns) as loop:
+                    vector = x.vector(loop.index, column)
+                    for j, own in zip(rows, sums, strict=True):
+                        term = builder.fmul(
+                            matrix.number(j, loop.index), vector, flags=["contract"]
+                        )
+                        builder.store(
+                            builder.fadd(builder.load(own), term, flags=["contract"]), own
+                        )
+                for j, own in zip(rows, sums, strict=True):
+                    out.store(j, column, builder.load(own))
+            done = end
+
+    return types.void(matrix, x, out, types.intp), generate
+
+
+@inner
+def product(matrix: Array, x: Array, out: Array) -> None:
+    """out += matrix @ x, in as many rows as the matrix has. Its own rows may have any length."""
+    for column in range(0, out.shape[1], LANES):
+        _add_columns(matrix, x, out, column)
+
+
+@intrinsic
+def _transpose_tile(context: Any, x: Any, out: Any, row: Any, column: Any) -> Any:
+    """The same as `transpose`, for 16 × 16 numbers: four perfect shuffles of their rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (x, out), (row, column) = _matrices(context, builder, signature, values), values[2:]
+        index, half, vectors = row.type, LANES // 2, []
+        for j in range(LANES):
+            own = builder.add(row, index(j))
+            exists = builder.icmp_signed("<", own, x.rows)
+            vector = x.vector(builder.select(exists, own, row), column)
+            vectors.append(builder.select(exists, vector, FLOATS(None)))
+        zips = [
+            ir.Constant(INTEGERS, [first + k // 2 + k % 2 * LANES for k in range(LANES)])
+            for first in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [builder.shuffle_vector(a, b, lanes) for a, b in pairs for lanes in zips]
+        for j, vector in enumerate(vectors):
+            out.store(builder.add(column, index(j)), row, vector)
+
+    return types.void(x, out, types.intp, types.intp), generate
+
+
+@inner
+def transpose(x: Array, out: Array) -> None:
+    """Into the first rows and vectors of `out`; zeros fill the last vector of a row."""
+    for row in range(0, len(x), LANES):
+        for column in range(0, x.shape[1], LANES):
+            _transpose_tile(x, out, row, column)
