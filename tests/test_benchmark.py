@@ -12,9 +12,10 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.neural_network import MLPClassifier
 
 from sbi_sabc import compare
-from sbi_sabc.benchmark import c2st, h_min, mmd
+from sbi_sabc.benchmark import c2st, h_min, mmd, timing
 from sbi_sabc.benchmark.cluster import Wait, busy_share
 from sbi_sabc.benchmark.scale import measure
+from sbi_sabc.benchmark.workloads import workload
 from sbi_sabc.cli import parser as cli
 from sbi_sabc.comparison import baselines
 from sbi_sabc.comparison.methods import METHODS
@@ -161,6 +162,27 @@ def test_the_benchmarks_run_at_a_small_size():
     assert pd.read_csv("out/conditions.csv")["shift"][0] < 0.6
     row = measure(2, 2, False, {"num_simulations": 5_000})[0]
     assert 0.87 < row["narrowest"] <= row["widest"] < 1.13
+
+
+def test_a_timed_job_runs_under_the_package_that_it_is_given(tmp_path):
+    (tmp_path / "sbi_sabc").mkdir()
+    (tmp_path / "sbi_sabc" / "__init__.py").write_text("NAME = 'other'")
+    work = workload("influenza")
+
+    def job():
+        import sbi_sabc
+
+        x = work.simulator(work.prior.sample((3,)))
+        return {"name": sbi_sabc.NAME, "shape": x.shape, "threads": torch.get_num_threads()}
+
+    found = timing.in_new_process(job, checkout=tmp_path)
+    assert found.pop("megabytes") > 50 and found == {
+        "name": "other",
+        "shape": [3, 14],
+        "threads": 1,
+    }
+    with pytest.raises(ValueError, match="folder of a checkout"):
+        timing.in_new_process(job, checkout=tmp_path / "sbi_sabc")
 
 
 def test_the_busy_share_counts_idle_turns():

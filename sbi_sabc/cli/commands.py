@@ -20,6 +20,7 @@ from sbi_sabc.benchmark import (
     raw,
     scale,
     speed,
+    timing,
 )
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
@@ -174,5 +175,8 @@ def measured(benchmark: str, out: Path | None, **options: Any) -> None:
         "models": choices.choices,
         "conditions": experiments.experiments,
         "sbc": speed.calibration,
+        "checkout": timing.against_checkout,
+        "cores": timing.cores,
+        "growth": timing.growth,
     }
     _show(functions[benchmark](**options), benchmark, out)

@@ -14,6 +14,8 @@ from sbi_sabc.benchmark.experiments import EXPERIMENTS
 from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
+from sbi_sabc.benchmark.timing import MODELS, WORK
+from sbi_sabc.benchmark.workloads import OWN_MODELS
 from sbi_sabc.cli import commands
 from sbi_sabc.comparison.baselines import PRESETS
 from sbi_sabc.comparison.methods import METHODS
@@ -56,7 +58,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     _add_data(parser)
 
 
-def _add_benchmarks(group: Any) -> None:
+def _add_accuracy_benchmarks(group: Any) -> None:
     ours = [method for method in METHODS if method.startswith("sabc")]
     parser = _command(group, "accuracy", commands.accuracy, "C2ST against reference posteriors")
     parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=_TABLE.split())
@@ -86,7 +88,7 @@ def _add_benchmarks(group: Any) -> None:
     parser = _command(group, "notebooks", commands.swapped, "sbi's notebooks with SABC swapped in")
     parser.add_argument("--only", nargs="+", default=[], help="parts of their names")
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
-    parser.add_argument("--timeout", type=float, default=600, help="seconds for each cell")
+    parser.add_argument("--timeout", type=float, default=1_800, help="seconds for each cell")
     parser = _command(group, "annealing", commands.without_annealing, "what the annealing adds")
     parser.add_argument("--shares", nargs="+", type=float, default=[0, 0.06, 0.2])
     parser.add_argument("--num-simulations", dest="budget", type=count, default=2_000)
@@ -97,6 +99,21 @@ def _add_benchmarks(group: Any) -> None:
     parser.add_argument("--methods", nargs="+", choices=ours, default=["sabc"])
     parser.add_argument("--truths", type=count, default=200)
     parser.add_argument("--skip", type=count, default=0, help="truths to pass over, for new ones")
+
+
+def _add_speed_benchmarks(group: Any) -> None:
+    peer = _command(group, "checkout", commands.measured, "CPU time beside another version's")
+    peer.add_argument("--peer", type=Path, required=True, help="the folder of its checkout")
+    peer.add_argument("--work", choices=WORK, default="run", help="a run, or one more observation")
+    peer.add_argument("--seeds", type=count, default=3)
+    cores = _command(group, "cores", commands.measured, "two cores against one")
+    growth = _command(group, "growth", commands.measured, "a longer series, and more simulations")
+    for parser in (peer, cores):
+        parser.add_argument(
+            "--models", nargs="+", choices=[*OWN_MODELS, *TASK_NAMES], default=MODELS
+        )
+    for parser in (peer, cores, growth):
+        parser.add_argument("--num-simulations", dest="budget", type=count, default=10_000)
     parser = _command(group, "sweep", commands.measured, "speed of the paper's algorithm")
     parser.add_argument("--peer", help="command that runs another implementation")
     parser.add_argument("--device", default="cpu")
@@ -145,7 +162,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--rounds", type=count, help="of npe, snle and sabc_appended")
     parser.add_argument("--timeout", type=float, help="seconds for each run")
     benchmarks = group.add_parser("benchmark", help="the measurements in the docs")
-    _add_benchmarks(benchmarks.add_subparsers(required=True, dest="benchmark"))
+    group = benchmarks.add_subparsers(required=True, dest="benchmark")
+    _add_accuracy_benchmarks(group)
+    _add_speed_benchmarks(group)
     return top
 
 
