@@ -1,4 +1,5 @@
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -60,7 +61,7 @@ def test_schedules_stay_finite_for_any_number_of_statistics(k, seed, name):
     assert np.isfinite(beta.astype(np.float32)).all() and (beta >= 0).all()
 
 
-def _stationary(move, sweeps=60):
+def _stationary(move, metropolis=Metropolis, sweeps=60):
     """Prior N(0, 1)², and an energy that is linear in |θ_0|², so the target is normal too."""
     energy = Energy.from_prior(torch.linspace(1e-3, 50, 50_000)[None])
     target = Target(lambda t: -t.square().sum(1) / 2, lambda t: t[:, :1].T.square().contiguous())
@@ -69,7 +70,8 @@ def _stationary(move, sweeps=60):
     population = Population(theta, target.log_prior(theta.T), distances, energy(distances))
     rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
-        population, _ = update(Ensemble(population, energy, beta), target, MOVES[move], rng, 10**9)
+        state = Ensemble(population, energy, beta)
+        population, _ = update(state, target, MOVES[move], rng, 10**9, metropolis)
     assert (population.theta != theta).float().mean() > 0.99
     return min(
         stats.kstest(z, "norm").pvalue for z in population.theta / torch.tensor([[0.5], [1]])
@@ -84,6 +86,27 @@ def test_every_move_leaves_the_target_unchanged(move):
 def test_that_check_notices_a_missing_hastings_factor(monkeypatch):
     monkeypatch.setitem(MOVES, "wrong", lambda *args: (MOVES["stretch"](*args)[0], None))
     assert _stationary("wrong") < 1e-6
+
+
+def test_the_compiled_step_leaves_the_target_unchanged():
+    fused = pytest.importorskip("sbi_sabc.annealing.fused")
+    assert _stationary("differential_evolution", fused.FusedMetropolis) > 1e-3
+
+
+@pytest.mark.parametrize("count", [99_999, 100_000])
+def test_the_compiled_steps_own_numbers_are_uniform_and_independent(count):
+    fused, rng = pytest.importorskip("sbi_sabc.annealing.fused"), Randomness.from_seed(0, "cpu")
+    first, second = (np.exp(fused._log_uniform(count, rng)) for _ in range(2))
+    assert len(first) == count and stats.kstest(first, "uniform").pvalue > 1e-3
+    for a, b in ((first, second), (first[1:], first[:-1])):
+        assert stats.chisquare(np.histogram2d(a, b, 20)[0].ravel()).pvalue > 1e-3
+
+
+def _with_torchs_numbers():
+    def log_uniform(count, rng):
+        return torch.empty(count).uniform_(1e-30, 1, generator=rng.device).log_().numpy()
+
+    return patch("sbi_sabc.annealing.fused._log_uniform", log_uniform)
 
 
 def _both_steps(size, k, dtype, move, is_box, budget, seed):
@@ -103,10 +126,11 @@ def _both_steps(size, k, dtype, move, is_box, budget, seed):
     population = Population(theta, log_prior(theta.T), rho, energy(rho))
     state = Ensemble(population, energy, torch.linspace(1, 9, k).double())
     target = Target(log_prior, distances, box)
-    return [
-        update(state, target, MOVES[move], Randomness.from_seed(seed, "cpu"), budget, kind)
-        for kind in (Metropolis, FusedMetropolis)
-    ]
+    with _with_torchs_numbers():
+        return [
+            update(state, target, MOVES[move], Randomness.from_seed(seed, "cpu"), budget, kind)
+            for kind in (Metropolis, FusedMetropolis)
+        ]
 
 
 @given(
@@ -140,7 +164,8 @@ def test_a_run_is_the_same_with_the_compiled_step(monkeypatch):
     plain = result(refine=False)
     assert not calls
     monkeypatch.setattr("sbi_sabc.thresholds.COMPILED_UPDATES", 0)
-    assert torch.equal(result(refine=False).particles, plain.particles) and calls
+    with _with_torchs_numbers():
+        assert torch.equal(result(refine=False).particles, plain.particles) and calls
 
 
 def test_resampling_tilts_by_energy_and_moves_all_fields_together():

@@ -1,36 +1,34 @@
 """The Metropolis step as loops compiled by Numba, for long annealings on the CPU.
 
 On a few thousand particles a torch operation is mostly overhead, and the step has some forty.
-Both versions use the same random numbers, so they differ only by rounding.
+This one draws its uniform numbers itself; given the same ones, the two differ only by rounding.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from sbi_sabc.annealing.energy import SHIFT, Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import Move, Randomness, differential_choices, differential_evolution
+from sbi_sabc.compiling.vectors import LANES, Array, get, kernel, log, put, summing_kernel
 from sbi_sabc.threads import shares, side_by_side, threads_for
 
-Array = np.ndarray
 _NUMBERS_PER_THREAD = 200_000  # fewer are done sooner than a thread is started
-_compiled: Callable[[Callable], Callable] = njit(nogil=True, cache=True, error_model="numpy")
 
 
 class FusedMetropolis(Metropolis):
     """For a population on the CPU whose energies have a table."""
 
     def __init__(
-        self, population: Population, energy: Energy, beta: Tensor, log_uniform: Tensor
+        self, population: Population, energy: Energy, beta: Tensor, rng: Randomness
     ) -> None:
         assert energy.table is not None
         self._fields = [field.numpy().copy() for field in population.fields()]
-        self._law, self._totals = (energy.table.numpy(), beta.numpy()), [(0, 0)]
-        self._room = _allowance(*self._fields[1::2], self._law[1], log_uniform.numpy())
+        self._law, self._totals = (energy.table.numpy(), beta.numpy().astype(np.float32)), [(0, 0)]
+        _, log_prior, _, energies = self._fields
+        luck = _log_uniform(len(log_prior), rng)
+        self._room = _allowance(log_prior, energies, self._law[1], luck)
 
     def propose(
         self, own: slice, others: slice, move: Move, target: Target, rng: Randomness, most: int
@@ -53,12 +51,13 @@ class FusedMetropolis(Metropolis):
         return torch.from_numpy(self._chosen[0])
 
     def settle(self, distances: Tensor) -> None:
-        arguments = *self._fields, *self._law, *self._chosen, distances.contiguous().numpy()
-        threads, totals = threads_for(distances.numel(), _NUMBERS_PER_THREAD), self._totals
+        rho = np.ascontiguousarray(distances.numpy())
+        arguments = *self._fields, *self._law, *self._chosen, rho
+        threads, totals = threads_for(rho.size, _NUMBERS_PER_THREAD), self._totals
         if threads == 1:
-            totals.append(_settle(*arguments, 0, distances.shape[1]))
+            totals.append(_settle(*arguments, 0, rho.shape[1]))
             return
-        parts = shares(distances.shape[1], threads)
+        parts = shares(rho.shape[1], threads)
         side_by_side(
             lambda at: totals.append(_settle(*arguments, at.start, at.stop)), parts, threads
         )
@@ -69,7 +68,25 @@ class FusedMetropolis(Metropolis):
         return Population(*map(torch.from_numpy, self._fields)), outcome
 
 
-@_compiled
+def _log_uniform(count: int, rng: Randomness) -> Array:
+    return _hashed_log_uniform(count, rng.host.getrandbits(63))
+
+
+@kernel
+def _hashed_log_uniform(count: int, seed: int) -> Array:
+    """By SplitMix64 (Steele et al. 2014), in a quarter of the time that torch's generator takes."""
+    values, state = np.ones(count + LANES, np.float32), np.uint64(seed)
+    for j in range(count):
+        state += np.uint64(0x9E3779B97F4A7C15)
+        bits = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        values[j] = np.int32(bits >> np.uint64(33)) | np.int32(1)  # odd, below 2^31
+    for i in range(len(values) // LANES):
+        put(values, i, log(get(values, i) * 2.0**-31))
+    return values[:count]
+
+
+@kernel
 def _allowance(log_prior: Array, energies: Array, beta: Array, log_uniform: Array) -> Array:
     cost = np.zeros(len(log_prior), np.float32)
     for i in range(len(beta)):
@@ -79,7 +96,7 @@ def _allowance(log_prior: Array, energies: Array, beta: Array, log_uniform: Arra
     return cost - log_uniform - log_prior
 
 
-@_compiled
+@kernel
 def _differential(
     theta: Array, start: int, stop: int, first: int, last: int, a: int, b: int, gamma: float
 ) -> Array:
@@ -93,7 +110,7 @@ def _differential(
     return proposal
 
 
-@_compiled
+@kernel
 def _in_box(theta: Array, corners: Array, log_density: float) -> Array:
     log_prior = np.full(theta.shape[1], log_density)
     for i in range(len(theta)):
@@ -103,7 +120,7 @@ def _in_box(theta: Array, corners: Array, log_density: float) -> Array:
     return log_prior
 
 
-@_compiled
+@kernel
 def _screen(
     proposal: Array, log_prior: Array, room: Array, first: int, most: int
 ) -> tuple[Array, Array, Array, Array]:
@@ -124,7 +141,7 @@ def _screen(
     return theta, its_log_prior, live + np.uint32(first), its_ceiling
 
 
-@_compiled
+@kernel
 def _settle(
     theta: Array,
     log_prior: Array,
@@ -163,7 +180,7 @@ def _settle(
     return len(winners), failed
 
 
-@_compiled
+@kernel
 def _where_below(low: Array, high: Array) -> Array:
     """The indices at which low < high. A branch here would be mispredicted half of the time."""
     found, count = np.empty(len(low), np.uint32), np.uint32(0)
@@ -173,7 +190,7 @@ def _where_below(low: Array, high: Array) -> Array:
     return found[:count]
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc"})
+@summing_kernel
 def _means(values: Array) -> Array:
     means = np.empty(len(values))
     for i in range(len(values)):

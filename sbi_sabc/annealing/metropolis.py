@@ -57,13 +57,15 @@ class Outcome(NamedTuple):
 class Metropolis:
     """One step for each particle, at the inverse temperatures `beta` (k,).
 
-    It works on its own copy of the population. `log_uniform` (N,) has each particle's luck.
+    It works on its own copy of the population.
     """
 
     def __init__(
-        self, population: Population, energy: Energy, beta: Tensor, log_uniform: Tensor
+        self, population: Population, energy: Energy, beta: Tensor, rng: Randomness
     ) -> None:
         theta, log_prior, distances, energies = population.fields()
+        beta = beta.to(energies, non_blocking=True)
+        log_uniform = beta.new_empty(len(log_prior)).uniform_(1e-30, 1, generator=rng.device).log_()
         # One matrix, so that a particle is replaced in one operation.
         self._all = torch.cat([theta, log_prior[None], distances, energies])
         self._sizes = len(theta), 1, len(beta), len(beta)

@@ -78,10 +78,8 @@ def update(
     metropolis: type[Metropolis] = Metropolis,
 ) -> tuple[Population, Outcome]:
     """One Metropolis step for every particle, at fixed temperatures."""
-    old = state.population
-    size, beta = len(old.log_prior), state.beta.to(old.energies, non_blocking=True)
-    log_uniform = beta.new_empty(size).uniform_(1e-30, 1, generator=rng.device).log_()
-    step = metropolis(old, state.energy, beta, log_uniform)
+    size = len(state.population.log_prior)
+    step = metropolis(state.population, state.energy, state.beta, rng)
     first, second = slice(0, size // 2), slice(size // 2, size)
     for own, others in ((first, second), (second, first)):
         theta = step.propose(own, others, move, target, rng, budget)

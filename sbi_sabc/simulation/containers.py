@@ -75,6 +75,8 @@ def _is_pandas(value: Any, *kinds: str) -> bool:
 
 def as_data(value: Any) -> Tensor | Fields:
     """A tensor for each label, if `value` has labels."""
+    if isinstance(value, Tensor):
+        return as_tensor(value)
     _refuse_deep(value)
     if hasattr(value, "_asdict"):
         value = value._asdict()
