@@ -30,9 +30,18 @@ class _Matrix:
         number = self._builder.load(self._address(row, column))
         return spread(self._context, self._builder, number, self._kind.dtype)
 
-    def vector(self, row: Any, column: Any) -> Any:
-        address = self._builder.bitcast(self._address(row, column), FLOATS.as_pointer())
-        return self._builder.load(address, align=4, typ=FLOATS)
+    def vector(self, row: Any, column: Any, kind: Any = FLOATS) -> Any:
+        address = self._builder.bitcast(self._address(row, column), kind.as_pointer())
+        return self._builder.load(address, align=4, typ=kind)
+
+    def quarters(self, rows: list[Any], column: Any) -> Any:
+        """One vector, of four numbers from each of four rows."""
+        parts = [self.vector(row, column, ir.VectorType(ir.FloatType(), 4)) for row in rows]
+        for size in (8, 16):
+            lanes = ir.VectorType(INTEGERS.element, size)(list(range(size)))
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._builder.shuffle_vector(a, b, lanes) for a, b in pairs]
+        return parts[0]
 
     def store(self, row: Any, column: Any, vector: Any) -> None:
         address = self._builder.bitcast(self._address(row, column), FLOATS.as_pointer())
@@ -114,25 +123,33 @@ def product(matrix: Array, x: Array, out: Array) -> None:
 
 @intrinsic
 def _transpose_tile(context: Any, x: Any, out: Any, row: Any, column: Any) -> Any:
-    """The same as `transpose`, for 16 × 16 numbers: four perfect shuffles of their rows."""
+    """The same as `transpose`, for 16 × 16 numbers.
+
+    Without AVX-512, only shuffles within a quarter of a vector are quick. So the loads put each
+    4 × 4 block in its place, and two perfect shuffles transpose the blocks.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         (x, out), (row, column) = _matrices(context, builder, signature, values), values[2:]
-        index, half, vectors = row.type, LANES // 2, []
-        for j in range(LANES):
-            own = builder.add(row, index(j))
-            exists = builder.icmp_signed("<", own, x.rows)
-            vector = x.vector(builder.select(exists, own, row), column)
-            vectors.append(builder.select(exists, vector, FLOATS(None)))
+        index, left = row.type, builder.sub(x.rows, row)
+        rows = [builder.add(row, index(j)) for j in range(LANES)]
+        rows = [builder.select(builder.icmp_signed("<", own, x.rows), own, row) for own in rows]
+        exists = builder.fcmp_ordered(
+            "<", FLOATS(list(range(LANES))), spread(context, builder, left, types.intp)
+        )
         zips = [
-            ir.Constant(INTEGERS, [first + k // 2 + k % 2 * LANES for k in range(LANES)])
-            for first in (0, half)
+            INTEGERS([k - k % 4 + first + k % 4 // 2 + k % 2 * LANES for k in range(LANES)])
+            for first in (0, 2)
         ]
-        for _ in range(half.bit_length()):
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [builder.shuffle_vector(a, b, lanes) for a, b in pairs for lanes in zips]
-        for j, vector in enumerate(vectors):
-            out.store(builder.add(column, index(j)), row, vector)
+        for start in range(0, LANES, 4):
+            first = builder.add(column, index(start))
+            vectors = [x.quarters(rows[j::4], first) for j in range(4)]
+            for _ in range(2):
+                pairs = zip(vectors[:2], vectors[2:], strict=True)
+                vectors = [builder.shuffle_vector(a, b, lanes) for a, b in pairs for lanes in zips]
+            for j, vector in enumerate(vectors):
+                vector = builder.select(exists, vector, FLOATS(None))
+                out.store(builder.add(first, index(j)), row, vector)
 
     return types.void(x, out, types.intp, types.intp), generate
 
