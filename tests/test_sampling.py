@@ -8,7 +8,7 @@ from helpers import result
 from torch import distributions as td
 
 from sbi_sabc.densities.mixture import Mixture
-from sbi_sabc.densities.proposal import least_log_prior
+from sbi_sabc.densities.proposal import are_worthwhile
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.importance import Source, WeightedDraws
@@ -78,4 +78,4 @@ def test_a_proposal_far_in_the_priors_tail_is_simulated_whole(sds):
     prior, one = Prior(td.Normal(torch.zeros(1), 1)), torch.ones(1, 1, 1).double()
     proposal = Mixture(one[0, 0], sds * one[0], one)
     draws = proposal.sample(1_000, torch.default_generator)
-    assert (prior.log_prob(draws) > least_log_prior(proposal, prior)).all()
+    assert are_worthwhile(draws, proposal, prior).all()

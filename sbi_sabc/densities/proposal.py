@@ -42,19 +42,27 @@ def resolvable(mixture: Mixture, prior: Prior) -> Mixture:
     return Mixture(mixture.weights, mixture.means, mixture.covariances + least)
 
 
-def least_log_prior(proposal: Mixture, prior: Prior) -> float:
-    """Below it, a draw from the proposal is not worth a simulation.
+def are_worthwhile(free: torch.Tensor, proposal: Mixture, prior: Prior) -> torch.Tensor:
+    """(n,): which of these draws from the proposal are worth a simulation.
 
     Where a coordinate is a logarithm, a mixture's tails reach values that the prior rules out by
     millions of nats, and on which a solver may take hours. The level lies far below the prior's own
     draws, and below the bulk of the proposal's, since data can pull the posterior far into a tail.
     """
+    log_prior, usual = prior.log_prob(free), float(prior.log_prob(prior.draws[:_PROBES]).min())
+    if (log_prior.isfinite() & (log_prior <= usual - ABSURD_NATS)).any():
+        usual = min(usual, _least_in_bulk(proposal, prior))
+    return log_prior > usual - ABSURD_NATS
+
+
+def _least_in_bulk(proposal: Mixture, prior: Prior) -> float:
+    """A log prior that all but the proposal's far tails exceed."""
     free = prior.space.drawn(proposal.sample(_PROBES, torch.Generator().manual_seed(0)))
-    own, usual = prior.log_prob(free).double(), prior.log_prob(prior.draws[:_PROBES]).double()
+    own = prior.log_prob(free).double()
     if not own.isfinite().any():
         return -math.inf
     lower, middle = own[own.isfinite()].quantile(own.new_tensor([0.25, 0.5])).tolist()
-    return min(float(usual.min()), lower - _SPREADS * (middle - lower)) - ABSURD_NATS
+    return lower - _SPREADS * (middle - lower)
 
 
 def rough_fit(sample: Sample, generator: torch.Generator, most: int = 16) -> Mixture:

@@ -11,7 +11,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.mixture import Mixture, blend
-from sbi_sabc.densities.proposal import fit_proposal, least_log_prior, resolvable
+from sbi_sabc.densities.proposal import are_worthwhile, fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
@@ -177,7 +177,7 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     defensive = math.ceil(thresholds.DEFENSIVE_SHARE * n) if repeats == 1 else 0
     free = info.space.drawn(latest.proposal.sample(n - defensive, rng.cpu))
     free = torch.cat([prior.sample(defensive, rng.cpu), free]) if defensive else free
-    free = free[prior.log_prob(free) > least_log_prior(latest.proposal, prior)]
+    free = free[are_worthwhile(free, latest.proposal, prior)]
     latest = Round(
         latest.proposal, latest.from_proposal + n - defensive, latest.from_prior + defensive
     )
