@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sbi_sabc.statistics.ordering import order_of
+
 
 def effective_size(weights: Tensor) -> float:
     """(Σ w)² / Σ w²"""
@@ -73,9 +75,8 @@ class Sample:
 
     def quantiles(self, levels: Tensor) -> Tensor:
         """(d, len(levels))"""
-        columns = self.points.T.contiguous()
-        order = torch.from_numpy(columns.numpy().argsort(1))  # several times as fast as torch's
-        values = columns.gather(1, order)
+        order = order_of(self.points.T)
+        values = self.points.T.gather(1, order)
         cumulative = self.weights[order].cumsum(1) / self.weights.sum()
         index = torch.searchsorted(cumulative, levels.expand(len(values), -1).contiguous())
         return values.gather(1, index.clamp_max(len(self.weights) - 1))

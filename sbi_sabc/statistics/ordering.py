@@ -13,6 +13,11 @@ def ordered(values: Tensor, dim: int = 0) -> Tensor:
     return torch.from_numpy(np.sort(values.numpy(), dim))
 
 
+def order_of(rows: Tensor) -> Tensor:
+    """`rows.argsort(1)`, on the CPU."""
+    return torch.from_numpy(rows.contiguous().numpy().argsort(1))
+
+
 def ranks(x: Tensor) -> Tensor:
     """Each column's mid-ranks, scaled to (−1, 1), for x (n, k) on the CPU."""
     columns, n = x.T.contiguous().numpy(), len(x)
@@ -21,8 +26,11 @@ def ranks(x: Tensor) -> Tensor:
     is_first = np.ones(len(values), bool)  # of a run of ties, in its column
     is_first[1:] = values[1:] != values[:-1]
     is_first[::n] = True
-    starts = np.flatnonzero(is_first)
-    lengths = np.diff(starts, append=len(values))
     doubled = np.empty(len(values))
-    doubled[order] = (2 * (starts % n) + lengths).repeat(lengths)
+    if is_first.all():
+        doubled[order] = np.tile(np.arange(1.0, 2 * n, 2), len(columns))
+    else:
+        starts = np.flatnonzero(is_first)
+        lengths = np.diff(starts, append=len(values))
+        doubled[order] = (2 * (starts % n) + lengths).repeat(lengths)
     return torch.from_numpy(doubled.reshape(columns.shape)).T / n - 1

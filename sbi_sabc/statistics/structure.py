@@ -151,8 +151,10 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
 
 
 def _average_zero(columns: Tensor) -> bool:
-    z = columns.mean(0) / columns.std(0).clamp_min(1e-12) * math.sqrt(len(columns))
-    return 2 * stats.t.sf(float(z.abs().max()), len(columns) - 1) * len(z) > _FALSE_ORDER
+    mean, n = columns.mean(0), len(columns)
+    variance = (columns - mean).square_().sum(0) / (n - 1)  # torch's own is slow along this axis
+    z = mean / variance.sqrt().clamp_min(1e-12) * math.sqrt(n)
+    return 2 * stats.t.sf(float(z.abs().max()), n - 1) * len(z) > _FALSE_ORDER
 
 
 def _memory(items: Tensor) -> Tensor:
