@@ -47,7 +47,7 @@ def load_record(
         stop: For SILSO's files, the end of the 271 years or 3,251 months of Albert et al.
         monthly: Download the monthly record instead of the yearly one.
     """
-    path = _download(monthly) if path is None else Path(path)
+    path = _download(monthly) if path is None else Path(path).expanduser()
     try:
         return _parse(decode(path.read_bytes()), start, stop)
     except ValueError as error:
