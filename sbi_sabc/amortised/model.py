@@ -37,7 +37,6 @@ from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.scaling import some
-from sbi_sabc.statistics.structure import Structure
 
 _FOREVER = float("inf")
 _FEWEST_ROWS = 8
@@ -330,7 +329,7 @@ class AmortisedEmulator:
 
 def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> Statistics:
     """The data themselves; or a network that leaves half of the rows for the emulator."""
-    plain = Statistics(Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0)
+    plain = Statistics.of(None)
     valid = table[~table.failed]
     can_learn = problem.observation.trials == 1 and len(valid) >= MIN_ROWS
     can_learn &= problem.observation.conditions is None

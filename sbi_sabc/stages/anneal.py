@@ -21,7 +21,6 @@ from sbi_sabc.simulation.table import ANNEALING, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.state import Aiming, Annealing, Chain, Concluding, Goal, Log, RunInfo
 from sbi_sabc.statistics.fitted import Statistics
-from sbi_sabc.statistics.structure import Structure
 
 _PATIENCE = 50  # sweeps for each one that the budget pays in full; a stuck one spends nothing
 
@@ -164,5 +163,5 @@ def chain_of(particles: Particles, prior: Prior, spent: int) -> Chain:
         progress,
     )
     annealing = sweep.Ensemble(population, Energy.from_prior(distances), progress[-1:])
-    statistics = Statistics(Structure(), {}, progress.new_ones(1), 0)
-    return Chain(annealing, Log(torch.stack(columns, 1), len(means)), statistics, ["emulator"])
+    log = Log(torch.stack(columns, 1), len(means))
+    return Chain(annealing, log, Statistics.of(None), ["emulator"])

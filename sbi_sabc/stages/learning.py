@@ -24,9 +24,8 @@ from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
 from sbi_sabc.stages.state import Search
-from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.statistics.fitted import Statistics, weights_of
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
-from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.statistics.structure import Structure, find_structure
 
@@ -70,10 +69,6 @@ def structure_for_learner(settings: Settings, theta: Tensor, x: Tensor, in_sets:
     return (
         find_structure(theta, x) if settings.statistics == "auto" and not in_sets else Structure()
     )
-
-
-def weights_of(network: SummaryNetwork) -> dict[str, Tensor]:
-    return {name: value.cpu().clone() for name, value in network.state_dict().items()}
 
 
 def trained(

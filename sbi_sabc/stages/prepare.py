@@ -14,7 +14,6 @@ from sbi_sabc.stages.state import Aiming, Annealing, Preparing, Search, Temperin
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.relevance import relevant
-from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.weighting.pool import Round
 
 
@@ -50,13 +49,11 @@ def _first_statistics(
     """The data themselves; or a network that `train` made, or one learned from the prior draws."""
     rows, network = state.table, problem.setup.network
     rows = rows[(rows.origin == PRIOR) & ~rows.failed]
-    statistics = Statistics(Structure(), {}, torch.ones(1, dtype=torch.float64, device="cpu"), 0)
+    statistics = Statistics.of(None)
     if problem.observation.by_trial:
         return statistics
     if network is not None and not problem.in_sets and not problem.observation.left_out:
-        statistics = replace(
-            statistics, structure=network.structure, weights=learning.weights_of(network)
-        )
+        statistics = Statistics.of(network)
     elif may_learn and learning.needs_network(problem, rows):
         # A network that will be trained again only has to find the region.
         effort, deadline = 0.2 if problem.settings.refine else 1, plan.deadline(state.info, 2)

@@ -18,7 +18,6 @@ from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import checked_device
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
-from sbi_sabc.stages.learning import weights_of
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import Learner, VariationalInfomax, untrained
 from sbi_sabc.statistics.networks import SummaryNetwork
@@ -52,13 +51,12 @@ def saved_prior(prior: Prior | None) -> SavedPrior | None:
 
 def saved_setup(setup: Setup) -> SavedSetup:
     simulator, network = setup.simulator, setup.network
-    one = torch.ones(1, dtype=torch.float64, device="cpu")
     return SavedSetup(
         saved_prior(setup.prior),
         SavedSimulator(simulator.function, **simulator.options) if simulator else None,
         setup.settings,
         setup.appended,
-        Statistics(network.structure, weights_of(network), one, 0) if network else None,
+        Statistics.of(network) if network else None,
     )
 
 

@@ -11,7 +11,6 @@ import torch
 
 from sbi_sabc.emulation.emulator import FittedEmulator
 from sbi_sabc.emulation.validation import Score, ValidationSet
-from sbi_sabc.stages.learning import weights_of
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.storage import pickles, snapshots
 from sbi_sabc.storage.schema import RECORDS, build
@@ -96,7 +95,6 @@ class Upgrade:
     ) -> snapshots.SavedSetup:
         own = {name: pickles.unless_missing(vars(settings)[name]) for name in _USERS}
         rest = {name: _record(value) for name, value in vars(settings).items() if name not in own}
-        one = torch.ones(1, dtype=torch.float64, device="cpu")
         return snapshots.SavedSetup(
             _prior(prior),
             simulator
@@ -109,7 +107,7 @@ class Upgrade:
             ),
             build("settings", own | rest),
             _record(appended),
-            network and Statistics(network.structure, weights_of(network), one, 0),
+            network and Statistics.of(network),
         )
 
 
