@@ -68,7 +68,7 @@ def _stationary(move, metropolis=Metropolis, sweeps=60):
     theta = torch.randn(2, 8_000) * torch.tensor([[0.5], [1]])
     distances = target.distances(theta.T)
     population = Population(theta, target.log_prior(theta.T), distances, energy(distances))
-    rng, beta = Randomness.from_seed(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
+    rng, beta = Randomness(0, "cpu"), torch.tensor([75.0], dtype=torch.float64)
     for _ in range(sweeps):
         state = Ensemble(population, energy, beta)
         population, _ = update(state, target, MOVES[move], rng, 10**9, metropolis)
@@ -95,7 +95,7 @@ def test_the_compiled_step_leaves_the_target_unchanged():
 
 @pytest.mark.parametrize("count", [99_999, 100_000])
 def test_the_compiled_steps_own_numbers_are_uniform_and_independent(count):
-    fused, rng = pytest.importorskip("sbi_sabc.annealing.fused"), Randomness.from_seed(0, "cpu")
+    fused, rng = pytest.importorskip("sbi_sabc.annealing.fused"), Randomness(0, "cpu")
     first, second = (np.exp(fused._log_uniform(count, rng)) for _ in range(2))
     assert len(first) == count and stats.kstest(first, "uniform").pvalue > 1e-3
     for a, b in ((first, second), (first[1:], first[:-1])):
@@ -128,7 +128,7 @@ def _both_steps(size, k, dtype, move, is_box, budget, seed):
     target = Target(log_prior, distances, box)
     with _with_torchs_numbers():
         return [
-            update(state, target, MOVES[move], Randomness.from_seed(seed, "cpu"), budget, kind)
+            update(state, target, MOVES[move], Randomness(seed, "cpu"), budget, kind)
             for kind in (Metropolis, FusedMetropolis)
         ]
 
@@ -170,9 +170,7 @@ def test_a_run_is_the_same_with_the_compiled_step(monkeypatch):
 
 def test_resampling_tilts_by_energy_and_moves_all_fields_together():
     u = torch.rand(1, 100_000)
-    new = resample(
-        Population(2 * u, 3 * u[0], 4 * u, u), 100_000, 1.0, Randomness.from_seed(0, "cpu")
-    )
+    new = resample(Population(2 * u, 3 * u[0], 4 * u, u), 100_000, 1.0, Randomness(0, "cpu"))
     assert float(new.energies.mean()) == pytest.approx(1 / 2 - 1 / math.expm1(2), abs=0.005)
     assert torch.equal(new.theta, 2 * new.energies) and torch.equal(new.distances, 4 * new.energies)
     assert torch.equal(new.log_prior, 3 * new.energies[0])

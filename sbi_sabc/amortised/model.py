@@ -258,7 +258,7 @@ class AmortisedEmulator:
                 "Without a simulator, refine=False takes one observation of up to "
                 f"{thresholds.MOST_EMULATED_COLUMNS:,} statistics. Give simulator= or statistics=."
             )
-        rng, limits = Randomness.from_seed(seed, "cpu"), settings.limits
+        rng, limits = Randomness(seed, "cpu"), settings.limits
         size = plan.population_size(settings, table.free.shape[1], limits.num_simulations)
         emulated = Emulated(
             table, self.read(x)[0].flatten(), problem.prior, self.fitted.emulator, rng

@@ -5,7 +5,6 @@ A move returns the proposal (f, n), and the log Hastings correction (n,) or, if 
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -14,16 +13,16 @@ from torch import Tensor
 Proposal = tuple[Tensor, Tensor | None]
 
 
-@dataclass(frozen=True)
 class Randomness:
-    """A generator for tensors on the population's device, and one for numbers on the host."""
+    """The generators of one step. That of the `host` is for single numbers."""
 
-    device: torch.Generator
-    host: random.Random
+    def __init__(self, seed: int, device: torch.device | str) -> None:
+        self._seed, self._device, self.host = seed, device, random.Random(seed + 2**32)
 
-    @classmethod
-    def from_seed(cls, seed: int, device: torch.device | str) -> "Randomness":
-        return cls(torch.Generator(device).manual_seed(seed), random.Random(seed + 2**32))
+    @cached_property
+    def device(self) -> torch.Generator:
+        """A generator for tensors on the population's device."""
+        return torch.Generator(self._device).manual_seed(self._seed)
 
     @cached_property
     def cpu(self) -> torch.Generator:

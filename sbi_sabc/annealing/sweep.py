@@ -103,6 +103,8 @@ def _cool(outcome: Outcome, energy: Energy, rules: Rules) -> Tensor:
     """A statistic that never varied has no say in the schedule, and takes the mean β."""
     varies = energy.varies
     cooled = SCHEDULES[rules.temperatures](outcome.energies[varies], rules.speed)
+    if len(cooled) == len(varies):
+        return torch.from_numpy(cooled)
     beta = np.full(len(varies), cooled.sum() / len(cooled))
     beta[varies] = cooled
     return torch.from_numpy(beta)

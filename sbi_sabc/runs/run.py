@@ -72,7 +72,7 @@ class Run:
                     checkpoint.offer(state)
                 seed = nth_seed(state.info.seed + _STEP_STREAM, state.info.steps)
                 before = state.info
-                state = sequence.step(state, problem, Randomness.from_seed(seed, problem.device))
+                state = sequence.step(state, problem, Randomness(seed, problem.device))
                 steps, seconds = state.info.steps + 1, time.perf_counter() - origin
                 self.state = state = replace(
                     state, info=replace(state.info, steps=steps, seconds=seconds)

@@ -47,7 +47,7 @@ def own_chain(state: Finished, prior: Prior | None) -> Chain:
     """The annealing that a result shows. It runs on first use, and is kept."""
     if state.energies is None and state.observed is not None and prior and state.table.data.numel():
         info, approximation = state.info, state.answer.approximation
-        rng, settings = Randomness.from_seed(info.seed, "cpu"), info.identity.settings
+        rng, settings = Randomness(info.seed, "cpu"), info.identity.settings
         rules = sweep.Rules(**{name: settings[name] for name in vars(sweep.Rules())})
         guide = None if approximation is None else approximation.sample_free(2_000, prior, rng.cpu)
         names = state.predictive.names[: len(state.observed)]
