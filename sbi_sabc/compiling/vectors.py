@@ -173,12 +173,19 @@ def add(context: Any, panel: Any, row: Any, value: Any) -> Any:
 
 
 @allocating
-def zeros(rows: int, columns: int) -> Array:
+def empty(rows: int, columns: int) -> Array:
     """With rows of whole vectors, none of which straddles two lines of the cache."""
     width = -(-columns // LANES) * LANES
-    flat = np.zeros(rows * width + LANES, np.float32)
+    flat = np.empty(rows * width + LANES, np.float32)
     first = -np.int64(flat.ctypes.data) % _LINE // 4
     return flat[first : first + rows * width].reshape(rows, width)
+
+
+@allocating
+def zeros(rows: int, columns: int) -> Array:
+    matrix = empty(rows, columns)
+    matrix.fill(0)
+    return matrix
 
 
 @inner

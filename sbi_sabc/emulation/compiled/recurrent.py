@@ -10,7 +10,9 @@ from sbi_sabc.compiling.vectors import (
     LANES,
     Array,
     add,
+    allocating,
     clamp,
+    empty,
     full,
     get,
     if_less,
@@ -39,6 +41,8 @@ from sbi_sabc.emulation.steps import Batches
 
 if TYPE_CHECKING:
     from sbi_sabc.emulation.recurrent import Recurrent
+
+Window = tuple[int, int, int]  # as `Recurrent.window` gives it
 
 
 class Layers(NamedTuple):
@@ -70,6 +74,42 @@ class Places(NamedTuple):
     stride: int
 
 
+class Tape(NamedTuple):
+    """A panel for each step, after one for the start; or two in turns, if nothing is learned."""
+
+    tops: Array  # the last hidden layer, and the features
+    mids: Array  # the LSTM's output, and its input
+    mid_slopes: Array
+    gates: Array
+    cells: Array
+    by_mids: Array
+
+
+class Work(NamedTuple):
+    """The panels of the step at hand. `slopes` are an activation's, and `by_` those of the loss."""
+
+    given: Array  # the inputs, the conditions and a constant
+    inside: Array
+    inside_slopes: Array
+    context: Array
+    by_context: Array
+    hidden: Array
+    hidden_slopes: Array
+    by_hidden: Array
+    top_slopes: Array
+    by_top: Array
+    by_cells: Array
+    outputs: Array
+    by_outputs: Array
+    own_weights: Array  # (C, 2, width), or empty
+    own_gradient: Array
+    shares: Array  # of each sequence in the loss
+    sums: Array
+    scratch: Array
+    spare: Array
+    none: Array
+
+
 def member_kernel(model: "Recurrent", weights: list[Array], gradients: list[Array]) -> MemberKernel:
     """For one member's stacks, in the order of `model.member_weights`."""
     nothing = np.zeros((1, 0, 0), np.float32)
@@ -90,9 +130,55 @@ def member_kernel(model: "Recurrent", weights: list[Array], gradients: list[Arra
     )
 
     def run(batches: Batches, rows: Array, step: int | None, out: Array) -> None:
-        _run(w, g, places, *model.window(step), *batches[:3], rows, batches.trials(step).start, out)
+        _run(w, g, places, model.window(step), *batches[:3], rows, batches.trials(step).start, out)
 
     return run
+
+
+@allocating
+def _steps(count: int, rows: int) -> Array:
+    """Not cleared: they are megabytes, and each is written before it is read."""
+    return empty(count * rows, LANES).reshape(count, rows, LANES)
+
+
+@allocating
+def _tape(w: Layers, count: int) -> Tape:
+    state, size = len(w.first), len(w.memory) // 4
+    return Tape(
+        tops=_steps(count, w.last.shape[1]),
+        mids=_steps(count, size + state),
+        mid_slopes=_steps(count, state),
+        gates=_steps(count, 4 * size),
+        cells=_steps(count, size),
+        by_mids=_steps(count, size + state),
+    )
+
+
+@allocating
+def _work(w: Layers, learns: bool) -> Work:
+    state, size, units, width = len(w.first), len(w.memory) // 4, len(w.third), w.last.shape[1]
+    return Work(
+        given=panel(w.context.shape[1]),
+        inside=panel(units),
+        inside_slopes=panel(units),
+        context=panel(state + units),
+        by_context=panel(state + units),
+        hidden=panel(units),
+        hidden_slopes=panel(units),
+        by_hidden=panel(units),
+        top_slopes=panel(units),
+        by_top=panel(width),
+        by_cells=panel(size),
+        outputs=panel(len(w.last)),
+        by_outputs=panel(learns * len(w.last)),
+        own_weights=w.own.reshape(len(w.own), 2, width),
+        own_gradient=zeros(2, width),
+        shares=panel(1),
+        sums=panel(1),
+        scratch=panel(SCRATCH_ROWS),
+        spare=zeros(LANES, max(width, size + state)),
+        none=panel(0),
+    )
 
 
 @inner
@@ -189,14 +275,127 @@ def _add_rows(slopes: Array, first: int, count: int, out: Array) -> None:
         add(out, first + i, get(slopes, i))
 
 
+@inner
+def _forward(w: Layers, tape: Tape, work: Work, channel: int, before: int, now: int) -> None:
+    """From the features in the top layer to the law's outputs."""
+    state, size, units = len(w.first), len(w.memory) // 4, len(w.third)
+    top, mid = tape.tops[now], tape.mids[now]
+    for i in range(state):
+        put(mid, size + i, get(work.context, i) + w.embedding[channel, i])
+    product(w.first, top[units:], mid[size:])
+    silu(mid[size:], tape.mid_slopes[now])
+    if size:
+        _remember(w, tape.mids[before], mid, tape.cells[before], tape.cells[now], tape.gates[now])
+    for i in range(units):
+        put(work.hidden, i, get(work.context, state + i) + w.embedding[channel, state + i])
+        put(top, i, w.shift[0, i])
+    product(w.second, mid, work.hidden)
+    silu(work.hidden, work.hidden_slopes)
+    product(w.third, work.hidden, top)
+    silu(top, work.top_slopes)
+    clear(work.outputs)
+    product(w.last, top, work.outputs)
+    if len(work.own_weights):
+        product(work.own_weights[channel], top, work.outputs)
+
+
+@inner
+def _back_to_memory(w: Layers, g: Layers, tape: Tape, work: Work, channel: int, now: int) -> None:
+    """From the slopes in one step's outputs to those in its middle layer."""
+    state, units, top = len(w.first), len(w.third), tape.tops[now]
+    by_top, by_hidden, spare = work.by_top, work.by_hidden, work.spare
+    for each in (by_top, by_hidden, tape.by_mids[now]):
+        clear(each)
+    backward(w.last, work.by_outputs, top, by_top, g.last, spare)
+    if len(work.own_weights):
+        backward(work.own_weights[channel], work.by_outputs, top, by_top, work.own_gradient, spare)
+        for i in range(2):
+            for k in range(len(top)):
+                g.own[channel, i * len(top) + k] += work.own_gradient[i, k]
+                work.own_gradient[i, k] = 0
+    scale(by_top, work.top_slopes)
+    _add_totals(by_top, 0, units, g.shift[0])
+    backward(w.third, by_top, work.hidden, by_hidden, g.third, spare)
+    scale(by_hidden, work.hidden_slopes)
+    _add_totals(by_hidden, state, units, g.embedding[channel])
+    _add_rows(by_hidden, state, units, work.by_context)
+    backward(w.second, by_hidden, tape.mids[now], tape.by_mids[now], g.second, spare)
+
+
+@inner
+def _back_through_time(w: Layers, g: Layers, tape: Tape, work: Work, channels: Array) -> None:
+    """From the slopes in the middle layers of all steps, which have these `channels`."""
+    state, size, units = len(w.first), len(w.memory) // 4, len(w.third)
+    mids, by_mids, cells, spare, none = tape.mids, tape.by_mids, tape.cells, work.spare, work.none
+    for now in range(len(channels), 0, -1):
+        by_seen, gates = by_mids[now][size:], tape.gates[now]
+        if size:
+            _gate_slopes(by_mids[now], cells[now - 1], cells[now], gates, work.by_cells)
+            _add_totals(gates, 0, 4 * size, g.gates[0])
+            backward(w.entry, gates, mids[now][size:], by_seen, g.entry, spare)
+            backward(w.memory, gates, mids[now - 1], by_mids[now - 1], g.memory, spare)
+        scale(by_seen, tape.mid_slopes[now])
+        _add_totals(by_seen, 0, state, g.embedding[channels[now - 1]])
+        _add_rows(by_seen, 0, state, work.by_context)
+        backward(w.first, by_seen, tape.tops[now][units:], none, g.first, spare)
+    clear(work.by_hidden)
+    backward(w.modulation, work.by_context, work.inside, work.by_hidden, g.modulation, spare)
+    scale(work.by_hidden, work.inside_slopes)
+    backward(w.context, work.by_hidden, work.given, none, g.context, spare)
+
+
+@inner
+def _sequences(
+    w: Layers, g: Layers, places: Places, window: Window, x: Array, tape: Tape, work: Work
+) -> None:
+    """Sum the log probabilities of 16 sequences into `work.sums`; and learn, if there is room for
+    the slopes."""
+    start, length, run_in = window
+    learns, kept = len(work.by_outputs) > 0, len(tape.tops)
+    for each in (work.inside, work.context, work.by_context, work.by_cells):
+        clear(each)
+    for each in (tape.mids[0], tape.cells[0], tape.by_mids[0]):
+        clear(each)
+    product(w.context, work.given, work.inside)
+    silu(work.inside, work.inside_slopes)
+    product(w.modulation, work.inside, work.context)
+    last = was_atom = summed = full(0)
+    for step in range(length):
+        t, now = start + step, (step + 1) % kept
+        channel, features = places.channels[t], tape.tops[now][len(w.third) :]
+        predicted = _features(places, t, work.given, x[0], last, was_atom, features)
+        _forward(w, tape, work, channel, step % kept, now)
+        unit, end = places.scales[channel], get(x[-1], LAGS + t)
+        last, atom = (get(x[0], LAGS + t) - predicted) / unit, end - ATOM
+        low, high = (get(x[len(x) // 2], LAGS + t) - predicted) / unit, (end - predicted) / unit
+        was_atom, counts = if_less(atom, 0, 0, 1), step >= run_in
+        term = log_prob(
+            work.outputs,
+            places.has_atom[t],
+            last,
+            low,
+            high,
+            atom,
+            math.log(unit),
+            get(work.shares, 0) * counts,
+            places.occam,
+            work.scratch,
+            work.by_outputs,
+        )
+        summed = summed + (term + math.log(math.tau) / 2) * counts
+        if learns:
+            _back_to_memory(w, g, tape, work, channel, now)
+    put(work.sums, 0, summed)
+    if learns:
+        _back_through_time(w, g, tape, work, places.channels[start : start + length])
+
+
 @kernel
 def _run(
     w: Layers,
     g: Layers,
     places: Places,
-    start: int,
-    length: int,
-    run_in: int,
+    window: Window,
     inputs: Array,
     values: Array,
     signs: Array,
@@ -204,118 +403,20 @@ def _run(
     first_trial: int,
     out: Array,
 ) -> None:
-    """As a `MemberKernel` does, in the window of `Recurrent.window`. The gradients go to `g`."""
-    learns, state, size, units = len(signs) > 0, len(w.first), len(w.memory) // 4, len(w.third)
-    width, kept = w.last.shape[1], length + 1 if learns else 2  # steps that are stored
-    given, x = panel(w.context.shape[1]), panels(values.shape[2], LAGS + len(places.channels))
-    inside, inside_slopes, context = panel(units), panel(units), panel(state + units)
-    tops, mids, mid_slopes = panels(kept, width), panels(kept, size + state), panels(kept, state)
-    gates, cells, by_mids = panels(kept, 4 * size), panels(kept, size), panels(kept, size + state)
-    hidden, hidden_slopes, top_slopes = panel(units), panel(units), panel(units)
-    outputs, by_outputs = panel(len(w.last)), panel(len(w.last) if learns else 0)
-    by_top, by_hidden, by_context, by_cells = (
-        panel(width),
-        panel(units),
-        panel(state + units),
-        panel(size),
-    )
-    scratch, shares, none = panel(SCRATCH_ROWS), panel(2), panel(0)
-    spare, own_gradient = zeros(LANES, max(width, size + state)), zeros(2, width)
-    own_weights = w.own.reshape(len(w.own), 2, width)
-    put(given, len(given) - 1, 1)
-    span, trials = range(max(0, start - LAGS), start + length), out.shape[1]
+    """As a `MemberKernel` does. The gradients go to `g`."""
+    (start, length, _), learns, trials = window, len(signs) > 0, out.shape[1]
+    tape, work = _tape(w, length + 1 if learns else 2), _work(w, learns)
+    x = panels(values.shape[2], LAGS + len(places.channels))
+    span = range(max(0, start - LAGS), start + length)
+    put(work.given, len(work.given) - 1, 1)
     for first in range(0, out.size, LANES):
-        for each in (inside, context, by_context, by_cells, shares, mids[0], cells[0]):
-            clear(each)
+        clear(work.shares)
         lanes = min(LANES, out.size - first)
         for lane in range(lanes):  # the others keep what they had, and have no share
             row, trial = rows[(first + lane) // trials], first_trial + (first + lane) % trials
-            _load(inputs[row], values[row % len(values), trial], span, lane, given, x)
+            _load(inputs[row], values[row % len(values), trial], span, lane, work.given, x)
             if learns:
-                shares[0, lane] = signs[row, trial] / len(rows)
-        product(w.context, given, inside)
-        silu(inside, inside_slopes)
-        product(w.modulation, inside, context)
-        last = was_atom = summed = full(0)
-
-        for step in range(length):
-            t, before, now = start + step, step % kept, (step + 1) % kept
-            channel, top, mid = places.channels[t], tops[now], mids[now]
-            predicted = _features(places, t, given, x[0], last, was_atom, top[units:])
-            for i in range(state):
-                put(mid, size + i, get(context, i) + w.embedding[channel, i])
-            product(w.first, top[units:], mid[size:])
-            silu(mid[size:], mid_slopes[now])
-            if size:
-                _remember(w, mids[before], mid, cells[before], cells[now], gates[now])
-            for i in range(units):
-                put(hidden, i, get(context, state + i) + w.embedding[channel, state + i])
-                put(top, i, w.shift[0, i])
-            product(w.second, mid, hidden)
-            silu(hidden, hidden_slopes)
-            product(w.third, hidden, top)
-            silu(top, top_slopes)
-            clear(outputs)
-            product(w.last, top, outputs)
-            own = own_weights[channel] if len(own_weights) else none
-            product(own, top, outputs)
-
-            unit, end = places.scales[channel], get(x[-1], LAGS + t)
-            last, atom = (get(x[0], LAGS + t) - predicted) / unit, end - ATOM
-            low, high = (get(x[len(x) // 2], LAGS + t) - predicted) / unit, (end - predicted) / unit
-            was_atom, counts = if_less(atom, 0, 0, 1), step >= run_in
-            weight = get(shares, 0) * counts
-            term = log_prob(
-                outputs,
-                places.has_atom[t],
-                last,
-                low,
-                high,
-                atom,
-                math.log(unit),
-                weight,
-                places.occam,
-                scratch,
-                by_outputs,
-            )
-            summed = summed + (term + math.log(math.tau) / 2) * counts
-            if not learns:
-                continue
-
-            for each in (by_top, by_hidden, by_mids[now]):
-                clear(each)
-            backward(w.last, by_outputs, top, by_top, g.last, spare)
-            if len(own):
-                backward(own, by_outputs, top, by_top, own_gradient, spare)
-                for i in range(2):
-                    for k in range(width):
-                        g.own[channel, i * width + k] += own_gradient[i, k]
-                        own_gradient[i, k] = 0
-            scale(by_top, top_slopes)
-            _add_totals(by_top, 0, units, g.shift[0])
-            backward(w.third, by_top, hidden, by_hidden, g.third, spare)
-            scale(by_hidden, hidden_slopes)
-            _add_totals(by_hidden, state, units, g.embedding[channel])
-            _add_rows(by_hidden, state, units, by_context)
-            backward(w.second, by_hidden, mid, by_mids[now], g.second, spare)
-
-        put(shares, 1, summed)
+                work.shares[0, lane] = signs[row, trial] / len(rows)
+        _sequences(w, g, places, window, x, tape, work)
         for lane in range(lanes):
-            out[(first + lane) // trials, (first + lane) % trials] = shares[1, lane]
-        if not learns:
-            continue
-        for now in range(length, 0, -1):
-            by_seen, channel = by_mids[now][size:], places.channels[start + now - 1]
-            if size:
-                _gate_slopes(by_mids[now], cells[now - 1], cells[now], gates[now], by_cells)
-                _add_totals(gates[now], 0, 4 * size, g.gates[0])
-                backward(w.entry, gates[now], mids[now][size:], by_seen, g.entry, spare)
-                backward(w.memory, gates[now], mids[now - 1], by_mids[now - 1], g.memory, spare)
-            scale(by_seen, mid_slopes[now])
-            _add_totals(by_seen, 0, state, g.embedding[channel])
-            _add_rows(by_seen, 0, state, by_context)
-            backward(w.first, by_seen, tops[now][units:], none, g.first, spare)
-        clear(by_hidden)
-        backward(w.modulation, by_context, inside, by_hidden, g.modulation, spare)
-        scale(by_hidden, inside_slopes)
-        backward(w.context, by_hidden, given, none, g.context, spare)
+            out[(first + lane) // trials, (first + lane) % trials] = work.sums[0, lane]
