@@ -11,7 +11,7 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.thresholds import ABC_PROPOSAL, ABSURD_NATS, NARROWEST_PROPOSAL, WIDE_SHARE
 
 _PROBES = 500  # draws that show a usual log density
-_SPREADS = 5  # from the median to the quartile: four sds of a normal law, with the first
+_SPREADS = 5  # quartile gaps below the lower quartile: four sds below a normal law's mean
 
 
 def fit_proposal(prior: Prior, sample: Sample, most: int, generator: torch.Generator) -> Mixture:

@@ -129,14 +129,14 @@ class Columns:
         cls, values: Tensor, focus: Tensor, observed: Tensor, channels: Tensor
     ) -> "Columns":
         """The same with atoms, and with one scale for each of the `channels` (D,)."""
-        is_shared = channels.bincount() > 1
-        fits, each = [], None if is_shared.all() else cls.fit(values, focus, observed)
+        has_lone_columns = not (channels.bincount() > 1).all()
+        each = cls.fit(values, focus, observed) if has_lone_columns else None
+        fits = []
         for channel in channels.unique().tolist():
             own = (channels == channel).nonzero()[:, 0].to(values.device)
             pooled = [z[:, own].reshape(-1, 1) for z in (values, focus, observed)]
-            fits.append(
-                (each[own] if each and len(own) == 1 else cls.fit(*pooled))._with_atoms(*pooled)
-            )
+            plain = each[own] if each and len(own) == 1 else cls.fit(*pooled)
+            fits.append(plain._with_atoms(*pooled))
         joined = cls(*(torch.cat(parts, -1) for parts in zip(*map(_fields, fits), strict=True)))
         assert joined.atoms is not None
         used = joined.atoms.isfinite().any(1)
