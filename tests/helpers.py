@@ -42,6 +42,14 @@ def assert_moments(samples, mean=0.0, sd=0.1, size=500):
     assert ((samples.std(0) / sd - 1).abs() < 4 / (2 * size) ** 0.5).all(), samples.std(0)
 
 
+def assert_right(samples, mean=0.0, sd=0.1):
+    """The manual's "right": means within 0.3 sds, and sds from 0.85 to 1.25 times the true ones."""
+    mean, sd, samples = (torch.as_tensor(v, dtype=torch.float64) for v in (mean, sd, samples))
+    shifts, ratios = (samples.mean(0) - mean).abs() / sd, samples.std(0) / sd
+    assert (shifts <= 0.3).all(), shifts
+    assert ((ratios >= 0.85) & (ratios <= 1.25)).all(), ratios
+
+
 def exact_moments(prior_draws, log_likelihood):
     """The posterior's mean and sd, from many prior draws weighted by the exact likelihood."""
     weights, theta = log_likelihood.double().softmax(0), prior_draws.double()

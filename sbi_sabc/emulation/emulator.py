@@ -156,8 +156,15 @@ class Emulator:
             )
             for factor, (values, present) in zip(self.factors, parts, strict=True)
         ]
-        terms += [factor.given(succeeded(trials)) for factor in self.success]
-        return lambda *at: torch.stack([term(*at) for term in terms]).sum(0)
+        successes = [factor.given(succeeded(trials)) for factor in self.success]
+
+        def log_likelihoods(free: Tensor, which: Tensor | None = None) -> Tensor:
+            total = torch.stack([term(free, which) for term in terms]).sum(0)
+            for success in successes:  # it may have another number of members, so all share it
+                total = total + success(free, which).mean(0)
+            return total
+
+        return log_likelihoods
 
     def __str__(self) -> str:
         if self.family == AUTOREGRESSIVE:
