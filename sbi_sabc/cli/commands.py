@@ -22,6 +22,7 @@ from sbi_sabc.benchmark import (
     speed,
     timing,
 )
+from sbi_sabc.benchmark import scoreboard as board
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.diagnostics.plots import corner
@@ -128,6 +129,12 @@ def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
         figures.width_against_budget(table).savefig(out / "width.png", dpi=120)
         published = scoring.published(options["data"])
         figures.accuracy_against_budget(table, published).savefig(out / "accuracy.png", dpi=110)
+
+
+def scoreboard(benchmark: str, out: Path | None, **options: Any) -> None:
+    table = board.scoreboard(out=out, **options)
+    _show(table, benchmark, out)
+    print(f"\n{table['right'].sum()} of {len(table)} are right.")
 
 
 def raw_data(benchmark: str, out: Path | None, **options: Any) -> None:

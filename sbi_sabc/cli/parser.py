@@ -60,6 +60,15 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 
 def _add_accuracy_benchmarks(group: Any) -> None:
     ours = [method for method in METHODS if method.startswith("sabc")]
+    about = "accuracy, verdict and CPU time on every problem with a reference"
+    parser = _command(group, "scoreboard", commands.scoreboard, about)
+    parser.add_argument("--problems", dest="names", nargs="+", default=[], help="by default all")
+    parser.add_argument("--module", help="a module whose PROBLEMS are scored too")
+    parser.add_argument("--budgets", nargs="+", type=count, default=[10**4])
+    parser.add_argument("--methods", nargs="+", choices=["sabc", "sabc_appended"], default=["sabc"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    _add_data(parser)
+
     parser = _command(group, "accuracy", commands.accuracy, "C2ST against reference posteriors")
     parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=_TABLE.split())
     parser.add_argument("--budgets", nargs="+", type=count, default=[10**4, 10**5, 10**6])
