@@ -9,7 +9,7 @@ import torch
 from helpers import PRIOR, X_O, assert_moments, noisy, result, sabc
 from matplotlib import pyplot
 from sbi.analysis import plot_summary
-from sbi.diagnostics import check_sbc, check_tarp, run_sbc, run_tarp
+from sbi.diagnostics import check_sbc, run_sbc, run_tarp
 from sbi.diagnostics.misspecification import calc_misspecification_mmd
 from sbi.inference import NPE_C, DirectPosterior
 from sbi.utils import BoxUniform
@@ -71,7 +71,12 @@ def test_sbis_calibration_checks_pass(bent):
     x = squares(theta)
     ranks, average = run_sbc(theta, x, bent, num_posterior_samples=200)
     assert (check_sbc(ranks, theta, average, 200)["ks_pvals"] > 1e-3).all()
-    assert abs(check_tarp(*run_tarp(theta, x, bent, num_posterior_samples=200))[0]) < 1
+    # TARP's coverage is an empirical CDF, so Kolmogorov's bound at the level 0.001 holds for it.
+    bound = 1.95 / len(theta) ** 0.5
+    coverage, level = run_tarp(theta, x, bent, num_posterior_samples=200)
+    assert (coverage - level).abs().max() < bound
+    coverage, level = run_tarp(theta, x / 4, bent, num_posterior_samples=200)  # wrong posteriors
+    assert (coverage - level).abs().max() > bound
     ranks, _ = run_sbc(theta, x, bent, num_posterior_samples=200, reduce_fns=bent.log_prob)
     assert abs(ranks.mean() - 100) < 4 * 58 / 200**0.5
 
@@ -104,7 +109,7 @@ def test_trials_and_gaps_need_no_simulator(trained):
     assert_moments(own, [1, 0], [0.1, 4 / 12**0.5])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_rounds_of_an_external_program_go_through_files():
     def simulator(theta):
         return (3 * theta).sinh() + 0.03 * torch.randn_like(theta)

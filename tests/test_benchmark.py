@@ -61,7 +61,7 @@ def test_error_and_predictive_distance_have_known_values():
     assert judge.scores(torch.zeros(200, 2), None)["predictive"] == pytest.approx(exact, rel=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_method_runs_within_its_budget(monkeypatch):
     monkeypatch.setitem(
         baselines.PRESETS,
@@ -122,7 +122,7 @@ def test_the_compare_command_writes_its_files(capsys):
 
 
 @pytest.mark.parametrize("name", ["SN_y_tot_V2.0.csv", "SN_m_tot_V2.0.csv", "SN_Usoskin.csv"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_run_command_on_the_real_records(name, data):
     arguments = [
         "run",
@@ -147,7 +147,7 @@ def test_a_bad_command_ends_in_a_message(capsys):
     assert "missing.csv" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_benchmarks_run_at_a_small_size():
     for command in (
         "accuracy --tasks gaussian_mixture --budgets 3000 --observations 2",

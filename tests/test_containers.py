@@ -33,7 +33,7 @@ OBSERVATIONS = OUTPUTS | {"series": pd.Series}
     st.sampled_from([np.float32, np.float64]),
     st.booleans(),
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_labels_decide_whatever_holds_them(output, observation, orders, dtype, by_row):
     def simulator(theta):
         theta = np.asarray(theta).reshape(2) if by_row else np.asarray(theta)

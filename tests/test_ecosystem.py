@@ -18,7 +18,7 @@ def posterior():
     return sabc().build_posterior().set_default_x(X_O)
 
 
-@pytest.mark.parametrize("method", ["NPE_C", pytest.param("NPSE", marks=pytest.mark.slow), "SABC"])
+@pytest.mark.parametrize("method", ["NPE_C", pytest.param("NPSE", marks=pytest.mark.long), "SABC"])
 def test_one_script_runs_with_each_method(method):
     prior, _, is_numpy = process_prior(PRIOR)
     simulator = process_simulator(noisy, prior, is_numpy)
@@ -39,7 +39,7 @@ def test_one_script_runs_with_each_method(method):
         assert_moments(samples, 1.0, size=100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sbc_and_tarp_find_it_calibrated():
     theta, simulator = PRIOR.sample((30,)), Counted()
     x, posterior = noisy(theta), sabc(simulator, num_simulations=1_000).build_posterior()
@@ -76,7 +76,7 @@ def test_a_float64_observation_in_an_ensemble_starts_no_second_run():
     assert ensemble.log_prob(X_O[None]).isfinite() and simulator.rows <= 1_000
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sbis_batched_mcmc_keeps_the_observations_apart():
     potential = sabc(num_simulations=1_000).build_posterior().potential_fn
     sampler = MCMCPosterior(potential, PRIOR, num_chains=10, warmup_steps=3, thin=1)

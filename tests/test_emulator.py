@@ -66,7 +66,7 @@ def test_300_simulations_are_of_use():
     assert not found.warnings
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hard_problem_on_few_simulations_warns_at_the_users_line():
     problem = get_problem("slcp_among_noise")
     with pytest.warns(SABCWarning, match="probably too wide or unsettled") as notices:
@@ -83,7 +83,7 @@ def test_a_corrupted_statistic_warns_and_is_left_out():
     assert_moments(found.sample((10_000,))[:, 1], sd=0.1 / 2**0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_wrong_noise_model_warns():
     times = torch.linspace(0, 1, 30)
 

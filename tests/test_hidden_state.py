@@ -129,7 +129,7 @@ def test_a_coarse_emulator_does_not_blame_the_model_alone(monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("deadline", marks=pytest.mark.slow),
+        pytest.param("deadline", marks=pytest.mark.long),
         pytest.param("contagion", marks=pytest.mark.long),
     ],
 )

@@ -23,10 +23,8 @@ BRIEF = {
     "FINAL_PARTICLES": 600,
     "ENERGY_SWEEPS": 40,
 }
-# The case studies take three minutes even so, and their simulators have tests of their own.
 TUTORIALS = [
-    pytest.param(path, marks=pytest.mark.slow if "dynamo" in path.stem else pytest.mark.manual)
-    for path in sorted(ROOT.glob("tutorials/*.ipynb"))
+    pytest.param(path, marks=pytest.mark.manual) for path in sorted(ROOT.glob("tutorials/*.ipynb"))
 ]
 
 

@@ -81,7 +81,7 @@ def test_noise_that_is_too_wide_warns_and_nothing_is_left_out():
     assert not found.left_out and found.with_all_data is found
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_heavy_tails_of_the_model_are_no_outliers():
     x = torch.tensor([[0.1, 0.0], [-0.2, 0.1], [0.0, -0.1], [8.0, 0.2], [0.1, 0.0], [0.0, -0.3]])
     with warnings.catch_warnings(action="ignore", category=SABCWarning):
@@ -107,7 +107,7 @@ def test_under_many_outliers_the_annealing_answers():
     assert "annealing's particles" in str(found)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_value_that_a_wild_one_had_pulled_off_comes_back():
     """The negative minimum first pulls the shape to where the variance looks the wilder."""
     row = misfits._run("contaminated", 2, None)[0]

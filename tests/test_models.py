@@ -64,7 +64,7 @@ def test_if_no_model_fits_that_comes_first():
     assert str(choice).startswith("No model fits")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mass_is_not_compared_with_a_density():
     models = {
         "counts": appended(lambda t: (3 * spread(1.0)(t)).round()),

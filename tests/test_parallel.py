@@ -107,7 +107,7 @@ def test_a_workers_exception_is_the_users_own(client):
         assert (caught.value.theta[:, 0] > 1.9).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     expected = sample(troubled(lambda: None))
     for name, options in (("pool", {"num_workers": 2}), ("dask", {"client": client})):
@@ -121,7 +121,7 @@ def test_a_hung_worker_is_replaced(tmp_path):
     assert (tmp_path / "hung").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simulation_that_always_hangs_is_a_clear_error():
     with pytest.raises(RuntimeError, match="passed its time limit, twice") as caught:
         sample(troubled(lambda: time.sleep(600)), simulation_timeout=0.05)

@@ -54,7 +54,7 @@ def prior_draws(source, n=500_000):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_kind_of_prior_gives_the_exact_posterior(name):
     theta, prior = prior_draws(PRIORS[name])
 
@@ -113,7 +113,7 @@ def test_categorical_parameters(one_hot):
     assert (label(own).bincount(minlength=3) / len(own) - exact).abs().max() < 0.08
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simplex_with_multinomial_counts():
     def simulator(theta):
         return td.Multinomial(30, theta).sample()
@@ -139,7 +139,7 @@ def test_units_and_precision_do_not_matter(unit, origin, dtype):
     assert_moments((own.double() - origin) / unit)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simulator_without_noise():
     own = draws(lambda t: t + t**3, x=torch.tensor([2.0, 0]), num_simulations=20_000)
     assert (own - torch.tensor([1.0, 0])).abs().mean() < 2e-3
@@ -177,7 +177,7 @@ def groups(y=None):
         pyro.sample("y", pd.Normal(effect, 0.5), obs=y)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hierarchical_pyro_model_agrees_with_nuts():
     y, model = torch.tensor([0.3, 1.4, 0.9]), PyroModel(groups, observed="y")
     found = result(
@@ -204,7 +204,7 @@ class Circle:
 
 
 @pytest.mark.parametrize("source", [stats.vonmises(1), Circle()])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_circular_prior_stays_where_it_draws(source):
     def circle(theta):
         return torch.cat([theta.cos(), theta.sin()], 1)

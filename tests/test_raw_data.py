@@ -78,7 +78,7 @@ def test_columns_with_their_own_laws_are_no_sample():
         ("200_trials", "one at"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_raw_data_give_the_exact_posterior(name, chosen):
     problem = RAW_PROBLEMS[name]
     x, simulator = problem.observation(1), Counted(problem.simulator)
@@ -102,7 +102,7 @@ def test_trials_with_gaps():
 
 
 @pytest.mark.parametrize("has_embedding", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_sbis_padding_for_a_varying_number_of_trials(has_embedding):
     theta = PRIOR.sample((2_000,))
     x = noisy(theta[:, None].expand(-1, 10, -1))

@@ -32,7 +32,7 @@ def test_the_moment_check_fails_on_a_wrong_width(factor):
         assert_moments(0.1 * factor * torch.randn(10_000, 2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gaussian_mixture_keeps_its_width():
     found, own, exact = solve("gaussian_mixture", 100_000)
     assert ((own.std(0) / exact.std(0) - 1).abs() < 0.1).all()
@@ -40,7 +40,7 @@ def test_the_gaussian_mixture_keeps_its_width():
     assert "mixed noise" in found.adjustment
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_small_mode_among_distractors_has_its_mass():
     found, own, _ = solve("distractors", 100_000)
     assert float((own > 0).float().mean()) == pytest.approx(0.052, abs=0.015)

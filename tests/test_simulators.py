@@ -92,7 +92,7 @@ def test_exceptions_can_count_as_failures():
         assert_moments(draws(simulator, on_error="reject"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_counts_with_ties_and_a_constant_statistic():
     def simulator(theta):
         return torch.cat([torch.poisson(theta), torch.ones_like(theta)], 1)

@@ -55,7 +55,7 @@ LEARNERS = [
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_learner_finds_what_no_linear_map_can(learner):
     def simulator(theta):
         signs = (torch.randn_like(theta) + 0.7).sign()
@@ -81,7 +81,7 @@ def test_sbis_embeddings_can_be_trained(network):
     assert unexplained(learned, repeated) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_auto_learns_from_raw_data_within_the_budget():
     x, simulator = repeated(X_O[None])[0], Counted(lambda theta: repeated(theta).flatten(1))
     found = result(simulator, x=x.flatten(), num_simulations=30_000)
@@ -149,7 +149,7 @@ def test_no_network_is_used_untrained_or_dropped_in_silence():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_blob_through_the_scripts_cnn():
     axis, prior = (
         torch.arange(32.0),
@@ -205,7 +205,7 @@ def test_only_independent_noise_is_irrelevant():
     assert relevant(theta, torch.stack(columns, 1)).tolist() == [True, True, True, False]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sir_from_raw_counts():
     problem = get_problem("sir_sbibm")
     exact, own = (

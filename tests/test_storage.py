@@ -162,7 +162,7 @@ def test_ctrl_c_keeps_the_work():
     assert resumed.rows < 950
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sigkill_at_twenty_random_moments():
     done = subprocess.run(
         [sys.executable, Path(__file__).with_name("killed_runs.py")], capture_output=True, text=True
