@@ -19,6 +19,7 @@ from sbi_sabc.diagnostics import report
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.priors.prior import Prior, needs_double
+from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import whole
 from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
@@ -95,8 +96,8 @@ class Result:
         left_out: The values or trials that the model cannot fit, and the posterior does without.
     """
 
-    def __init__(self, state: Finished, prior: Prior | None) -> None:
-        self._state = state
+    def __init__(self, state: Finished, prior: Prior | None, setup: Setup | None = None) -> None:
+        self._state, self._setup = state, setup
         self._prior = None if prior is None or prior.is_lost else prior.in_space(state.info.space)
         info, answer = state.info, state.answer
         self.num_simulations, self.num_failed, self.seconds = info.spent, info.failed, info.seconds
@@ -161,7 +162,9 @@ class Result:
     def with_all_data(self) -> "Result":
         """The result with nothing left out. The values that do not fit pull its posterior."""
         with_all = self._state.answer.with_all
-        return Result(replace(self._state, answer=with_all), self._prior) if with_all else self
+        if with_all is None:
+            return self
+        return Result(replace(self._state, answer=with_all), self._prior, self._setup)
 
     @property
     def _approximation(self) -> Approximation:
