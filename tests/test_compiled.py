@@ -10,10 +10,14 @@ import pytest
 import torch
 from hypothesis import given as for_all
 from hypothesis import strategies as st
+from numba import njit
 
 from sbi_sabc import compiling
+from sbi_sabc.compiling.products import product, transpose
 from sbi_sabc.densities import fitting
 from sbi_sabc.densities.mixture import Mixture, monomials
+from sbi_sabc.emulation.compiled.optimiser import CompiledSoap
+from sbi_sabc.emulation.compiled.steps import CompiledSteps
 from sbi_sabc.emulation.law import Family
 from sbi_sabc.emulation.optimiser import Pace, Soap
 from sbi_sabc.emulation.recurrent import Sequence, fit_recurrent
@@ -21,11 +25,6 @@ from sbi_sabc.emulation.regression import fit
 from sbi_sabc.emulation.scales import Columns
 from sbi_sabc.emulation.steps import Batches, TorchSteps
 from sbi_sabc.emulation.training import Dataset, TrainingBudget
-
-njit = pytest.importorskip("numba").njit
-from sbi_sabc.compiling.products import product, transpose  # noqa: E402
-from sbi_sabc.emulation.compiled.optimiser import CompiledSoap  # noqa: E402
-from sbi_sabc.emulation.compiled.steps import CompiledSteps  # noqa: E402
 
 BUDGET = TrainingBudget(members=2, steps=25, batch=32)
 KINDS = {
@@ -155,7 +154,7 @@ def test_a_kernel_from_the_cache_gives_what_the_new_one_gave(tmp_path):
     )
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
     new, cached = (subprocess.check_output([sys.executable, "-c", script], **options) for _ in "12")
-    assert new == cached and list(tmp_path.rglob("*.nbc"))
+    assert new == cached and list(tmp_path.rglob("*.kernel"))
 
 
 @njit

@@ -1,22 +1,41 @@
-"""What the compiled twins of our torch code are built from, and their loading. They need Numba."""
+"""The building blocks of the Numba kernels that stand in for our torch code on the CPU.
 
-from functools import cache
+This module loads kernels on first use, so that importing the package does not import Numba.
+"""
+
+import functools
 from importlib import import_module
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from sbi_sabc.notices import warn
+
 
 def kernels(name: str, inputs: Tensor) -> ModuleType | None:
-    """Our module of this name, if it can serve: on the CPU, with no gradient for the `inputs`."""
-    can_run = inputs.is_cpu and not (inputs.requires_grad and torch.is_grad_enabled())
-    return _load(name) if can_run else None
+    """Return the module `sbi_sabc.<name>` of kernels, or None if torch has to do the work.
+
+    Kernels run on the CPU only, and give no gradient with respect to the `inputs`.
+    """
+    needs_gradient = inputs.requires_grad and torch.is_grad_enabled()
+    return _load(name) if inputs.is_cpu and not needs_gradient else None
 
 
-@cache
-def _load(name: str) -> ModuleType | None:
+@functools.cache
+def can_compile() -> bool:
+    """Return whether Numba imports, and has not been switched off with NUMBA_DISABLE_JIT."""
     try:
-        return import_module(f"sbi_sabc.{name}")
-    except (ImportError, RuntimeError):  # Numba is an extra, and needs a folder for its cache
-        return None
+        numba = import_module("numba")
+    except (ImportError, OSError) as error:
+        warn(
+            f"Numba cannot be imported ({error}). The run goes on in torch, which is several "
+            "times slower. `pip install --upgrade numba` usually mends that."
+        )
+        return False
+    return not numba.config.DISABLE_JIT
+
+
+@functools.cache
+def _load(name: str) -> ModuleType | None:
+    return import_module(f"sbi_sabc.{name}") if can_compile() else None

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from sbi_sabc.compiling.cache import jit
 
 Array = np.ndarray
 LANES = 16
@@ -24,18 +26,19 @@ _ONLY_FROM_KERNELS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": False,
 }
-kernel: Callable[[Callable], Callable] = njit(cache=True, **_OPTIONS)
-allocating: Callable[[Callable], Any] = njit(**_OPTIONS, **_ONLY_FROM_KERNELS)
-# These make no array, so they are spared an atomic count of references for each one that they see.
+# Python calls a `kernel`. Only compiled code calls an `allocating` or an `inner` function.
+kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS)
+allocating: Callable[[Callable], Any] = jit(**_OPTIONS, **_ONLY_FROM_KERNELS)
+# An `inner` function makes no array, so it need not count references to those that it is given.
 _BORROWING: dict[str, Any] = _OPTIONS | _ONLY_FROM_KERNELS | {"_nrt": False}
-inner: Callable[[Callable], Any] = njit(**_BORROWING)
+inner: Callable[[Callable], Any] = jit(**_BORROWING)
 # A kernel that may sum in any order, which lets the compiler vectorise plain loops; and its parts.
 # They are inlined. A function of their own would be compiled twice, with two orders of its sums,
 # and a process that loads the kernel would not get the results of the one that compiled it.
-summing_kernel: Callable[[Callable], Callable] = njit(
-    cache=True, **_OPTIONS, fastmath={"reassoc", "contract"}
+summing_kernel: Callable[[Callable], Callable] = jit(
+    cached=True, **_OPTIONS, fastmath={"reassoc", "contract"}
 )
-summing: Callable[[Callable], Any] = njit(inline="always")
+summing: Callable[[Callable], Any] = jit(inline="always")
 
 FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 

@@ -7,8 +7,8 @@ the lanes are independent, and turns each loop over them into vector instruction
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from sbi_sabc.compiling.cache import jit
 from sbi_sabc.tasks.lanes import OPTIONS, erfc, exp, f32, fill_normals, inline
 from sbi_sabc.tasks.series import LANES
 from sbi_sabc.tasks.solar_dynamo import BLUR
@@ -40,7 +40,7 @@ def _oscillate(y: Any, j: Any, step: Any, strength: Any, normals: Any) -> None:
         pair[3 * LANES + i] = pq * q + pp * p + cross * a + noise_p * b
 
 
-@njit(**OPTIONS)
+@jit(cached=True, **OPTIONS)
 def jansen_rit_paths(
     theta: Any, state: Any, out: Any, step: Any, h: float, substeps: int, dropped: int
 ) -> None:
@@ -121,7 +121,7 @@ def _dynamo_start(theta: Any, h: Any) -> Any:
     return y
 
 
-@njit(**OPTIONS)
+@jit(cached=True, **OPTIONS)
 def dynamo_paths(
     theta: Any, state: Any, out: Any, dt: float, stride: int, warm_up: int, is_euler: bool
 ) -> None:

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import float32, int32, njit, uint32
+from numba import float32, int32, uint32
 from numba.extending import intrinsic
 
+from sbi_sabc.compiling.cache import jit
 from sbi_sabc.tasks.series import LANES
 
 # Fused and reordered arithmetic, but NaN and infinity keep their meaning.
@@ -14,9 +15,8 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "arcp", "nsz", "afn"},
     "error_model": "numpy",
     "nogil": True,
-    "cache": True,
 }
-inline = njit(inline="always", **OPTIONS)
+inline = jit(inline="always", **OPTIONS)
 f32 = np.float32
 
 
@@ -81,7 +81,7 @@ def _next_bits(state: Any, lane: Any) -> Any:
     return uint32(uint32(uint32(total << uint32(7)) | uint32(total >> uint32(25))) + a)
 
 
-@njit(**OPTIONS)
+@jit(**OPTIONS)
 def fill_normals(state: Any, out: Any, lanes: int) -> None:
     """Two standard normals a lane, by Box-Muller: `state` is (4 LANES,), `out` (2 LANES,).
 

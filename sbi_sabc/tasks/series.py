@@ -1,26 +1,28 @@
 """What the two time-series models share: the choice of kernel and bounded memory."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc.compiling import can_compile
 from sbi_sabc.threads import side_by_side
 
 LANES = 64  # paths that a compiled kernel steps side by side
 
 
 def use_kernel(backend: str, theta: Tensor | None = None) -> bool:
-    """Whether `backend` means the compiled kernel, for parameters on this device."""
+    """Return whether `backend` means the compiled kernel, for parameters on this device."""
     if backend not in ("auto", "numba", "torch"):
         raise ValueError(f"backend must be 'auto', 'numba' or 'torch', not {backend!r}.")
-    installed = find_spec("numba") is not None
-    if backend == "numba" and not installed:
-        raise ImportError("The compiled kernel needs Numba: install the extra sbi_sabc[numba].")
+    if backend == "numba" and not can_compile():
+        raise ImportError(
+            "backend='numba' needs a Numba that imports, and NUMBA_DISABLE_JIT must not be set. "
+            "Use backend='auto' to simulate in torch."
+        )
     on_cpu = theta is None or theta.device.type == "cpu"
-    return backend == "numba" or (backend == "auto" and installed and on_cpu)
+    return backend == "numba" or (backend == "auto" and on_cpu and can_compile())
 
 
 def in_chunks(
