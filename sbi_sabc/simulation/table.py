@@ -8,41 +8,60 @@ from torch import Tensor
 # Where a row's θ came from. A positive number is that of a round, and so of its proposal.
 PRIOR, ANNEALING, APPENDED, PROBE, CHECK = 0, -1, -2, -3, -4
 FOLDS = 10
-_FOLD_DIGITS = 2**30  # so far down a ticket that thinning takes no notice
+_FOLD_DIGITS = 2**30  # a row's first fold comes from digits of its ticket that thinning ignores
 
 
 def finite_rows(x: Tensor) -> Tensor:
-    """(n,): the rows with neither NaN nor infinity."""
+    """Return a mask (n,) of the rows of x (n, ...) that hold neither NaN nor infinity."""
     return (x.reshape(len(x), x.shape[1:].numel()) * 0).sum(1) == 0
 
 
 @dataclass(frozen=True)
 class Table:
-    """Simulations in the order of their making, on the CPU.
+    """Simulations in the order in which they were made, on the CPU.
 
-    A row stays in the table while its `ticket` is below its `chance`. A row whose ticket is also
-    below `spared` would have stayed whatever its data, so those rows are a fair sample.
+    A table that grows too large is thinned. Each row draws one uniform number, its `ticket`, and
+    stays for as long as that is below its `chance`.
+
+    Attributes:
+        free: (n, f). θ in free coordinates.
+        data: (n, ...). x, or its fixed statistics.
+        raw: (n, ...). x, if the data are something else and there is room for both; else (n, 0).
+        offsets: (n, k). s − s_o, or the user's distances; (n, 0) until there are statistics.
+        origin: (n,). Where θ came from: one of the constants above, or the number of a round.
+        failed: (n,). Whether the simulation gave NaN or infinity.
+        ticket: (n,). The uniform number that decides whether the row survives thinning.
+        spared: (n,). The probability with which the row was kept whatever its data. The rows whose
+            ticket is below it are an unbiased sample of the simulations.
+        chance: (n,). The probability with which the row was kept, given its data.
+        log_likelihood: (n,). That of x_o at θ if the simulator gives it, and else NaN.
+        folds: (n,). The row's fold for cross-validation, a number below `FOLDS`. Rows that are not
+            independent have the same fold. By default it is random.
     """
 
-    free: Tensor  # (n, f): θ in free coordinates
-    data: Tensor  # (n, ...): x, or its fixed statistics
-    raw: Tensor  # (n, ...): x, where the data are something else and there is room; or (n, 0)
-    offsets: Tensor  # (n, k): s − s_o, or the user's distances; (n, 0) before there are statistics
+    free: Tensor
+    data: Tensor
+    raw: Tensor
+    offsets: Tensor
     origin: Tensor
     failed: Tensor
     ticket: Tensor
     spared: Tensor
     chance: Tensor
-    log_likelihood: Tensor = None  # type: ignore[assignment]  # of x_o, or NaN
+    log_likelihood: Tensor = None  # type: ignore[assignment]
+    folds: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.log_likelihood is None:
             object.__setattr__(self, "log_likelihood", torch.full_like(self.chance, torch.nan))
+        if self.folds is None:
+            object.__setattr__(self, "folds", (self.ticket * _FOLD_DIGITS % 1 * FOLDS).long())
 
     @classmethod
     def of(
         cls, free: Tensor, data: Tensor, raw: Tensor, origin: int, generator: torch.Generator
     ) -> "Table":
+        """Return new rows of one `origin`, with fresh tickets and no offsets."""
         free, data = free.cpu(), data.cpu()
         one = free.new_ones(len(free), dtype=torch.float64)
         ticket = torch.empty_like(one).uniform_(generator=generator)
@@ -57,7 +76,7 @@ class Table:
 
     @classmethod
     def joined(cls, parts: list["Table"]) -> "Table":
-        """All their rows. A column that some of them lack is dropped."""
+        """Return the rows of all `parts`. A column that some of them lack is dropped."""
         parts = [part for part in parts if len(part)] or parts[-1:]
         if len(parts) == 1:
             return parts[0]
@@ -83,37 +102,34 @@ class Table:
 
     @property
     def has_data(self) -> bool:
-        """False only for runs that began in format 1, which kept just the offsets of some."""
+        """Whether the rows have their data. Runs from format 1 kept only the offsets of some."""
         return self.data.shape[1:].numel() > 0
 
     @property
     def width(self) -> int:
-        """Numbers of four bytes in a row."""
+        """The memory that one row takes, in units of four bytes."""
         sizes = (c.shape[1:].numel() * c.element_size() for c in vars(self).values())
         return -(-sum(sizes) // 4)
 
-    @property
-    def folds(self) -> Tensor:
-        """(n,): a number below `FOLDS`, by far digits of the ticket."""
-        return (self.ticket * _FOLD_DIGITS % 1 * FOLDS).long()
-
     def in_sets(self, size: int, folds: Tensor) -> "Table":
-        """Rows in these `folds`, of which every `size` in a row stay or go together."""
-        shared = (self.ticket[::size].repeat_interleave(size) * _FOLD_DIGITS).floor()
-        return replace(self, ticket=(shared + (folds + 0.5) / FOLDS) / _FOLD_DIGITS)
+        """Return the rows in these `folds` (n,), with each `size` consecutive ones as a set.
+
+        The rows of a set share one ticket, so thinning keeps or drops the set whole.
+        """
+        return replace(self, ticket=self.ticket[::size].repeat_interleave(size), folds=folds)
 
     def fair(self, most: int) -> "Table":
-        """Up to about `most` rows, chosen whatever their data."""
+        """Return up to about `most` rows, chosen without regard to their data."""
         count = int((self.ticket < self.spared).sum())
         if count == len(self) <= most:
             return self
         return self[self.ticket < self.spared * min(1, most / max(1, count))]
 
     def thinned(self, size: int, wanted: Tensor) -> "Table":
-        """A fair sample of about `size` rows, and others with the chances `wanted`.
+        """Return an unbiased sample of about `size` rows, and others with the chances `wanted`.
 
-        The fair sample favours the latest round, which is nearest to the posterior. That looks at
-        no row's data, so it leaves the law of x given θ as it is.
+        The unbiased sample favours the latest round, which is nearest to the posterior. That looks
+        at no row's data, so it leaves the law of x given θ as it is.
         """
         fair = self.ticket < self.spared
         latest = self.origin == self.origin[-1]
