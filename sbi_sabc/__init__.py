@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sbi_sabc import old_names
+from sbi_sabc.storage import old_names
 
 if TYPE_CHECKING:
     from sbi_sabc.comparison.side_by_side import compare
@@ -28,7 +28,8 @@ __all__ = [
     "compare_models",
 ]
 
-# Names load on first use, so that workers, and readers of saved results, need not import sbi.
+# The module of each public name. It is imported on first use, so that workers and readers of saved
+# results need not import sbi.
 _HOMES = {
     "SABC": "inference",
     "SABCPosterior": "posterior",
@@ -40,7 +41,7 @@ _HOMES = {
 } | dict.fromkeys(("Infomax", "SliceInfomax", "VariationalInfomax"), "statistics.learners")
 
 
-old_names.register()
+old_names.supply_removed_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Designs that no run chooses any more, and that stored emulators still have."""
+"""Kinds of emulator that are no longer trained, but that old files hold and must still evaluate."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,12 @@ _LAGS = 2
 
 @dataclass(frozen=True)
 class TwoLagView(View):
-    """Each step of a series given the two before it, by one law for all times; and its start."""
+    """A series as format version 2 modelled it, in two parts.
+
+    The first part has a window for each step: the two steps before it, on which the density is
+    conditioned, and the step itself. One density serves all windows. The second part is the first
+    two steps of the series.
+    """
 
     structure: Structure
 
@@ -24,7 +29,7 @@ class TwoLagView(View):
         return [MaskedValues(windows, present), MaskedValues.single(items[:, :_LAGS].flatten(1))]
 
     def covers(self, data: Tensor) -> bool:
-        return False  # it cannot generate them
+        return False  # this view cannot generate a whole series
 
     def loses(self, data: Tensor) -> bool:
         return True

@@ -1,6 +1,8 @@
-"""Reading format version 1, in which a record is {"class": name, "fields": {...}}.
+"""The reader for run files of format version 1.
 
-There a run was one record with an agenda of named stages, and kept only the rounds' valid rows.
+In that format a record is {"class": name, "fields": {...}}. A run was a single record, whose
+"agenda" listed the stages that were still to come. Of its simulations it kept only those of the
+rounds that had not failed.
 """
 
 import math
@@ -20,14 +22,17 @@ from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.storage.schema import RECORDS, Decoder
 from sbi_sabc.weighting.pool import Round, log_weights
 
-# Records whose fields are those of version 2, or the first of them.
+# Classes whose stored fields today's records still accept under the same names.
 _UNCHANGED = "Identity Space Block Probe Convention Limits Population Energy Log Mixture Kernel"
 _SAME = {name: name.lower() for name in f"{_UNCHANGED} Density Warp Predictive".split()}
 _SAME["Annealing"] = "ensemble"
-_TOO_MANY = "too many statistics and parameters"  # to adjust for, so the posterior was too wide
+# Version 1 gave this reason when it skipped its regression adjustment and the result was too wide.
+_TOO_MANY = "too many statistics and parameters"
 
 
 class _OldDecoder(Decoder):
+    """Builds today's records where they fit, and plain namespaces for all other classes."""
+
     def record(self, value: dict, fields: dict[str, Any]) -> Any:
         name = value["class"]
         if name == "Approximation":
@@ -36,6 +41,7 @@ class _OldDecoder(Decoder):
 
 
 def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
+    """Return today's state for the run in a file, given its JSON tree and its tensors."""
     old = _OldDecoder(tensors)(tree)
     observation = Observation(old.x_o, old.trials)
     identity = old.identity, old.space, old.parameter_names, observation, old.seed, old.probe
@@ -70,6 +76,7 @@ def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
 
 
 def _table(old: Old) -> Table:
+    """Return the stored simulations: the rounds' rows, or before any round the prior draws."""
     if old.pool is None or old.pool.rows is None:
         nothing = torch.empty(0, len(old.space.discrete), dtype=old.space.dtype, device="cpu")
         free, data = (old.draws.free, old.draws.data) if old.draws else (nothing, nothing)
@@ -81,7 +88,12 @@ def _table(old: Old) -> Table:
 
 
 def _search(old: Old, statistics: Statistics) -> new.Search:
-    """Version 1 counted all prior draws together, and had no first ones after a restart."""
+    """Return the rounds, with the number of prior draws that belong to each.
+
+    Version 1 stored only the total of the prior draws. Each round drew 5% of its rows from the
+    prior, and the rest of the total came before the rounds. After a restart of the rounds, those
+    first draws were no longer kept.
+    """
     if old.pool is None:
         return new.Search(statistics, old.relevant, 0, [], [])
     from_prior, *counts = old.pool.counts
@@ -96,6 +108,7 @@ def _search(old: Old, statistics: Statistics) -> new.Search:
 
 
 def _answer(old: Old) -> new.Answer:
+    """Return the stored posterior density, with ABC's weights if the run had rounds."""
     if (refined := old.refinement) is None:
         return new.Answer("none (the paper's algorithm)", old.approximation)
     done, rows = refined.adjustment, old.pool.rows

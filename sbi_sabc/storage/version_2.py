@@ -1,7 +1,10 @@
-"""Reading the pickles of format version 2, which held the working objects of that release.
+"""The reader for the pickles of format version 2.
 
-Its runs need no reader: their records are a part of today's. The attributes of its classes were
-mostly the fields of those records, so the rest become records in the same way.
+That release pickled the working objects of its trainers, posteriors, estimators and results.
+`old_names` lets them be unpickled as bare attributes, and this module converts those into today's
+records. Most attributes already have the names of the records' fields.
+
+The run files of version 2 need no reader, because their records are a subset of version 3's.
 """
 
 from dataclasses import replace
@@ -12,17 +15,26 @@ import torch
 from sbi_sabc.emulation.emulator import FittedEmulator
 from sbi_sabc.emulation.validation import Score, ValidationSet
 from sbi_sabc.statistics.fitted import Statistics
-from sbi_sabc.storage import pickles, snapshots
+from sbi_sabc.storage import old_names, pickles, snapshots
 from sbi_sabc.storage.schema import RECORDS, build
 
+old_names.supply_removed_classes()
+
+# The record that each old class becomes. Most classes have kept their names.
 _RENAMED = {"Ledger": "ledger", "Factor": "factor", "Lesson": "training set"}
 _RENAMED |= {"StepView": "two-lag view", "_Fitted": "empirical prior"}
 _RECORD_OF = {kind.__name__: name for name, (kind, _) in RECORDS.items()} | _RENAMED
 _FIELD_OF = {"_approximation": "approximation"}
+# The settings that may hold objects of the user's, which are kept as they are.
+_USER_SETTINGS = ("statistics", "distance")
 
 
 class Upgrade:
-    """Each method takes the pickled state of an old object, and gives its snapshot."""
+    """Converts old objects. Each public method takes a pickled state and returns its snapshot.
+
+    Args:
+        to_cpu: Whether to put tensors that were saved on a GPU on the CPU.
+    """
 
     def __init__(self, to_cpu: bool) -> None:
         self._to_cpu = to_cpu
@@ -67,6 +79,7 @@ class Upgrade:
         return snapshots.SavedResult(_record(state["_state"]), _prior(state["_prior"]))
 
     def _cache(self, cache: Any) -> snapshots.SavedCache:
+        """Convert a cache of runs with a simulator, or one of emulators without."""
         if type(cache).__name__ == "Runs":
             setup = pickles.loads_with_gaps(cache.setup, self._to_cpu)
             runs = [
@@ -93,7 +106,8 @@ class Upgrade:
     def _setup(
         self, prior: Any, simulator: Any, settings: Any, appended: Any, network: Any
     ) -> snapshots.SavedSetup:
-        own = {name: pickles.unless_missing(vars(settings)[name]) for name in _USERS}
+        """Convert what the user asked for. Objects whose code has moved become `Lost`."""
+        own = {name: pickles.unless_missing(vars(settings)[name]) for name in _USER_SETTINGS}
         rest = {name: _record(value) for name, value in vars(settings).items() if name not in own}
         return snapshots.SavedSetup(
             _prior(prior),
@@ -111,10 +125,8 @@ class Upgrade:
         )
 
 
-_USERS = ("statistics", "distance")
-
-
 def _prior(prior: Any) -> snapshots.SavedPrior | None:
+    """Convert a prior: the user's own, or the density that was fitted to the appended θ."""
     if prior is None:
         return None
     is_fitted = type(prior.source).__name__ == "_Fitted"
@@ -123,7 +135,11 @@ def _prior(prior: Any) -> snapshots.SavedPrior | None:
 
 
 def _emulator(trained: Any) -> snapshots.SavedEmulator:
-    """That release kept the held-out rows, and worked out the optimism for each observation."""
+    """Convert an emulator of appended simulations.
+
+    Version 2 stored the held-out rows in the place of the optimism, which is how much better the
+    emulator scores on its training rows than on those. So the optimism is computed here.
+    """
     entry = trained.entry
     fitted = FittedEmulator(
         _record(entry.emulator),
@@ -145,7 +161,7 @@ def _emulator(trained: Any) -> snapshots.SavedEmulator:
 
 
 def _record(old: Any) -> Any:
-    """Today's records for old objects, wherever they are within `old`."""
+    """Return `old` with every object of an old class in it replaced by today's record."""
     if isinstance(old, torch.Tensor):
         return old.cpu()
     if isinstance(old, list | tuple):
