@@ -41,6 +41,7 @@ from sbi_sabc.problem.conditions import Conditions, Trials
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.labels import Axis, Entry, Fields, Layout
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import state
@@ -82,10 +83,17 @@ RECORDS: dict[str, tuple[type, str]] = {
     "trials": (Trials, "values conditions"),
     "probe": (Probe, "convention theta x repeatable simulations concern"),
     "convention": (Convention, "numpy form shape labels=layout has_law"),
+    "layout": (Layout, "entries kind columns row_name"),
+    "entry": (Entry, "axes kind dtype"),
+    "axis": (Axis, "size name labels levels is_numbered"),
+    "fields": (Fields, "tensors layout"),
     "limits": (Limits, "num_simulations max_sweeps max_time"),
     "goal": (state.Goal, "rows seconds"),
     # The work so far.
-    "table": (Table, "free data raw offsets origin failed ticket spared chance log_likelihood"),
+    "table": (
+        Table,
+        "free data raw offsets origin failed ticket spared chance log_likelihood folds",
+    ),
     "chain": (state.Chain, "annealing log statistics names"),
     "ensemble": (sweep.Ensemble, "population energy beta accepted"),
     "population": (metropolis.Population, "theta log_prior distances energies"),
