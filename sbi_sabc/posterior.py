@@ -86,13 +86,12 @@ class SABCPosterior(NeuralPosterior):
     ) -> Result:
         x, setup = self._observation(x), self._runs.setup
         if limits is None and (state := self._runs.finished(x)):
-            return Result(state, setup.prior)
+            return Result(state, setup.prior, setup)
         if setup.settings.seed is not None:
             seed = setup.settings.seed
         seed, limits = draw_seed() if seed is None else seed, limits or setup.settings.limits
-        result = Result(
-            self._runs.complete(x, seed, limits, show and self._shows_progress), setup.prior
-        )
+        state = self._runs.complete(x, seed, limits, show and self._shows_progress)
+        result = Result(state, setup.prior, setup)
         for message in result.warnings:
             warn(message)
         return result

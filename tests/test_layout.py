@@ -10,7 +10,7 @@ PACKAGE = Path(sbi_sabc.__file__).parent
 ORDER = (
     "old_names notices modes thresholds atomic memory threads compiling annealing simulation "
     "priors statistics densities weighting emulation checks problem stages amortised storage "
-    "runs diagnostics arguments posterior estimator likelihood inference models tasks "
+    "runs prediction diagnostics arguments posterior estimator likelihood inference models tasks "
     "comparison benchmark cli __main__"
 ).split()
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

@@ -25,6 +25,7 @@ from sbi_sabc.benchmark import (
 from sbi_sabc.benchmark import scoreboard as board
 from sbi_sabc.comparison import figures, side_by_side
 from sbi_sabc.comparison.methods import sabc_options
+from sbi_sabc.diagnostics.csv_files import write_csv
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
@@ -66,7 +67,7 @@ def _report(problem: ObservedTask, out: Path, cuts: bool = False, **options: Any
         )
     print(text)
     (out / "report.txt").write_text(text + "\n", encoding="utf-8")
-    draws.to_csv(out / "posterior.csv", index=False)
+    write_csv(draws, out / "posterior.csv")
     picture.savefig(out / "posterior.png", dpi=120)
     result.plot_history().savefig(out / "history.png", dpi=120)
     if not result.misfit.table.empty:
@@ -115,7 +116,7 @@ def _show(table: pd.DataFrame, name: str, out: Path | None) -> None:
     print(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     if out:
         out.mkdir(parents=True, exist_ok=True)
-        table.to_csv(out / f"{name}.csv", index=False)
+        write_csv(table, out / f"{name}.csv")
 
 
 def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
