@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc import old_names
 from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import MOVES, Move, Randomness
@@ -108,6 +107,3 @@ def _cool(outcome: Outcome, energy: Energy, rules: Rules) -> Tensor:
     beta = np.full(len(varies), cooled.sum() / len(cooled))
     beta[varies] = cooled
     return torch.from_numpy(beta)
-
-
-__getattr__ = old_names.only("Annealing")

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_sabc import old_names, thresholds
+from sbi_sabc import thresholds
 from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
 from sbi_sabc.emulation.linearity import is_linear
 from sbi_sabc.emulation.recurrent import Recurrent, Sequence, fit_recurrent
@@ -337,6 +337,3 @@ class FittedEmulator:
     lost: float = 0.0
     mismatch: float = math.nan
     rival: Emulator | None = None
-
-
-__getattr__ = old_names.only("Factor", "Lesson")

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_sabc import old_names
 from sbi_sabc.emulation.recurrent import Sequence
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.structure import Structure
@@ -157,6 +156,3 @@ class StatisticView(View):
 
     def __str__(self) -> str:
         return f"statistics learned from {self.structure}"
-
-
-__getattr__ = old_names.only("StepView")

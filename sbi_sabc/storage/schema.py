@@ -6,7 +6,7 @@ Version 2 is a part of it: runs alone, with fewer records and fields.
 
 In the JSON a tensor is {"tensor": key}, a dictionary {"dict": {...}}, a tuple {"tuple": [...]}, a
 path {"path": text}, a record {"record": name, "fields": {...}}, and an object of the user's
-{"pickle": key of its bytes}.
+{"pickle": key of its bytes}. A record of weights also has "constants": {...}; see `constants`.
 """
 
 from collections.abc import Callable
@@ -49,7 +49,7 @@ from sbi_sabc.statistics import learners
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.statistics.training import Training
-from sbi_sabc.storage import pickles, snapshots
+from sbi_sabc.storage import constants, pickles, snapshots
 from sbi_sabc.storage.retired import TwoLagView
 from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
@@ -220,7 +220,10 @@ class Encoder:
                 stored: self(getattr(value, attribute), name if stored in _HELD else stored)
                 for stored, attribute in _attributes(name).items()
             }
-            return {"record": name, "fields": fields}
+            record = {"record": name, "fields": fields}
+            if used := constants.of_record(name, vars(value)):
+                record["constants"] = used
+            return record
         if isinstance(value, dict) and all(isinstance(key, str) for key in value):
             return {"dict": {key: self(item, key) for key, item in value.items()}}
         if type(value) is list and role != "prior":
@@ -254,8 +257,12 @@ def _pickled(value: Any, role: str) -> Tensor:
     return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
 
 
-def build(name: str, fields: dict[str, Any]) -> Any:
-    """The record of this name, from its stored fields. A file may lack those with a default."""
+def build(name: str, fields: dict[str, Any], trained_under: dict[str, Any] | None = None) -> Any:
+    """Return the record of this name from its stored fields; those with a default may be missing.
+
+    `trained_under` has the constants that were stored beside the record, if there were any.
+    """
+    constants.check(name, fields, trained_under)
     pairs = _attributes(name).items()
     return RECORDS[name][0](**{own: fields[stored] for stored, own in pairs if stored in fields})
 
@@ -290,7 +297,7 @@ class Decoder:
         return value
 
     def record(self, value: dict, fields: dict[str, Any]) -> Any:
-        return build(value["record"], fields)
+        return build(value["record"], fields, value.get("constants"))
 
 
 def moved(record: Any, device: str) -> Any:
