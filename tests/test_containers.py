@@ -127,6 +127,8 @@ def test_code_written_for_numpy_gets_arrays():
         lambda theta, rng: np.asarray(theta) + 0.1 * rng.normal(size=theta.shape),
         lambda theta, seed: np.random.default_rng(seed).normal(theta, 0.1),
         lambda theta, generator: torch.normal(theta, 0.1, generator=generator),
+        lambda rng, theta: rng.normal(theta, 0.1),
+        lambda rng, a, b, size: rng.normal([float(a), float(b)], 0.1, size),
     ],
 )
 def test_a_simulator_may_ask_for_its_randomness(simulator):

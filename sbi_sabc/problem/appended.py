@@ -10,30 +10,61 @@ from torch import Tensor
 
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.prior import Prior
-from sbi_sabc.problem.conditions import Conditions, joined
-from sbi_sabc.problem.tables import copies
-from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
+from sbi_sabc.problem.conditions import Conditions, side_by_side, trial_rows
+from sbi_sabc.problem.rows import Rows, paired, read_beside
+from sbi_sabc.problem.tables import copies, lacks_noise
+from sbi_sabc.simulation.containers import as_data, by_parameter
+from sbi_sabc.simulation.labels import Axis, Fields, Layout
+from sbi_sabc.simulation.packing import arranged, check_names, layout_of, split_by_names, unpacked
+
+NO_NOISE = (
+    "The appended rows have no noise of their own: x is a smooth function of theta, as it is when "
+    "every row was simulated with the same seed. If the observation has noise, a posterior from "
+    "these rows is far too narrow. Simulate each row with fresh noise."
+)
 
 
 @dataclass(frozen=True)
 class Appended:
-    """θ (n, d) and x (n, ...) on the CPU, failures included. Round 0 means drawn from the prior."""
+    """The appended simulations on the CPU, failures included.
+
+    Attributes:
+        theta: (n, d).
+        x: (n, ...). With conditions, it has those as its first columns.
+        rounds: (n,). The round of each row. Round 0 was drawn from the prior.
+        layout: The labels of x, if it had any.
+        is_own: Whether a run of the same simulator made the rows.
+        conditions: The description of the conditions, if there are any.
+        theta_layout: The labels of the parameters, if θ had any.
+    """
 
     theta: Tensor
     x: Tensor
     rounds: Tensor
-    layout: Layout | None = None  # the labels of x, if it had any
-    is_own: bool = False  # whether a run of the same simulator made them
-    conditions: Conditions | None = None  # if the first columns of x are those
-    theta_layout: Layout | None = None  # the labels of θ, if it had any
+    layout: Layout | None = None
+    is_own: bool = False
+    conditions: Conditions | None = None
+    theta_layout: Layout | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("layout", "theta_layout"):  # older files hold only the size of each entry
+            if (layout := getattr(self, name)) is not None:
+                object.__setattr__(self, name, Layout.of(layout))
 
     @cached_property
     def is_copy(self) -> Tensor:
-        """(n,): the rows that only repeat another, and so count for nothing."""
+        """A mask (n,) of the rows that only repeat another, and so count for nothing."""
         return copies(self.theta, self.x)
 
+    @cached_property
+    def lacks_noise(self) -> bool:
+        """Whether x is a function of θ and the conditions, as when all rows share one seed."""
+        rows, count = ~self.is_copy, self.conditions.count if self.conditions else 0
+        x = self.x[rows].reshape(int(rows.sum()), -1)
+        return lacks_noise(torch.cat([self.theta[rows], x[:, :count]], 1), x[:, count:])
+
     def under(self, prior: Prior) -> "Appended":
-        """The same rows for another prior. If it could not have drawn them, they are a round."""
+        """Return the rows for another prior, as later rounds if it could not have drawn them."""
         first = self.theta[self.from_prior]
         if first.shape[1] != prior.space.num_parameters:
             raise ValueError(
@@ -47,12 +78,10 @@ class Appended:
         )
 
     def ordered(self, layout: Layout | None) -> Tensor:
-        """x with its labelled columns in the order of `layout`."""
-        if layout is None or self.layout is None or list(layout) == list(self.layout):
+        """Return x with its labelled values in the order of `layout`."""
+        if layout is None or self.layout is None or layout.entries is self.layout.entries:
             return self.x
-        sizes = list(self.layout.values())
-        parts = self.x.unbind(2) if self.x.ndim == 3 else self.x.split(sizes, 1)
-        return arranged(dict(zip(self.layout, parts, strict=True)), layout)
+        return arranged(unpacked(self.x, self.layout, [Axis(len(self.x))]), layout)
 
     @property
     def from_prior(self) -> Tensor:
@@ -69,26 +98,27 @@ def append(
     proposal: Any,
     conditions: Any = None,
 ) -> Appended:
-    """`old` with copies of the new rows.
+    """Return `old` with copies of the new rows added.
 
-    Labelled columns go in the order of the earlier ones, or else of the given names.
+    Labelled columns are put in the order of the earlier ones, or else in that of the parameters'
+    `names` and of the `statistic_names`. Labelled rows are paired by their labels.
     """
-    about = None
     if old is not None and (old.conditions is None) != (conditions is None):
         raise ValueError("Pass conditions= with all appended simulations, or with none.")
-    if conditions is not None:
-        trials = joined(x, conditions, old.conditions if old else None)
-        x, about = trials.values, trials.conditions
-    theta, x, layout = as_data(theta), as_data(x), None if old is None else old.layout
-    theta_layout = None if old is None else old.theta_layout
-    if isinstance(theta, dict):
-        rows = len(torch.atleast_1d(next(iter(theta.values()))))
-        theta_layout = theta_layout or _ordered(layout_of(theta, rows), names)
-        theta = arranged(theta, theta_layout, side_by_side=True)
-    if isinstance(x, dict):
-        layout = layout or _ordered(layout_of(x, len(theta)), statistic_names)
-        x = arranged(x, layout)
-    theta, x = theta.cpu().clone(), x.cpu().clone()
+    parameters = _parameter_rows(read_beside(theta, [x, conditions]), old, names)
+    theta_layout, layout, about = parameters.layout, None, None
+    if conditions is None:
+        count = len(torch.atleast_1d(parameters.values))
+        data = _data_rows(read_beside(x, [theta], count), old, statistic_names, count)
+        theta, x = paired({"theta": parameters, "x": data}).values()
+        layout = data.layout
+    else:
+        data, given, about = trial_rows(x, conditions, old and old.conditions, theta)
+        theta, x, conditions = paired(
+            {"theta": parameters, "x": data, "conditions": given}
+        ).values()
+        x = side_by_side(conditions, x)
+    theta, x = theta.clone(), x.clone()
     known = theta if old is None else old.theta
     d = prior.space.num_parameters if prior else known.shape[1:].numel()
     if not theta.ndim or not x.ndim or len(theta) != len(x) or not len(x):
@@ -110,14 +140,17 @@ def append(
             f"{tuple(x.shape[1:])}."
         )
     theta = theta.reshape(len(x), d)
-    fair = proposal is None
+    from_prior = proposal is None
     if prior is not None:
-        fair = (fair or prior.equals(proposal)) and _look_fair(prior, theta, proposal is not None)
-    number = 0 if fair else 1 + (0 if old is None else int(old.rounds.max()))
+        from_prior = from_prior or prior.equals(proposal)
+        from_prior = from_prior and _looks_drawn_from(prior, theta, proposal is not None)
+    number = 0 if from_prior else 1 + (0 if old is None else int(old.rounds.max()))
     new = Appended(
         theta, x, torch.full((len(x),), number, device="cpu"), layout, False, about, theta_layout
     )
     known_copies = 0
+    if new.lacks_noise:
+        warn(NO_NOISE)
     if old is not None:
         both = {
             name: torch.cat([vars(old)[name], vars(new)[name]]) for name in ("theta", "x", "rounds")
@@ -128,13 +161,39 @@ def append(
     return new
 
 
-def _ordered(layout: Layout, names: Sequence[str] | None) -> Layout:
-    """In the order of the `names`, if those are meant for these labels."""
-    is_meant = names is not None and set(names) & set(layout)
-    return {name: layout.get(name, 1) for name in names} if is_meant else layout  # type: ignore[union-attr]
+def _parameter_rows(theta: Fields, old: Appended | None, names: Sequence[str] | None) -> Rows:
+    """Read θ, with its columns in the order of the `old` ones or else of the `names`."""
+    layout = old.theta_layout if old else None
+    theta = by_parameter(theta, list(layout) if layout else names)
+    if theta.layout.is_one_array:  # at most its rows have labels
+        return replace(Rows.of(theta, None), layout=layout)
+    count = theta.first.axes[0].size if theta.first.axes else 1
+    layout = layout or _in_order_of(names, layout_of(theta, count))
+    return Rows.of(theta, layout, side_by_side=True)
 
 
-def _look_fair(prior: Prior, theta: Tensor, is_declared: bool) -> bool:
+def _data_rows(x: Fields, old: Appended | None, names: Sequence[str] | None, count: int) -> Rows:
+    """Read `count` rows of x, with the columns in the order of the `old` ones or of the `names`."""
+    layout = old.layout if old else None
+    if layout is None and isinstance(as_data(x), Fields):
+        x = split_by_names(x, names)
+        layout = _in_order_of(names, layout_of(x, count))
+    return Rows.of(x, layout, count)
+
+
+def _in_order_of(names: Sequence[str] | None, layout: Layout) -> Layout:
+    """Return the layout in the order of the `names`, if those are meant for its entries."""
+    if names is None or not set(names) & set(layout):
+        return layout
+    check_names(layout, names)
+    return replace(layout, entries={name: layout.entries[name] for name in names}, columns=None)
+
+
+def _looks_drawn_from(prior: Prior, theta: Tensor, is_declared: bool) -> bool:
+    """Return whether θ looks drawn from the prior, and warn if not.
+
+    `is_declared` says that the user has named the prior as the proposal.
+    """
     own = prior.space.to_theta(prior.draws)
     constant = (theta == theta[0]).all(0) & ((own == own[0]).double().mean(0) < 0.01)
     if len(theta) > 1 and constant.any():

@@ -1,124 +1,210 @@
 """Known conditions of each trial, such as a stimulus or a dose.
 
-They travel as the first columns of the data, to which an emulator gives no law.
+They are joined to the data as their first columns. An emulator takes those columns as inputs, and
+learns the distribution of the others.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sbi_sabc.simulation.containers import Layout, arranged, as_data, column_names, layout_of
-from sbi_sabc.simulation.seeding import randomness, seed_argument
+from sbi_sabc.problem.rows import Rows, paired, read_beside
+from sbi_sabc.simulation.calls import CallForm, read_output
+from sbi_sabc.simulation.containers import as_data
+from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
+from sbi_sabc.simulation.packing import aligned, column_names, packed, unpacked
+from sbi_sabc.simulation.rebuilding import with_complex
+
+_LARGEST_INTEGER = 2**53  # up to which float64 holds every integer
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """How the joined columns divide: the shapes and labels of one trial's conditions and data."""
+    """How the joined columns divide into one trial's conditions and its data.
+
+    Attributes:
+        shape: The shape of one trial's conditions.
+        layout: Their labels, if they have any.
+        x_shape: The shape of one trial's data.
+        x_layout: Their labels, if they have any.
+        dtypes: The dtype in which each entry of the conditions was given, by the entry's name.
+            An entry that has none here reaches the simulator in the dtype of θ.
+    """
 
     shape: list[int]
     layout: Layout | None
     x_shape: list[int]
     x_layout: Layout | None
+    dtypes: dict[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("layout", "x_layout"):  # older files hold only the size of each entry
+            if (layout := getattr(self, name)) is not None:
+                object.__setattr__(self, name, Layout.of(layout))
 
     @property
     def count(self) -> int:
+        """The number of columns that the conditions take."""
         return torch.Size(self.shape).numel()
 
     def names(self, given: list[str] | None) -> list[str]:
-        """For the joined columns; those of x may be `given`."""
+        """Return a name for each of the joined columns. Those of the data may be `given`."""
         size = torch.Size(self.x_shape).numel()
-        own = (
-            column_names(self.layout)
-            if self.layout
-            else [f"condition[{i}]" for i in range(self.count)]
-        )
+        own = column_names(self.layout or {"condition": self.count}, "condition")
         rest = column_names(self.x_layout) if self.x_layout else [f"x[{i}]" for i in range(size)]
-        return own + (given if given and len(given) == size else rest)
+        is_given = given is not None and len(given) == size and set(given) != set(rest)
+        return own + (given if given and is_given else rest)
 
 
 @dataclass(frozen=True)
 class Trials:
-    """`values` (T, columns) has each trial's conditions, and then its data."""
+    """Trials with their conditions. Each row of `values` has the conditions and then the data."""
 
     values: Tensor
     conditions: Conditions
 
-
-def _rows(value: Any, layout: Layout | None, count: int | None) -> tuple[Tensor, Layout | None]:
-    given = as_data(value)
-    if not isinstance(given, dict):
-        return torch.atleast_1d(given).cpu(), layout
-    count = count or len(torch.atleast_1d(next(iter(given.values()))))
-    layout = layout or layout_of(given, count)
-    return arranged(given, layout).cpu(), layout
+    @property
+    def observed(self) -> Tensor:
+        """The rows of `values` whose data are not all missing."""
+        return self.values[self.values[:, self.conditions.count :].isfinite().any(1)]
 
 
-def condition_rows(conditions: Any, known: Conditions | None) -> tuple[Tensor, Layout | None]:
-    """One row for each trial, with labels in the order of the `known` ones."""
-    rows, layout = _rows(conditions, known.layout if known else None, None)
-    if not rows.numel() or not rows.isfinite().all():
+def joined(x: Any, conditions: Any, known: Conditions | None) -> Trials:
+    """Return the observed trials x with their conditions, in the order of the `known` labels."""
+    data, given, about = trial_rows(x, conditions, known)
+    values = paired({"x": data, "conditions": given})
+    return Trials(side_by_side(values["conditions"], values["x"]), about)
+
+
+def trial_rows(
+    x: Any, conditions: Any, known: Conditions | None, theta: Any = None
+) -> tuple[Rows, Rows, Conditions]:
+    """Return the rows of x and of the conditions, not yet paired, and their description."""
+    fields = read_beside(conditions, [x, theta])
+    given = Rows.of(fields, known.layout if known else None)
+    given = replace(given, values=_one_row_each(given.values, known))
+    count = len(given.values)
+    data = Rows.of(read_beside(x, [conditions, theta], count), known and known.x_layout, count)
+    values = torch.atleast_1d(data.values)
+    if count == 1 and len(values) != 1:
+        values = values[None]
+    size = torch.Size(known.x_shape).numel() if known else values.shape[1:].numel()
+    if len(values) != count or values.shape[1:].numel() != size:
+        raise ValueError(
+            f"x and conditions must have one row for each trial, and x {size} number(s) in each; "
+            f"their shapes are {tuple(values.shape)} and {tuple(given.values.shape)}."
+        )
+    about = known or Conditions(
+        list(given.values.shape[1:]), given.layout, list(values.shape[1:]), data.layout
+    )
+    return replace(data, values=values), given, replace(about, dtypes=_dtypes(fields))
+
+
+def _one_row_each(conditions: Tensor, known: Conditions | None) -> Tensor:
+    rows = torch.atleast_1d(conditions)
+    if not rows.numel():
         raise ValueError("conditions must hold finite numbers, in one row for each trial.")
     if known and rows.numel() == known.count:
-        rows = rows.reshape(1, *known.shape)
+        return rows.reshape(1, *known.shape)
     if known and rows[0].numel() != known.count:
         raise ValueError(
             f"Each row of conditions must have {known.count} number(s), like the appended ones, "
             f"but their shape is {tuple(rows.shape)}."
         )
-    return rows, layout
+    return rows
 
 
-def joined(x: Any, conditions: Any, known: Conditions | None) -> Trials:
-    """Data and conditions with one row each. Labels go in the order of the `known` ones."""
-    given, layout = condition_rows(conditions, known)
-    data, x_layout = _rows(x, known.x_layout if known else None, len(given))
-    if len(given) == 1 and len(data) != 1:
-        data = data[None]
-    size = torch.Size(known.x_shape).numel() if known else data[0].numel()
-    if len(data) != len(given) or data[0].numel() != size:
+def _dtypes(conditions: Fields) -> dict[str, str]:
+    """Return the dtype of each entry. Integers must be small enough to be kept exactly."""
+    for name, entry in conditions.layout.entries.items():
+        if "int" in entry.dtype and (conditions[name].abs() >= _LARGEST_INTEGER).any():
+            raise ValueError(
+                "conditions hold integers beyond 2**53, which cannot be kept exactly. Subtract "
+                "an offset, or use a coarser unit."
+            )
+    return {name: entry.dtype for name, entry in conditions.layout.entries.items()}
+
+
+def side_by_side(conditions: Tensor, x: Tensor) -> Tensor:
+    """Return the columns of the conditions (T, ...) and then those of x (T, ...)."""
+    conditions, x = conditions.reshape(len(x), -1), x.reshape(len(x), -1)
+    if not conditions[x.isfinite().any(1)].isfinite().all():
         raise ValueError(
-            f"x and conditions must have one row for each trial, and x {size} number(s) in each; "
-            f"their shapes are {tuple(data.shape)} and {tuple(given.shape)}."
+            "conditions must hold finite numbers, in one row for each trial. Leave out the trials "
+            "whose conditions are unknown."
         )
-    found = known or Conditions(list(given.shape[1:]), layout, list(data.shape[1:]), x_layout)
-    return Trials(torch.cat([z.reshape(len(z), -1) for z in (given, data)], 1), found)
+    return torch.cat([conditions, x], 1)
+
+
+def flat_conditions(conditions: Any, about: Conditions) -> Tensor:
+    """Return conditions with any leading axes as a tensor (..., about.count), in their order."""
+    given = as_data(conditions)
+    if isinstance(given, Fields) and (about.layout or not given.layout.is_one_array):
+        layout = about.layout or Layout.of(dict.fromkeys(given, 1))
+        parts, leading = aligned(given, layout)
+        return packed(parts, layout).reshape(*(axis.size for axis in leading), about.count)
+    if isinstance(given, Fields):
+        given = given[WHOLE]
+    if about.count == 1 and (not about.shape or given.shape[-1:] != (1,)):
+        return given[..., None]
+    if list(given.shape[given.ndim - len(about.shape) :]) != about.shape:
+        raise ValueError(
+            f"Each of the conditions must have the shape {tuple(about.shape)}, but theirs is "
+            f"{tuple(given.shape)}."
+        )
+    return given.flatten(given.ndim - len(about.shape))
+
+
+def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
+    """Return conditions as the simulator's second argument, in the dtypes that they were given in.
+
+    Args:
+        rows: (n, about.count). The conditions for each row of θ.
+        about: Their description.
+        theta: (n, d), or (d,) for a simulator of single rows, whose conditions then lack the first
+            axis too. They are NumPy arrays if θ is one, and else tensors on its device.
+
+    Returns:
+        One array, or a dictionary of arrays if the conditions have named entries.
+    """
+    like, dtypes = torch.as_tensor(theta), about.dtypes or {}
+    layout = about.layout or Layout({WHOLE: Entry([Axis(n) for n in about.shape])}, "array")
+    fields, argument = unpacked(rows, layout, [Axis(len(rows))] if like.ndim > 1 else []), {}
+    for name, entry in layout.entries.items():
+        given = dtypes.get(name, dtypes.get(WHOLE))
+        dtype = getattr(torch, given) if given else like.dtype
+        values = with_complex(fields[name], entry).to(like.device, dtype, copy=True)
+        argument[name] = values if isinstance(theta, Tensor) else values.numpy()
+    return argument[WHOLE] if layout.is_one_array else argument
 
 
 class UnderConditions:
-    """`simulator(theta, conditions)` as a simulator of θ alone, which draws each row's conditions
-    from the observed ones, and puts them before its data."""
+    """`simulator(theta, conditions)` as a simulator of θ alone.
+
+    It draws each row's conditions from those of the observed trials, and returns them with the
+    simulated data as joined columns.
+    """
 
     def __init__(self, function: Callable, trials: Trials) -> None:
         self._function, self._about = function, trials.conditions
-        self._rows = trials.values[:, : trials.conditions.count].clone()
+        self._rows = trials.observed[:, : trials.conditions.count].clone()
 
     def __call__(self, theta: Any, seed: int | None = None) -> Any:
-        is_batch, like = theta.ndim > 1, torch.as_tensor(theta)
+        is_batch, device = theta.ndim > 1, torch.as_tensor(theta).device
         count = len(theta) if is_batch else 1
         rows = self._rows[torch.randint(len(self._rows), (count,), device="cpu")]
-
-        def as_given(values: Tensor) -> Any:
-            values = values.to(like, copy=True) if is_batch else values[0].to(like, copy=True)
-            return values if isinstance(theta, Tensor) else values.numpy()
-
-        argument = as_given(rows.view(count, *self._about.shape))
-        if layout := self._about.layout:
-            shaped = rows.view(count, *self._about.shape)
-            parts = shaped.unbind(2) if shaped.ndim == 3 else rows.split(list(layout.values()), 1)
-            argument = {
-                label: as_given(part.squeeze(1)) for label, part in zip(layout, parts, strict=True)
-            }
-        source = randomness(seed_argument(self._function), seed or 0, like.device)
-        output = self._function(theta, argument, **source)
+        argument = as_argument(rows, self._about, theta)
+        output = CallForm(self._function)(seed or 0, device, theta, argument)
         if output is None:
             return None
-        data = as_data(output.sample() if isinstance(output, Distribution) else output)
-        if isinstance(data, dict):
-            data = arranged(data, self._about.x_layout or layout_of(data, count))
+        output = output.sample() if isinstance(output, Distribution) else output
+        data = read_output(output, count, self._about.x_layout)[0]
+        if count == 1 and not data.isfinite().any():  # a lone NaN stands for a failure
+            data = data.new_full(self._about.x_shape, torch.nan)
         if data.numel() != count * torch.Size(self._about.x_shape).numel():
             raise ValueError(
                 f"The simulator gave the shape {tuple(data.shape)} for {count} row(s) of "

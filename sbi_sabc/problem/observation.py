@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.problem.conditions import Conditions, Trials
-from sbi_sabc.simulation.containers import Fields, Layout, arranged, as_data, layout_of
+from sbi_sabc.simulation.containers import as_data, as_fields
+from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
+from sbi_sabc.simulation.packing import arranged, as_complex_as, layout_of, merged, split_by_names
 
 Given = Tensor | Fields | Trials  # an observation as the user gave it
 _MOST_PATTERNS = 6  # of missing values among trials: each costs an emulator
@@ -17,23 +19,35 @@ _MOST_PATTERNS = 6  # of missing values among trials: each costs an emulator
 
 @dataclass(frozen=True)
 class Observation:
-    """`x` is (1, ...), or (1, T, ...) with trials, and NaN where a value is missing."""
+    """The observed data, in the order and the shape of the simulations.
+
+    Attributes:
+        x: (1, ...), or (1, T, ...) with T trials. It has NaN where a value is missing.
+        trials: T, or 1.
+        by_trial: Whether the run learns from single trials, and not from sets of T.
+        padded: Whether NaN is padding after a varying number of trials, in the simulations too.
+        left_out: The number of values that are missing or were dropped.
+        conditions: The description of the conditions, if the first columns of x are those.
+    """
 
     x: Tensor
     trials: int
-    by_trial: bool = False  # whether the run learns from single trials, and not from sets of T
-    padded: bool = False  # whether NaN is padding, in the simulations too
-    left_out: int = 0  # values
-    conditions: Conditions | None = None  # if the first columns of x are those
+    by_trial: bool = False
+    padded: bool = False
+    left_out: int = 0
+    conditions: Conditions | None = None
 
     @property
     def cost(self) -> int:
-        """Rows for each parameter set."""
+        """The number of simulations that one parameter set takes."""
         return 1 if self.by_trial else self.trials
 
     @classmethod
     def of(cls, x: Tensor, event: Sequence[int], by_trial: bool) -> "Observation":
-        """For simulations of the shape `event`. `by_trial` holds if there are several trials."""
+        """Read x for simulations of the shape `event`.
+
+        Trials without any value are dropped. `by_trial` counts only if several trials remain.
+        """
         x, trials = shaped(x, event)
         size = x.numel()
         if trials > 1:
@@ -47,7 +61,7 @@ class Observation:
 
 
 def checked(x: Any) -> Given:
-    """A copy of `x` on the CPU, if it holds a value and no infinity."""
+    """Return a copy of `x` on the CPU. It must hold at least one value, and no infinity."""
     given: Given = x if isinstance(x, Trials) else as_data(x)
     values = flattened(given)
     if not values.numel():
@@ -56,41 +70,74 @@ def checked(x: Any) -> Given:
         raise ValueError("The observation x holds infinity. Give NaN for a value that is missing.")
     if values.isnan().all():
         raise ValueError("The observation x holds nothing but NaN. Give at least one value.")
-    if isinstance(given, dict):
-        return {label: part.cpu().clone() for label, part in given.items()}
+    if isinstance(given, Fields):
+        return Fields({name: part.cpu().clone() for name, part in given.items()}, given.layout)
     return given if isinstance(given, Trials) else given.cpu().clone()
 
 
 def flattened(x: Given) -> Tensor:
-    """A tensor as it is; labelled values in one vector, by the order of their labels' names."""
+    """Return one array as it is, and named entries in one vector, in the order of their names."""
+    if isinstance(x, dict) and list(x) == [WHOLE]:
+        return x[WHOLE]
     if isinstance(x, dict):
-        parts = [x[label].cpu().double().flatten() for label in sorted(x)]
+        parts = [x[name].cpu().double().flatten() for name in sorted(x)]
         return torch.cat(parts) if parts else torch.empty(0, device="cpu")
     return x.values if isinstance(x, Trials) else x
 
 
 def in_order(x: Given, layout: Layout | None, names: Sequence[str] | None) -> Tensor:
-    """Labelled values in the order of the simulations' labels, or of the statistics' `names`."""
-    if not isinstance(x, dict):
-        return flattened(x)
-    if layout is None and names is not None and set(names) & set(x):
-        layout = dict.fromkeys(names, 1)
-    if layout is None and len({part.shape for part in x.values()}) == 1:
-        return torch.stack(list(x.values()), -1)
-    return arranged(x, layout or layout_of(x, 1))
+    """Return the observation as a tensor in the order of the simulations.
+
+    Args:
+        x: The observation as it was given.
+        layout: The simulations' labels, if they have any.
+        names: The names of the statistics, which labels are matched to if there is no layout.
+    """
+    if isinstance(x, Trials):
+        return x.observed
+    if isinstance(x, Tensor):
+        entry = layout.entries[WHOLE] if layout and layout.is_one_array else None
+        has_no_parts = (
+            entry is not None
+            and entry.is_complex
+            and (x.shape[-1:] != (2,) or _squeezed(x.shape) == _squeezed(entry.shape[:-1]))
+        )
+        return as_complex_as(x, False, True) if has_no_parts else x
+    x = as_fields(x)
+    if layout is not None:
+        return arranged(x, layout)
+    for name, entry in x.layout.entries.items():
+        as_complex_as(x[name], entry.is_complex, False)  # this refuses complex values
+    x = split_by_names(x, names)
+    if x.layout.is_one_array:
+        return x[WHOLE]
+    if names is not None and set(names) & set(x):
+        return arranged(x, dict.fromkeys(names, 1))
+    if len({part.shape for part in x.values()}) == 1:
+        return merged(x)[WHOLE]
+    return arranged(x, layout_of(x, 1))
 
 
 def digest(x: Given) -> str:
-    """A name for the content of `x`, whatever its dtype and its axes of length one."""
+    """Return 16 hexadecimal digits that name the content of `x`.
+
+    The dtype and any axes of length one make no difference. The labels along the axes change only
+    the first half of the digits, so they do not change the seed that a run takes from the second.
+    """
     values = flattened(x)
     content = (values.double() + 0.0).nan_to_num(torch.inf).contiguous().numpy().tobytes()
-    labels = repr(sorted(x)) if isinstance(x, dict) else ""
-    about = (labels + repr(_squeezed(values.shape))).encode()
-    return hashlib.sha256(about + content).hexdigest()[:16]
+    names = repr(sorted(x)) if isinstance(x, dict) and list(x) != [WHOLE] else ""
+    of_values = hashlib.sha256((names + repr(_squeezed(values.shape))).encode() + content)
+    entries = x.layout.entries if isinstance(x, Fields) else {}
+    axes = [axis for name in sorted(entries) for axis in entries[name].axes]
+    with_labels = of_values.copy()
+    if any(axis.name or axis.labels for axis in axes):
+        with_labels.update(repr([(axis.name, axis.labels) for axis in axes]).encode())
+    return with_labels.hexdigest()[:8] + of_values.hexdigest()[8:16]
 
 
 def shaped(x: Tensor, event: Sequence[int]) -> tuple[Tensor, int]:
-    """x as (1, *event) or (1, T, *event), and the number of trials T."""
+    """Return x as (1, *event) or (1, T, *event), and the number of trials T."""
     event = list(event) or [1]
     given, wanted = _squeezed(x.shape), _squeezed(event)
     if given == wanted:
@@ -104,7 +151,7 @@ def shaped(x: Tensor, event: Sequence[int]) -> tuple[Tensor, int]:
 
 
 def like(x: Tensor, x_o: Tensor) -> Tensor | None:
-    """The rows x (n, ...) in the shape of x_o (1, ...), if they are the same kind of data."""
+    """Return the rows x (n, ...) in the shape of x_o (1, ...), or None if they have another."""
     same = _squeezed(x.shape[1:]) == _squeezed(x_o.shape[1:])
     return x.reshape(len(x), *x_o.shape[1:]) if same else None
 

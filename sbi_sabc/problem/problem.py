@@ -16,7 +16,8 @@ from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.calls import Convention, join
-from sbi_sabc.simulation.containers import Layout, column_names
+from sbi_sabc.simulation.labels import Layout
+from sbi_sabc.simulation.packing import column_names
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import Table
@@ -196,14 +197,17 @@ class Problem:
         given, layout = self.settings.statistic_names, self.convention.layout
         if (conditions := self.observation.conditions) and raw:
             return conditions.names(given)
+        is_labelled = raw and layout is not None and sum(layout.values()) == shape.numel()
+        labels = column_names(layout) if layout and is_labelled else None
         if given is not None and len(given) == shape.numel():
-            return given
+            # Names that repeat the simulator's labels must not be put on other columns.
+            return labels if labels and set(labels) == set(given) else given
         if given is not None and not isinstance(self.settings.statistics, nn.Module):
             raise ValueError(
                 f"statistic_names has {len(given)} names for {shape.numel()} statistics."
             )
-        if raw and layout and sum(layout.values()) == shape.numel():
-            return column_names(layout)
+        if labels:
+            return labels
         return [("x" if raw else "s") + str(list(i)) for i in product(*map(range, shape or (1,)))]
 
     def present_names(self) -> list[str]:

@@ -1,5 +1,6 @@
-"""Calling the user's simulator, here or in a worker. Workers import no more than this."""
+"""Calling the user's simulator, in this process or in a worker, which imports only this module."""
 
+import inspect
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from sbi_sabc.simulation.containers import Layout, arranged, as_data, layout_of
+from sbi_sabc.simulation.containers import as_data
+from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
 from sbi_sabc.simulation.noise import log_likelihood
+from sbi_sabc.simulation.packing import arranged, as_complex_as, layout_of
 from sbi_sabc.simulation.seeding import (
     find_generators,
     nth_seed,
@@ -22,13 +25,19 @@ from sbi_sabc.simulation.seeding import (
 )
 
 _LOCK = threading.RLock()  # the threads of one process share the global generators
+_SOURCES = ("rng", "seed", "generator")  # the arguments by which a simulator asks for randomness
 
 
 @dataclass(frozen=True)
 class Convention:
-    """How a simulator wants θ: as NumPy or torch, and as a "batch", a "row" or a "batch_of_one".
+    """How a simulator is called, and what it gives.
 
-    `shape` is that of one simulation's output, once known, and `layout` has its labels if any.
+    Attributes:
+        numpy: Whether it takes θ as a NumPy array, and not as a tensor.
+        form: Whether θ is a "batch" (n, d), a "row" (d,) or a "batch_of_one" (1, d).
+        shape: The shape of one simulation, once that is known.
+        layout: The container and the labels of one simulation, unless it is plain real numbers.
+        has_law: Whether the simulator can tell the likelihood of an observation.
     """
 
     numpy: bool
@@ -37,19 +46,26 @@ class Convention:
     layout: Layout | None = None
     has_law: bool = False
 
+    def __post_init__(self) -> None:
+        if self.layout is not None:  # older files hold only the size of each entry
+            object.__setattr__(self, "layout", Layout.of(self.layout))
+
 
 class Output(NamedTuple):
+    """The simulations x (n, ...) of a job, and what they show of the simulator's convention."""
+
     x: Tensor
     layout: Layout | None
-    has_law: bool = False  # whether the simulator can tell the likelihood of an observation
+    has_law: bool = False
 
 
 @dataclass(frozen=True)
 class Job:
-    """Consecutive calls of `size` rows each. A call is seeded by the number of its first row.
+    """Consecutive calls of the simulator, with `size` rows of `theta` in each.
 
-    With the trials `observed` (T, D), each row of the output is flat, and ends in their log
-    likelihood.
+    A call's seed follows from `seed` and from the number of its first row in the run. If the
+    trials `observed` (T, D) are given, each row of the output is flat, and its last value is
+    their log likelihood.
     """
 
     theta: Any
@@ -63,26 +79,65 @@ class Job:
     dtype: torch.dtype = field(default_factory=torch.get_default_dtype)  # the caller's default
 
     def split(self, rows: int) -> list["Job"]:
-        """Smaller jobs with the same calls; `rows` is a multiple of `size`."""
+        """Return jobs of `rows` rows that make the same calls. `rows` is a multiple of `size`."""
         return [
             replace(self, theta=self.theta[i : i + rows], first_row=self.first_row + i)
             for i in range(0, len(self.theta), rows)
         ]
 
     def failed(self) -> Tensor:
-        """The output of a job that gave none."""
+        """Return the rows of NaN that stand for the output of a job that failed."""
         shape = (
             self.convention.shape or [] if self.observed is None else [self.observed.shape[1] + 1]
         )
         return torch.full((len(self.theta), *shape), torch.nan, device="cpu")
 
 
+class CallForm:
+    """Where a simulator takes θ, its other arguments and its source of randomness.
+
+    Most take θ first, and may take `rng`, `seed` or `generator` by keyword. As in PyMC, that
+    source may also come first. The parameters may then be separate arguments, and a last argument
+    `size` gets None.
+    """
+
+    def __init__(self, function: Callable) -> None:
+        self._function, self._keyword = function, seed_argument(function)
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):  # a compiled function need not have a signature
+            parameters = []
+        names = [parameter.name for parameter in parameters]
+        self._first = names[0] if len(names) > 1 and names[0] in _SOURCES else None
+        self._required = [
+            parameter.name
+            for parameter in parameters[1:]
+            if parameter.default is parameter.empty
+            and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        ]
+
+    def __call__(self, seed: int, device: torch.device, theta: Any, *others: Any) -> Any:
+        """Return the simulator's output for θ (..., d) and any `others`, such as conditions."""
+        if self._first is None:
+            return self._function(theta, *others, **randomness(self._keyword, seed, device))
+        source = randomness(self._first, seed, device)[self._first]
+        size = {"size": None} if "size" in self._required else {}
+        count = len(self._required) - len(size) - len(others)
+        if count > 1 and count != theta.shape[-1]:
+            raise ValueError(
+                f"The simulator takes {self._required} after {self._first}, but the prior has "
+                f"{theta.shape[-1]} parameter(s). Let it take theta, or one argument for each."
+            )
+        parameters = [theta[..., i] for i in range(count)] if count > 1 else [theta]
+        return self._function(source, *parameters, *others, **size)
+
+
 class Caller:
-    """A simulator, and the generators that it holds or asks for."""
+    """Runs jobs: it seeds the simulator's generators, calls it, and reads its output."""
 
     def __init__(self, function: Callable) -> None:
         self.function, self.generators = function, find_generators(function)
-        self._asks_for = seed_argument(function)
+        self._call_form = CallForm(function)
         # A `PyroModel`'s simulator gives draws, and its owner knows their likelihood.
         self._likelihood = getattr(getattr(function, "__self__", None), "_sabc_likelihood", None)
 
@@ -101,9 +156,9 @@ class Caller:
         argument = argument[0] if convention.form == "row" else argument
         seed_globals(seed)
         seed_generators(self.generators, seed)
-        source = randomness(self._asks_for, seed, theta.device)
+        argument = argument.numpy() if convention.numpy else argument
         try:
-            output = self.function(argument.numpy() if convention.numpy else argument, **source)
+            output = self._call_form(seed, theta.device, argument)
             law, output = (
                 (output, output.sample()) if isinstance(output, Distribution) else (None, output)
             )
@@ -114,10 +169,7 @@ class Caller:
             raise
         if output is None and len(theta) > 1 and convention.shape is not None:
             return self(replace(job, size=1))  # one bad row must not take its batch along
-        data, layout = as_data(output), convention.layout
-        if isinstance(data, dict):
-            layout = layout or layout_of(data, len(theta))
-            data = arranged(data, layout)
+        data, layout = read_output(output, len(theta), convention.layout)
         x = _shaped(data, len(theta), convention)
         if job.observed is not None:
             observed, fit = (
@@ -132,8 +184,26 @@ class Caller:
         return Output(x, layout, law is not None or self._likelihood is not None)
 
 
+def read_output(output: Any, rows: int, layout: Layout | None) -> tuple[Tensor, Layout | None]:
+    """Return what one call gave for `rows` parameter sets as a tensor, and its layout.
+
+    Labelled output is put in the order of `layout`, if that is known from an earlier call.
+    """
+    data = as_data(output)
+    if not isinstance(data, Fields):
+        # Functions such as np.roots give real numbers whenever they can.
+        is_complex = layout is not None and layout.is_one_array and layout.entries[WHOLE].is_complex
+        if layout and is_complex and 2 * data.numel() == rows * layout[WHOLE]:
+            data = as_complex_as(data, False, True)
+        return data, layout
+    if layout and rows == 1 and not any(part.isfinite().any() for part in data.values()):
+        return torch.full((1, *layout.shape), torch.nan, device="cpu"), layout  # a failure
+    layout = layout or layout_of(data, rows)
+    return arranged(data, layout), layout
+
+
 def _here(device: str) -> str:
-    """The run's device; or the CPU, in a worker that lacks that card."""
+    """Return the run's device, or the CPU in a worker that lacks that card."""
     is_missing = device != "cpu" and torch.device(device).index >= torch.cuda.device_count()
     return "cpu" if is_missing else device
 
@@ -146,10 +216,12 @@ def blame(error: Any, theta: Any) -> None:
 
 
 def join(parts: list[Tensor]) -> Tensor:
+    """Return the rows of all `parts` on the device of the first."""
     return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
 
 
 def _shaped(x: Tensor, rows: int, convention: Convention) -> Tensor:
+    """Return the output of one call as (rows, *convention.shape), or refuse it."""
     if convention.form != "batch" and (x.ndim < 2 or len(x) != 1):
         x = x[None]
     shape = list(x.shape[1:]) if convention.shape is None else convention.shape
@@ -162,5 +234,6 @@ def _shaped(x: Tensor, rows: int, convention: Convention) -> Tensor:
     raise ValueError(
         f"The simulator gave the shape {tuple(x.shape)} for {rows} row(s) of parameters, where "
         f"{(rows, *shape)} was expected. Every simulation must have the same shape. If its "
-        "length varies, pad it with zeros at the end, up to a fixed length."
+        "length varies, pad it with zeros at the end, up to a fixed length. If it is complex at "
+        "times, make it so always."
     )

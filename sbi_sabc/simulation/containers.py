@@ -1,17 +1,34 @@
-"""Numbers in whatever holds them: tensors, arrays, masked arrays, pandas, dictionaries, lists."""
+"""Reading numbers and their labels from whatever holds them.
+
+That can be a tensor, an array, a masked array, a pandas or xarray object, a dictionary, a named
+tuple, or a list of these. `in_container` goes the other way.
+"""
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Fields = dict[str, Tensor]  # labelled data
-Layout = dict[str, int]  # how many numbers each label has in one simulation, in their order
+from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
+from sbi_sabc.simulation.matching import reordered
+from sbi_sabc.simulation.packing import (
+    aligned,
+    arranged,  # noqa: F401
+    check_names,
+    distinct_names,
+    layout_of,  # noqa: F401
+    split,
+    split_by_names,
+    unpacked,
+)
+from sbi_sabc.simulation.rebuilding import rebuilt
 
 _MOST_AXES = 16
+_NUMBER = int | float | complex
 _RAGGED = (
     "The rows have different lengths. Every simulation must have the same shape: pad the short "
     "ones with zeros at the end, up to a fixed length."
@@ -19,32 +36,56 @@ _RAGGED = (
 
 
 def as_tensor(value: Any) -> Tensor:
-    """Numbers of any kind as a float32 or float64 tensor. Missing or masked ones become NaN."""
+    """Return numbers of any kind as a float32 or float64 tensor, without their labels.
+
+    Missing and masked values become NaN. Complex values get a last axis, which holds the real and
+    the imaginary part.
+    """
+    return _as_real(_numbers(value))
+
+
+def _as_real(values: Tensor) -> Tensor:
+    if values.is_complex():
+        parts = torch.view_as_real(values.resolve_conj())
+        values = parts.masked_fill(values.isnan()[..., None], torch.nan)
+    return values if values.dtype in (torch.float32, torch.float64) else values.double()
+
+
+def _numbers(value: Any) -> Tensor:
+    """Return the numbers in `value` as a tensor of their own dtype, if that can hold them all."""
     if isinstance(value, Tensor):
         if hasattr(value, "get_mask"):
-            return as_tensor(value.get_data()).where(value.get_mask(), torch.nan)  # type: ignore[attr-defined]
-        if value.dtype in (torch.float32, torch.float64):
-            return value.detach() if value.requires_grad else value
-        if value.is_complex():
-            raise TypeError("Expected real numbers. Split complex ones with torch.view_as_real.")
-        return value.detach().double()
+            return _with_gaps(_numbers(value.get_data()), ~value.get_mask())  # type: ignore[attr-defined]
+        return value.detach() if value.requires_grad else value
     _refuse_deep(value)
-    if isinstance(value, list | tuple) and not all(isinstance(v, int | float) for v in value):
-        return _stacked([None if item is None else as_tensor(item) for item in value])
-    if _is_pandas(value, "DataFrame", "Series"):
+    if isinstance(value, list | tuple) and not all(isinstance(v, _NUMBER) for v in value):
+        return _stacked([None if item is None else _numbers(item) for item in value])
+    if is_from("pandas", value, "DataFrame", "Series") or is_from("xarray", value, "DataArray"):
         value = value.to_numpy()
     elif value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         value = np.nan
     array = np.asanyarray(value)
     if array.dtype.kind == "O" and array.ndim:
-        return as_tensor(list(array))
-    if array.dtype.kind not in "biuf":
+        return _numbers(list(array))
+    if array.dtype.kind not in "biufc":
         raise TypeError(
-            f"Expected real numbers, but got {type(value).__name__} of {array.dtype}. Give a "
-            "tensor, an array, a table or a dictionary of them, with text coded as numbers."
+            f"Expected numbers, but got {type(value).__name__} of {array.dtype}. Give a tensor, "
+            "an array, a table or a dictionary of them, with text and dates coded as numbers."
         )
-    array = array.astype(np.float32 if array.dtype == np.float32 else np.float64)
-    return torch.from_numpy(np.array(np.ma.filled(array, np.nan), order="C"))
+    # torch lacks long doubles and foreign byte orders, and can do little with wide unsigned types.
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    dtype = f"{kind}{min(size, 16 if kind == 'c' else 8)}"
+    if kind == "u" and size > 1:
+        dtype = "f8" if array.max(initial=0) >= 2**63 else "i8"
+    values = torch.from_numpy(np.array(np.ma.getdata(array), dtype=dtype, order="C"))
+    if np.ma.is_masked(array):
+        return _with_gaps(values, torch.from_numpy(np.ma.getmaskarray(array).copy()))
+    return values
+
+
+def _with_gaps(values: Tensor, is_missing: Tensor) -> Tensor:
+    holds_nan = values.is_floating_point() or values.is_complex()
+    return (values if holds_nan else values.double()).masked_fill(is_missing, torch.nan)
 
 
 def _refuse_deep(value: Any) -> None:
@@ -55,114 +96,230 @@ def _refuse_deep(value: Any) -> None:
     raise ValueError(f"These lists are nested more than {_MOST_AXES} deep. Flatten them.")
 
 
-def _stacked(items: list[Tensor | None]) -> Tensor:
-    """None, or a lone NaN among longer rows, stands for a row that is missing."""
-    known = [t for t in items if t is not None and (t.numel() != 1 or not t.isnan().all())]
-    if not known:
-        known = [t for t in items if t is not None][:1] or [as_tensor(np.nan)]
+def _stacked(items: Sequence[Tensor | None]) -> Tensor:
+    """Stack rows of one shape. None, or a lone NaN among longer rows, becomes a row of NaN."""
+    given = [item for item in items if item is not None]
+    known = [item for item in given if not _is_lone_nan(item)]
+    known = known or given[:1] or [_numbers(np.nan)]
     if any(item.shape != known[0].shape for item in known):
         raise ValueError(_RAGGED)
-    gap = torch.full_like(known[0], torch.nan)
-    return torch.stack(
-        [gap if t is None or t.shape != gap.shape else t.to(gap.device) for t in items]
-    )
+    first = known[0]
+    rows = [item if item is not None and item.shape == first.shape else None for item in items]
+    gap = _with_gaps(first, torch.ones_like(first, dtype=torch.bool))
+    filled = [gap if row is None else row.to(first.device) for row in rows]
+    if len({row.dtype for row in filled}) > 1:  # torch would round integers to float32
+        filled = [
+            row if row.is_floating_point() or row.is_complex() else row.double() for row in filled
+        ]
+    return torch.stack(filled)
 
 
-def _is_pandas(value: Any, *kinds: str) -> bool:
-    pandas = sys.modules.get("pandas")  # no value can be of its kinds unless it is imported
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, k) for k in kinds))
+def _is_lone_nan(values: Tensor) -> bool:
+    return values.numel() == 1 and bool(values.isnan())
+
+
+def is_from(library: str, value: Any, *classes: str) -> bool:
+    """Return whether `value` is of one of these classes of a library, without importing that."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
 
 def as_data(value: Any) -> Tensor | Fields:
-    """A tensor for each label, if `value` has labels."""
-    if isinstance(value, Tensor):
+    """Return real numbers without labels as a tensor, and any other data as `Fields`."""
+    if isinstance(value, Tensor) and not value.is_complex():
         return as_tensor(value)
+    fields = as_fields(value)
+    is_plain = fields.layout.is_one_array and fields.first.kind in ("tensor", "array")
+    return fields[WHOLE] if is_plain and not fields.first.is_complex else fields
+
+
+def as_fields(value: Any) -> Fields:
+    """Return data of any kind with a description of their entries, axes, labels and dtypes."""
+    if isinstance(value, Fields):
+        return value
     _refuse_deep(value)
     if hasattr(value, "_asdict"):
-        value = value._asdict()
-    elif getattr(getattr(value, "dtype", None), "names", None):
-        value = {name: value[name] for name in value.dtype.names}
-    elif _is_pandas(value, "DataFrame", "Series"):
-        labels = list(value.keys())
-        if not any(isinstance(label, str | tuple) for label in labels):
-            return as_tensor(value)
-        if len(set(labels)) < len(labels):
-            raise ValueError(f"The labels {labels} are not all different. Rename the repeats.")
-        value = dict(value.items())
-    elif isinstance(value, list | tuple) and value and not isinstance(value[0], int | float):
-        rows = [None if item is None else as_data(item) for item in value]
-        if labelled := [row for row in rows if isinstance(row, dict)]:
-            for row in labelled:
-                _check_labels(row, list(labelled[0]))
-            return {
-                label: _stacked([row[label] if isinstance(row, dict) else None for row in rows])
-                for label in labelled[0]
-            }
-        return _stacked(rows)  # type: ignore[arg-type]
-    if isinstance(value, Mapping):
-        return {str(label): as_tensor(item) for label, item in value.items()}
-    return as_tensor(value)
+        return _named(value._asdict(), "named tuple")
+    if getattr(getattr(value, "dtype", None), "names", None):
+        return _named({name: value[name] for name in value.dtype.names}, "records")
+    if is_from("pandas", value, "DataFrame", "Series"):
+        if any(isinstance(label, str | tuple) for label in value.keys()):  # noqa: SIM118
+            return _columns(value)
+    elif isinstance(value, Mapping):
+        return _named(value, "dataset" if is_from("xarray", value, "Dataset") else "dict")
+    elif isinstance(value, list | tuple) and value and not isinstance(value[0], _NUMBER):
+        return _rows(value)
+    return Fields.of_array(*read_array(value))
 
 
-def layout_of(fields: Fields, rows: int) -> Layout:
-    """The layout of labelled data that hold so many simulations."""
-    if not fields or any(rows > 1 and part.shape[:1] != (rows,) for part in fields.values()):
-        raise ValueError(f"Each entry of the labelled data must have {rows} row(s).")
-    return {label: part.numel() // rows for label, part in fields.items()}
+def read_array(value: Any) -> tuple[Tensor, Entry]:
+    """Return the real numbers in one array, and its description."""
+    values = _numbers(value)
+    if is_from("pandas", value, "DataFrame", "Series"):
+        kind = "series" if value.ndim == 1 else "frame"
+        axes = [_axis_of_index(index) for index in value.axes]
+    elif is_from("xarray", value, "DataArray"):
+        kind, axes = "data array", [_axis_of_dimension(value, dim) for dim in value.dims]
+    else:
+        kind = "tensor" if isinstance(value, Tensor) else "array"
+        axes = []
+    axes += [Axis(size) for size in values.shape[len(axes) :]]
+    return _as_real(values), Entry(axes, kind, _dtype_name(values))
 
 
-def arranged(fields: Fields, layout: Layout, side_by_side: bool = False) -> Tensor:
-    """(rows, numbers) in the order of `layout`; or (rows, length, labels) for equal series,
-    unless they are to stand `side_by_side`."""
-    _check_labels(fields, list(layout))
-    rows = {fields[label].numel() / max(size, 1) for label, size in layout.items()}
-    if len(rows) > 1 or rows.pop() % 1:
-        sizes = {label: fields[label].numel() for label in layout}
-        raise ValueError(
-            f"One simulation has the sizes {layout}, but these data have {sizes}. Give those "
-            "sizes, or the same multiple of them for several trials."
-        )
-    parts = [fields[label].reshape(-1, size) for label, size in layout.items()]
-    parts = [part.to(parts[0].device) for part in parts]
-    return torch.stack(parts, 2) if _is_table(layout) and not side_by_side else torch.cat(parts, 1)
+def _dtype_name(values: Tensor) -> str:
+    return str(values.dtype).removeprefix("torch.")
 
 
-def _is_table(layout: Layout) -> bool:
-    return len(layout) > 1 and len(set(layout.values())) == 1 and min(layout.values()) > 1
+def _named(items: Mapping, kind: str) -> Fields:
+    """Read a mapping of arrays."""
+    tensors, entries = {}, {}
+    for name, item in zip(distinct_names(list(items)), items.values(), strict=True):
+        is_list = isinstance(item, list | tuple) and item and not isinstance(item[0], _NUMBER)
+        if is_list and (rows := _rows(item)).layout.is_one_array:
+            tensors[name], entries[name] = rows[WHOLE], rows.first
+        else:
+            tensors[name], entries[name] = read_array(item)
+    columns = Axis(len(entries), labels=[_plain(key) for key in items])
+    return Fields(tensors, Layout(entries, kind, columns))
 
 
-def column_names(layout: Layout) -> list[str]:
-    """A name for each number of an arranged simulation."""
-    names = [
-        [label] if size == 1 else [f"{label}[{i}]" for i in range(size)]
-        for label, size in layout.items()
-    ]
-    groups: Any = zip(*names, strict=True) if _is_table(layout) else names
-    return [name for group in groups for name in group]
+def _columns(table: Any) -> Fields:
+    """Read a DataFrame or a Series whose keys are names, with an entry for each of them."""
+    rows = [_axis_of_index(table.index)] if table.ndim == 2 else []
+    kind, tensors, entries = "frame" if rows else "series", {}, {}
+    for name, (_, item) in zip(distinct_names(table.keys()), table.items(), strict=True):
+        values = _numbers(item)
+        axes = rows + [Axis(size) for size in values.shape[len(rows) :]]
+        tensors[name], entries[name] = _as_real(values), Entry(axes, "series", _dtype_name(values))
+    return Fields(tensors, Layout(entries, kind, _axis_of_index(table.keys())))
 
 
-def _check_labels(fields: Fields, labels: Sequence[str]) -> None:
-    missing, unknown = (
-        [n for n in labels if n not in fields],
-        [n for n in fields if n not in labels],
-    )
-    if missing or unknown:
-        raise ValueError(
-            f"The labels do not match those of the simulations: {missing} are missing, and "
-            f"{unknown} are unknown. Rename them, and give NaN for a value that was not observed."
-        )
+def _rows(items: Sequence) -> Fields:
+    """Read a list of simulations or trials, each in the order of the first that has labels."""
+    rows = [None if item is None else as_data(item) for item in items]
+    labelled = [row for row in rows if isinstance(row, Fields)]
+    if not labelled:
+        return Fields.of_array(*read_array(items))
+    complete = (row for row in labelled if not all(map(_is_lone_nan, row.values())))
+    layout = next(complete, labelled[0]).layout
+    if layout.is_one_array and layout.entries[WHOLE].kind in ("tensor", "array"):
+        return Fields.of_array(*read_array(items))  # complex numbers without labels
+    parts = [None if _is_gap(row) else aligned(as_fields(row), layout)[0] for row in rows]
+    tensors = {name: _stacked([part and part[name] for part in parts]) for name in layout}  # type: ignore[misc]
+    entries = {
+        name: replace(entry, axes=[Axis(len(rows)), *entry.axes])
+        for name, entry in layout.entries.items()
+    }
+    if any(tensors[name].numel() != np.prod(entry.shape) for name, entry in entries.items()):
+        raise ValueError(_RAGGED)
+    tensors = {name: tensors[name].reshape(entry.shape) for name, entry in entries.items()}
+    return Fields(tensors, replace(layout, entries=entries))
+
+
+def _is_gap(row: Tensor | Fields | None) -> bool:
+    """Return whether an item of a list stands for a simulation that failed."""
+    parts = list(row.values()) if isinstance(row, Fields) else [] if row is None else [row]
+    return all(map(_is_lone_nan, parts))
+
+
+def _axis_of_index(index: Any) -> Axis:
+    """Describe a pandas index."""
+    name = None if index.name is None else str(index.name)
+    if name is None and index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index))):
+        return Axis(len(index), is_numbered=True)
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    columns, dtypes = zip(*map(_labels_of_level, levels), strict=True)
+    labels = columns[0] if len(levels) == 1 else list(zip(*columns, strict=True))
+    names = [None if level.name is None else str(level.name) for level in levels]
+    return Axis(len(index), name, labels, list(zip(names, dtypes, strict=True)))
+
+
+def _labels_of_level(level: Any) -> tuple[list, str]:
+    """Return the labels as numbers or text, and the dtype that turns them back into the index."""
+    if level.dtype.kind in "mM" or str(level.dtype).startswith("period"):
+        return [_plain(label) for label in level.astype(str).tolist()], str(level.dtype)
+    if level.dtype.kind in "biuf" and not level.hasnans:
+        return level.tolist(), str(level.dtype)
+    return [_plain(label) for label in level.tolist()], "object"
+
+
+def _plain(label: Any) -> Any:
+    """Return a label as a value that equals itself and that a file can hold."""
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    if isinstance(label, np.number):
+        label = label.item()
+    return label if type(label) in (bool, int, float) and label == label else str(label)
+
+
+def _axis_of_dimension(array: Any, dim: Any) -> Axis:
+    """Describe a dimension of a DataArray. The names that xarray makes up count as none."""
+    name = None if str(dim).removeprefix("dim_").isdigit() else str(dim)
+    if dim not in array.indexes:
+        return Axis(array.sizes[dim], name)
+    return replace(_axis_of_index(array.indexes[dim]), name=name)
+
+
+class HasLayout(Protocol):
+    """What `in_container` needs of a `Convention`."""
+
+    @property
+    def layout(self) -> Layout | None: ...
+
+
+def in_container(x: Tensor, convention: HasLayout) -> Any:
+    """Return simulations in the kind of container that the simulator gives, with its labels.
+
+    Args:
+        x: (n, ...), with one simulation in each row; or (n, T, ...) with T trials.
+        convention: The simulator's convention. If it gives real numbers without labels, the result
+            is x itself.
+
+    Returns:
+        The container, with a first axis for the simulations and, with trials, a second for those.
+        pandas objects become one DataFrame, whose index has these as its first levels.
+    """
+    if (layout := convention.layout) is None:
+        return x
+    leading = [Axis(len(x), layout.row_name or "simulation")]
+    if (trials := x.shape[1:].numel() // sum(layout.values())) > 1:
+        leading.append(Axis(trials, "trial"))
+    return rebuilt(unpacked(x, layout, leading))
+
+
+def by_parameter(theta: Fields, names: Sequence[str] | None) -> Fields:
+    """Return θ with an entry for each label of a parameter, or as one array if there are none."""
+    theta = split_by_names(theta, names)
+    if not theta.layout.is_one_array or not theta.first.axes:
+        return theta
+    *rows, last = theta.first.axes
+    is_text = last.labels is not None and all(isinstance(label, str) for label in last.labels)
+    if is_text and (rows or not names or len(names) > 1):
+        return split(theta, len(rows))
+    if rows and set(last.labels or ()) == set(range(last.size)):  # numbered columns
+        numbered = Axis(last.size, is_numbered=True)
+        values = reordered(theta[WHOLE], theta.first.axes, [numbered])[0]
+        return Fields.of_array(values, replace(theta.first, axes=[*rows, numbered]))
+    return theta
 
 
 def as_parameters(theta: Any, names: Sequence[str] | None) -> Tensor:
-    """θ (..., d), with its gradient. Labelled values go in the order of the parameters' `names`."""
+    """Return θ as a tensor (..., d) that keeps its gradient.
+
+    Labelled values are put in the order of the parameters' `names`.
+    """
     if isinstance(theta, Tensor):
         return theta
-    is_tensors = isinstance(theta, Mapping) and all(isinstance(v, Tensor) for v in theta.values())
-    given = dict(theta) if is_tensors else as_data(theta)
-    if not isinstance(given, dict):
-        return given
+    if isinstance(theta, Mapping) and all(isinstance(v, Tensor) for v in theta.values()):
+        given = dict(theta)
+    else:
+        fields = by_parameter(as_fields(theta), names)
+        if fields.layout.is_one_array:
+            return fields[WHOLE]
+        given = _with_rows_in_one_order(fields)
     if names and set(names) & set(given):
-        _check_labels(given, names)
+        check_names(given, names)
         given = {name: given[name] for name in names}
     parts = list(given.values())
     axes = min(part.ndim for part in parts)
@@ -171,3 +328,16 @@ def as_parameters(theta: Any, names: Sequence[str] | None) -> Tensor:
     if names and len(parts) != len(names):  # some label holds several parameters
         axes = min(axes, 1)
     return torch.cat([part.reshape(*part.shape[:axes], -1) for part in parts], -1)
+
+
+def _with_rows_in_one_order(fields: Fields) -> dict[str, Tensor]:
+    """Return the entries, with those that have the first one's axes in the first one's order."""
+
+    def described(entry: Entry) -> set[tuple]:
+        return {(axis.name, frozenset(axis.labels or range(axis.size))) for axis in entry.axes}
+
+    first, parts = fields.first, dict(fields)
+    for name, entry in fields.layout.entries.items():
+        if entry.axes != first.axes and described(entry) == described(first):
+            parts[name] = reordered(parts[name], entry.axes, first.axes)[0]
+    return parts

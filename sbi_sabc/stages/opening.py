@@ -11,6 +11,7 @@ from sbi_sabc.problem.conditions import Trials
 from sbi_sabc.problem.observation import Given, Observation, in_order, like, shaped
 from sbi_sabc.problem.problem import RAW_NUMBERS, Problem, Setup
 from sbi_sabc.problem.settings import Limits
+from sbi_sabc.problem.tables import earlier_repeats, repeat_groups, shared_folds
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
@@ -26,6 +27,7 @@ SIMULATOR_STREAM = 2**33  # added to the run's seed
 
 
 def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> Surveying:
+    """Probe the simulator, read the observation x, and return the first state of its run."""
     assert setup.simulator
     prior, settings, appended = setup.prior, setup.settings, setup.appended
     f = len(prior.space.discrete)
@@ -71,6 +73,9 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
     given = appended_rows(problem, generator)
+    if len(given) and appended and problem.emulates and not found.concern and appended.lacks_noise:
+        warn("The appended rows have no noise of their own, so they are left out.")
+        given = given.emptied()
     if len(given) and appended is not None and not appended.is_own:
         info, given = _verified(info, given, problem, generator)
     tried = int((given.origin == PRIOR).sum())
@@ -81,14 +86,18 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
 
 
 def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor) -> Observation:
-    """The observation, for simulations like `simulated` (n, ...)."""
+    """Return the observation x in the order and the shape of the simulations (n, ...)."""
     settings = setup.settings
     by_trial = settings.statistics == "auto" and settings.refine and settings.adjust
     by_trial = (by_trial and settings.distance is None) or setup.simulator is None
     values = in_order(x, setup.x_layout(convention), settings.statistic_names)
     observation = Observation.of(values, convention.shape or (), by_trial)
     if isinstance(x, Trials):
-        return replace(observation, conditions=x.conditions)
+        dropped = (
+            x.values[:, x.conditions.count :].numel() - values[:, x.conditions.count :].numel()
+        )
+        left_out = observation.left_out + dropped
+        return replace(observation, conditions=x.conditions, left_out=left_out)
     may_be_padded = observation.trials == 1 and (observation.left_out or setup.simulator is None)
     if may_be_padded and is_padded(
         torch.cat([simulated, observation.x.to(simulated).view_as(simulated[:1])])
@@ -98,7 +107,10 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
 
 
 def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
-    """The appended rows that the table has room for, if they are data like x_o."""
+    """Return the appended rows that the table has room for, if they are data like x_o.
+
+    Rows that share a θ get one fold, so that they are held out together.
+    """
     appended, prior = problem.setup.appended, problem.prior
     nothing = problem.rows(prior.draws[:1], problem.x_o[:1], APPENDED, generator).emptied()
     x = None if appended is None else like(appended.ordered(problem.convention.layout), problem.x_o)
@@ -107,24 +119,35 @@ def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
     free = prior.space.clamp(prior.space.to_free(appended.theta.double(), generator))
     usable = prior.space.contains(appended.theta) & prior.log_prob(free).isfinite()
     usable &= (appended.from_prior | problem.emulates) & ~appended.is_copy
-    size, parts = plan.capacity(problem.data_o[0].numel()), [nothing]
+    groups = repeat_groups(appended.theta, prior.space.to_theta(prior.draws))
+    # The paper's algorithm and plain ABC hold out no rows, and take them as they come.
+    repeats = earlier_repeats(groups) if problem.emulates else torch.zeros_like(groups)
+    size, parts, taken = plan.capacity(problem.data_o[0].numel()), [nothing], [groups[:0]]
     rounds = appended.rounds[usable].unique().tolist()
     for number in rounds:
-        rows = (usable & (appended.rounds == number)).nonzero()[: size // len(rounds), 0]
+        rows = (usable & (appended.rounds == number)).nonzero()[:, 0]
+        # Every θ comes once before any comes again. So a table that is cut short keeps them all,
+        # and validation does not take consecutive rows of one θ for a set of trials.
+        rows = rows[repeats[rows].argsort(stable=True)][: size // len(rounds)]
         # Without a simulator the appended rounds are the run's own, and the last is its focus.
         origin = PRIOR if number == 0 else APPENDED if problem.setup.simulator else number
         for part in rows.split(max(1, RAW_NUMBERS // x[0].numel())):
             parts.append(problem.rows(free[part], x[part], origin, generator))
-    table = Table.joined(parts)
+        taken.append(rows)
+    table, rows = Table.joined(parts), torch.cat(taken)
+    table = replace(table, folds=shared_folds(groups[rows], table.folds, table.ticket))
+    if problem.setup.simulator:  # a repeat is no new draw from the prior, which weights assume
+        table = replace(table, origin=table.origin.masked_fill(repeats[rows] > 0, APPENDED))
     return table[(table.origin != APPENDED).int().argsort(stable=True)]
 
 
 def _verified(
     info: RunInfo, given: Table, problem: Problem, generator: torch.Generator
 ) -> tuple[RunInfo, Table]:
-    """The appended rows, or none if the simulator gives other data at their θ.
+    """Simulate some appended rows again, and return the run's new cost and the rows to keep.
 
-    An appended row should lie no further from a new simulation than a second new one does.
+    An appended row should lie no further from a new simulation at its θ than a second new one
+    does. If the appended rows lie further, only the new simulations are kept.
     """
     valid = given[(~given.failed).nonzero()[:_REPEATED, 0]]
     cost = 2 * _REPEATED * info.observation.cost
