@@ -24,7 +24,7 @@ from sbi_sabc.problem.settings import Limits, checked_device, one_of
 from sbi_sabc.runs.emulator_cache import EmulatorCache
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
-from sbi_sabc.simulation.containers import as_data, as_parameters, layout_of
+from sbi_sabc.simulation.containers import as_parameters
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
@@ -156,9 +156,9 @@ class SABCPosterior(NeuralPosterior):
         """
         ignore("sample", neural, self._noticed)
         if conditions is not None:
-            each = self._with_conditions(x, conditions)
+            each = self._runs.batch_with_conditions(x, conditions)
             return torch.stack([self.sample(sample_shape, z, show_progress_bars) for z in each], -2)
-        runs, rows, shape = self._runs, self._rows(x), checked_shape(sample_shape)
+        runs, rows, shape = self._runs, self._runs.batch(x), checked_shape(sample_shape)
         self._require_memory(max(shape.numel(), _FEWEST_BATCH_NUMBERS) * len(rows))
         if isinstance(runs, EmulatorCache) and (batch := runs.batched(rows)) is not None:
             draws = runs.sample(batch, shape.numel())
@@ -170,21 +170,6 @@ class SABCPosterior(NeuralPosterior):
         """Before any simulation is spent."""
         memory.require_samples(draws, self._runs.setup.prior.space.num_parameters)
 
-    def _with_conditions(self, x: Any, conditions: Any) -> list[observation.Given]:
-        """Each observation of a batch (B, T, ...) with its conditions."""
-        data, given = as_data(x), as_data(conditions)
-        some = next(iter(data.values())) if isinstance(data, dict) else data
-        first = next(iter(given.values())) if isinstance(given, dict) else given
-        is_own = first.ndim > 1 and first.shape[:2] == some.shape[:2]
-
-        def nth(values: Any, i: int) -> Any:
-            return {k: v[i] for k, v in values.items()} if isinstance(values, dict) else values[i]
-
-        return [
-            self._runs.with_conditions(nth(data, i), nth(given, i) if is_own else given)
-            for i in range(len(some))
-        ]
-
     @contextmanager
     def _expecting(self, rows: Tensor | list) -> Iterator[None]:
         expect = self._runs.expect if isinstance(self._runs, RunCache) else lambda batch: None
@@ -193,25 +178,6 @@ class SABCPosterior(NeuralPosterior):
             yield
         finally:
             expect([])
-
-    def _rows(self, x: Any) -> Any:
-        """A tensor (B, ...); or for runs, a list of labelled observations, since only a run shows
-        the simulator's order."""
-        given, known = self._runs.with_conditions(x, None), self._runs.convention()
-        if isinstance(given, dict) and isinstance(self._runs, RunCache):
-            layout = self._runs.setup.x_layout(known) or {}
-            if all(part.ndim == 0 or part.numel() == layout.get(k) for k, part in given.items()):
-                return [given]
-            layout_of(given, count := len(next(iter(given.values()))))
-            return [{label: part[i] for label, part in given.items()} for i in range(count)]
-        rows = observation.in_order(
-            given, known.layout if known else None, self._runs.setup.settings.statistic_names
-        )
-        return (
-            rows[None]
-            if (rows.ndim < 2 if known is None else list(rows.shape) == known.shape)
-            else rows
-        )
 
     @in_plain_modes
     def log_prob(
@@ -254,7 +220,9 @@ class SABCPosterior(NeuralPosterior):
         """(S, B) for θ (S, B, d) or (B, d), and B observations."""
         ignore("log_prob", neural, self._noticed)
         runs = self._runs
-        rows: Any = self._rows(x) if conditions is None else self._with_conditions(x, conditions)
+        rows: Any = (
+            runs.batch(x) if conditions is None else runs.batch_with_conditions(x, conditions)
+        )
         theta = as_parameters(theta, runs.setup.parameter_labels)
         theta = theta[(None,) * (3 - theta.ndim)]
         if theta.ndim != 3 or theta.shape[1] != len(rows):

@@ -79,7 +79,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "space": (Space, "blocks double"),
     "block": (Block, "kind size low high"),
     "observation": (Observation, "x trials by_trial padded left_out conditions"),
-    "conditions": (Conditions, "shape layout x_shape x_layout"),
+    "conditions": (Conditions, "shape layout x_shape x_layout dtypes"),
     "trials": (Trials, "values conditions"),
     "probe": (Probe, "convention theta x repeatable simulations concern"),
     "convention": (Convention, "numpy form shape labels=layout has_law"),
