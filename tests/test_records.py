@@ -1,5 +1,6 @@
 import http.server
 import threading
+from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
@@ -36,7 +37,7 @@ def test_the_real_records_give_the_check_values(data):
 
 
 @given(
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman"]),
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("  ", ".")]),
     st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     st.sampled_from([[], ["Année, nombre"], ["Sunspots of 300 years", "", "year;value"]]),
@@ -57,6 +58,9 @@ def test_files_as_people_save_them(tmp_path_factory, encoding, marks, newline, h
         (ROWS[:50], "too short"),
         (ROWS + ROWS[-1:], "twice"),
         ([], "no rows"),
+        ([(f"1/1/{year[2:]}", value) for year, value in ROWS], "the year in full"),
+        ([*ROWS[:100], ("1800-13-45", "1"), *ROWS[101:]], "line 101: '1800-13-45' is no date"),
+        ([("1700-13-45", "1"), *ROWS[1:]], "line 1: '1700-13-45' is no date"),
         ([(f"{year[0]}.{year[1:]}", value) for year, value in ROWS], "thousands"),
     ],
 )
@@ -81,6 +85,10 @@ def test_the_value_may_come_first():
         "{year}-01-01,{value}",
         "01.01.{year};{value}",
         "1 Jan {year},{value}",
+        '"January 1, {year}",{value}',
+        "1/1/{year} 12:00:00 AM,{value}",
+        "{year}-01-01T00:00:00+01:00,{value}",
+        "{year},May,{value}",
         "{year}-01-01 00:00:00,{value}",
         "{year},cycle 3 of 5,{value}",
         '{year},"a note,\nin two lines",{value}',
@@ -103,6 +111,37 @@ def test_monthly_dates_in_any_order(form):
     record = load_record(write((form.format(y=y, m=m), value) for y, m, value in months))
     assert torch.equal(record.values, clean.values) and record.samples_per_year == 12
     assert torch.allclose(record.times, clean.times, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y"])
+@pytest.mark.parametrize("year", [2000, 2001])
+def test_daily_dates_in_any_order(form, year):
+    days = [date(year, 1, 1) + timedelta(i) for i in range(len(VALUES))]
+    record = load_record(write(zip((f"{d:{form}}" for d in days), map(str, VALUES), strict=True)))
+    assert torch.equal(record.values, torch.tensor(VALUES))
+    assert record.times[0] == year and record.samples_per_year == (366 if year == 2000 else 365)
+
+
+@pytest.mark.parametrize("form", ["{y}-01-01", "{y:04}-01-01", "01.01.{y}", "1 Jan {y}"])
+def test_dates_before_the_year_1000(form):
+    record = load_record(write((form.format(y=900 + i), str(v)) for i, v in enumerate(VALUES)))
+    assert record.times.tolist() == list(range(900, 1200))
+
+
+def test_a_spreadsheets_day_numbers_do_not_pass_for_years_in_silence():
+    with pytest.warns(UserWarning, match="day numbers"):
+        load_record(write((str(36892 + i), str(value)) for i, value in enumerate(VALUES)))
+
+
+def test_evenly_spread_values_are_not_taken_for_the_time():
+    values = [7.0 * i % 300 + 5 for i in range(300)]
+    record = load_record(write((str(value), str(1700 + i)) for i, value in enumerate(values)))
+    assert record.values.tolist() == values
+
+
+def test_windows_dashes_and_fixed_spaces():
+    Path("record.csv").write_text("".join(f"{y}\xa0;–{v}\n" for y, v in ROWS), "cp1252")
+    assert torch.equal(load_record("record.csv").values, -torch.tensor(VALUES))
 
 
 def test_the_download_is_cached_with_its_credit(tmp_path, monkeypatch):

@@ -17,6 +17,7 @@ from sbi_sabc.tasks.solar_dynamo import MIN_LENGTH
 from sbi_sabc.tasks.tables import Rows, column, decode, read_table
 
 _SILSO_URL = "https://www.sidc.be/SILSO/DATA/"
+_LAST_YEAR = 9999
 _CREDIT = (
     "Sunspot numbers: WDC-SILSO, Royal Observatory of Belgium, Brussels. "
     "Licence: CC BY-NC 4.0 (credit the source; no commercial use)."
@@ -55,7 +56,7 @@ def load_record(
 
 
 def _is_time(rows: Rows, index: int) -> bool:
-    """Whether a column holds times: mostly in equal steps once sorted, or years before months."""
+    """Return whether a column has mostly equal steps once sorted, or has months beside it."""
     steps = np.diff(np.sort(column(rows, index)))
     usual = np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0
     is_even = usual > 0 and (abs(steps - usual) < 0.3 * usual).mean() > 0.9
@@ -63,18 +64,25 @@ def _is_time(rows: Rows, index: int) -> bool:
 
 
 def _are_months(rows: Rows, index: int) -> bool:
+    """Return whether a column runs through the numbers 1 to 12, forwards or backwards."""
     months = column(rows, index)
     return set(months) == set(range(1, 13)) and abs(np.diff(months) % 12 - 6).mean() > 4
 
 
+def _is_sorted(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
 def _time_first(rows: Rows) -> Rows:
-    """Without a column of row numbers, and with a value that came first behind the time."""
+    """Move the time to the first column, and drop a column of row numbers."""
     width = max(len(cells) for _, cells in rows)
     first = column(rows, 0)
     counts_rows = first[0] in (0, 1) and (np.diff(first) == 1).all()
     if counts_rows and width > 2 and any(_is_time(rows, i) for i in (1, 2)):
         return _time_first([(line, cells[1:]) for line, cells in rows])
-    place = next((i for i in range(min(width, 20)) if _is_time(rows, i)), 0)
+    candidates = [i for i in range(min(width, 20)) if _is_time(rows, i)] or [0]
+    place = next((i for i in candidates if _is_sorted(column(rows, i))), candidates[0])
     end = place + 1 + _are_months(rows, place + 1)
     if place and width > end - place + 1:
         warn(
@@ -85,6 +93,7 @@ def _time_first(rows: Rows) -> Rows:
 
 
 def _parse(text: str, start: float | None, stop: float | None) -> Record:
+    """Return the record in a table's text. SILSO's files are known by their columns."""
     rows = _time_first(read_table(text))
     times = column(rows, 0)
     if np.isnan(times).any():
@@ -110,6 +119,7 @@ def _parse(text: str, start: float | None, stop: float | None) -> Record:
 
 
 def _checked(times: np.ndarray, values: np.ndarray, lines: list[int]) -> Record:
+    """Return the sorted times and values as a record, or raise an error that names the line."""
     remedy = "Fill it in, or choose a span without it with start and stop."
     if not (is_number := abs(values) < np.finfo(np.float32).max).all():
         i = int(is_number.argmin())
@@ -136,10 +146,19 @@ def _checked(times: np.ndarray, values: np.ndarray, lines: list[int]) -> Record:
     per_year = round(1 / max(steps.mean(), 1e-9))
     if abs(per_year * steps.mean() - 1) > 0.01:
         raise ValueError(f"the step of {usual:g} does not divide a year. Give the times in years.")
+    if times[0] > _LAST_YEAR:
+        warn(
+            f"The times, from {times[0]:g} on, are taken for years. If they are a spreadsheet's "
+            "day numbers, save them as dates such as 2001-01-31."
+        )
     return Record(torch.from_numpy(times), torch.from_numpy(values).float(), per_year)
 
 
 def _download(monthly: bool) -> Path:
+    """Return the path of SILSO's record in the user's cache, and fetch it if it is not there.
+
+    `torch.hub.download_url_to_file` has no timeout, and would keep an error page as the record.
+    """
     name = f"SN_{'m' if monthly else 'y'}_tot_V2.0.csv"
     path = platformdirs.user_cache_path("sbi_sabc") / name
     if not path.exists():
