@@ -1,6 +1,6 @@
-"""Compiled kernels side by side, on as many threads as torch may use.
+"""Running compiled kernels on as many threads as torch may use.
 
-Each job writes only its own results, so those do not depend on the threads.
+Each job writes only its own results, so the results do not depend on the number of threads.
 """
 
 from collections import deque
@@ -15,8 +15,12 @@ _DONE = object()
 
 
 def in_turns(jobs: Sequence[Iterator[Any]], threads: int) -> None:
-    """Exhaust the `jobs`. A thread takes one item of the job that has waited longest, so that three
-    equal jobs keep two threads busy to the end. After an error or an interrupt, no turn begins."""
+    """Run each of the iterators in `jobs` to its end, on this many threads.
+
+    A thread advances the job that has waited longest by one item, and puts it back. Three equal
+    jobs thus keep two threads busy to the end, whereas `ThreadPoolExecutor.map` would leave one
+    thread idle for half of the time. After an error or an interrupt, no job is advanced further.
+    """
     waiting, has_failed = deque(jobs), False
 
     def take_turns() -> None:
@@ -47,27 +51,27 @@ def _longest_waiting(waiting: deque[Iterator[Any]]) -> Iterator[Any] | None:
 
 
 def side_by_side(work: Callable[[Any], Any], parts: Iterable[Any], threads: int) -> None:
-    """`work` on each of the `parts`."""
+    """Call `work` on each of the `parts`, on this many threads."""
     in_turns([map(work, [part]) for part in parts], threads)
 
 
 def shares(count: int, threads: int, multiple: int = 1) -> list[slice]:
-    """range(count) in at most so many even parts, which begin at multiples of `multiple`."""
+    """Split range(count) into at most `threads` slices that start at multiples of `multiple`."""
     size = multiple * max(1, -(-count // (threads * multiple)))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def threads_for(work: float, least: float) -> int:
-    """So many that each has the `least` work that repays its start."""
+    """Return how many threads to use, if each needs `least` of the `work` to repay its start."""
     return max(1, min(torch.get_num_threads(), int(work // least)))
 
 
 @contextmanager
 def borrowed_threads() -> Iterator[int]:
-    """The number of torch's threads. Meanwhile it has one.
+    """Yield the number of torch's threads, and hold torch to one thread meanwhile.
 
-    For jobs that call torch between their kernels: after each operation its own threads would
-    spin, on the cores that the kernels need.
+    This is for jobs that call torch between their kernels. After each operation, torch's idle
+    threads would spin on the cores that the kernels need.
     """
     if (count := torch.get_num_threads()) == 1:
         yield count

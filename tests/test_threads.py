@@ -1,4 +1,4 @@
-"""Work side by side, and the quick twins of torch's sorting and of its Adam."""
+"""Work on several threads, sorting and ranks, and Adam."""
 
 import threading
 from itertools import count
@@ -8,7 +8,6 @@ import torch
 from helpers import X_O, sabc
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from sbi_sabc.statistics.adam import Adam
 from sbi_sabc.statistics.ordering import ordered, ranks
@@ -69,8 +68,8 @@ def test_a_run_on_two_threads_repeats(two_threads):
 @given(st.integers(1, 50), st.integers(1, 4), st.integers(1, 100))
 def test_ranks_and_order_with_ties(rows, columns, levels):
     x = torch.randint(levels, (rows, columns), generator=torch.Generator().manual_seed(rows)) / 2
-    expected = (2 * stats.rankdata(x.numpy(), axis=0) - 1) / rows - 1
-    torch.testing.assert_close(ranks(x), torch.from_numpy(expected).double())
+    below_less_above = (x[:, None] - x).sign().sum(1).double()
+    torch.testing.assert_close(ranks(x), below_less_above / rows)
     assert torch.equal(ordered(x), x.sort(0).values)
 
 

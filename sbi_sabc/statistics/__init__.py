@@ -1,1 +1,1 @@
-"""From data to statistics to distances, and the networks that learn statistics."""
+"""Summary statistics: finding the structure of the data, learning statistics, and distances."""

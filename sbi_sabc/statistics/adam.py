@@ -1,7 +1,8 @@
-"""Adam, by torch's function for one step.
+"""Adam, built on torch's function for a single step.
 
-torch's optimiser classes import its compiler on first use, which takes longer than most of our
-trainings do.
+The class `torch.optim.Adam` imports torch's compiler on first use. That takes seconds, which is
+longer than most of our trainings. It also changes global state: it sets TORCHINDUCTOR_CACHE_DIR and
+replaces `torch.manual_seed`.
 """
 
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ from torch.optim.adam import adam
 
 
 class Adam:
-    """With torch's defaults."""
+    """Adam with torch's default settings, and a learning rate that is given at each step."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._parameters = list(parameters)
@@ -27,7 +28,7 @@ class Adam:
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
-        """For the parameters that have a gradient, which it uses up."""
+        """Update the parameters that have a gradient, and then clear all gradients."""
         used = [i for i, p in enumerate(self._parameters) if p.grad is not None]
         parameters, means, squares, counts = (
             [each[i] for i in used]

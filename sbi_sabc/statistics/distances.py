@@ -1,4 +1,4 @@
-"""Statistics to distances."""
+"""Distances between simulated statistics and observed ones."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,14 @@ from sbi_sabc.simulation.table import finite_rows
 
 
 def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
-    """(k, n): s − s_o for each statistic, or the columns of the user's `distance`."""
+    """Return s − s_o for each statistic, or the user's distances, with the shape (k, n).
+
+    Args:
+        s: The statistics (n, ...) of n simulations. Failed ones hold NaN or infinity.
+        s_o: The statistics (1, ...) of the observation.
+        distance: The user's `distance(s, s_o)`, which gives (n,) or (n, k). It never sees a failed
+            simulation, whose distances are NaN.
+    """
     if distance is None:
         columns = s.reshape(-1, s_o.numel()).T
         return torch.sub(columns, s_o.reshape(-1, 1), out=s.new_empty(columns.shape))
@@ -31,13 +38,18 @@ def differences(s: Tensor, s_o: Tensor, distance: Callable | None) -> Tensor:
 
 
 def float32_units(differences: Tensor) -> Tensor:
-    """(k,): powers of two that bring extreme differences into the range of float32."""
+    """Return a unit (k,) for each row of the differences (k, n), so that they fit into float32.
+
+    The unit is one, unless the typical difference is below 10^-6 or above 10^6. Then it is a power
+    of two, so that dividing by it rounds nothing.
+    """
     size = differences.abs().double().cpu()
     size = size.where(size > 0, torch.nan).nanmedian(1).values.nan_to_num(1.0)
     return size.log2().round().exp2().where((size < 1e-6) | (size > 1e6), 1)
 
 
 def _standardised_sets(s: Tensor, s_o: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the trials (n, T, k) and (T, k), z-scored by the mean and sd of the observed ones."""
     if s.ndim < 2 or s.shape[1] < 2:
         raise ValueError("A sample distance needs several trials: give x_o the shape (trials, k).")
     x, y = s.reshape(len(s), s.shape[1], -1), s_o.reshape(s.shape[1], -1)
@@ -46,7 +58,7 @@ def _standardised_sets(s: Tensor, s_o: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def mmd(s: Tensor, s_o: Tensor) -> Tensor:
-    """(n,): the maximum mean discrepancy between the sets of trials (n, T, ...) and (1, T, ...).
+    """Return the maximum mean discrepancy (n,) between sets of trials (n, T, ...) and (1, T, ...).
 
     The kernel is a sum of Gaussians of 1, 4 and 16 times the observed trials' spread, so that the
     distance keeps growing far from the observation.
@@ -65,7 +77,10 @@ def mmd(s: Tensor, s_o: Tensor) -> Tensor:
 
 
 def sliced_wasserstein(s: Tensor, s_o: Tensor) -> Tensor:
-    """(n,): the 2-Wasserstein distance between sets of trials, over 32 fixed directions."""
+    """Return the sliced 2-Wasserstein distance (n,) between the same sets as `mmd` takes.
+
+    It averages over 32 directions, which are the same in every call.
+    """
     x, y = _standardised_sets(s, s_o)
     generator = torch.Generator().manual_seed(0)
     count = 32 if y.shape[1] > 1 else 1

@@ -1,4 +1,4 @@
-"""The networks that a script brings: sbi's embeddings, trained or not, and the user's own."""
+"""Statistics that the user supplies: a function, a module, or the embedding of an sbi estimator."""
 
 import copy
 import inspect
@@ -18,7 +18,7 @@ _CHUNK = 2**18  # numbers for one pass through a network, whose activations may 
 
 
 def find_embedding(builder: Any) -> nn.Module | None:
-    """The embedding inside what a script passes as `density_estimator`."""
+    """Return the embedding net within what a script passes as `density_estimator`, if any."""
     if isinstance(builder, nn.Module):
         found = [getattr(builder, "embedding_net", None)]
     else:
@@ -29,7 +29,7 @@ def find_embedding(builder: Any) -> nn.Module | None:
 
 
 def _takes_data_alone(module: nn.Module) -> bool:
-    """Not so a score network, which also wants θ and the time."""
+    """Return whether `forward` takes one argument. A score network also needs θ and the time."""
     try:
         inspect.signature(module.forward).bind(None)
     except TypeError:
@@ -38,7 +38,11 @@ def _takes_data_alone(module: nn.Module) -> bool:
 
 
 def fixed_statistics(source: Any) -> Callable:
-    """A callable as it is, or a frozen copy of a module or of an sbi estimator's embedding."""
+    """Return the function that the user's `statistics` argument stands for.
+
+    A function is returned as it is. A module, or the embedding net of an sbi estimator, posterior
+    or trainer, is copied and put into evaluation mode.
+    """
     for holder in ("posterior_estimator", "vector_field_estimator", "_neural_net"):
         source = getattr(source, holder, source)
     from_sbi = type(source).__module__.startswith("sbi.") and hasattr(source, "condition_shape")
@@ -62,14 +66,24 @@ def fixed_statistics(source: Any) -> Callable:
 
 
 def _may_be_untrained(module: nn.Module) -> bool:
-    """Every optimiser step counts as a write to the weights; initialising makes only a few."""
+    """Return whether a module's weights show no sign of having been trained.
+
+    Torch counts the writes to a tensor. Initialising makes only a few, and each optimiser step adds
+    one.
+    """
     weights = [p for p in module.parameters() if p.requires_grad]
     trained = any(p.grad is not None or p._version > 5 for p in weights)
     return bool(weights) and not trained and not isinstance(module, SummaryNetwork)
 
 
 def apply(function: Callable, x: Tensor, stand_in: Tensor) -> Tensor:
-    """`function` of the rows of x, and NaN for failed ones: it gets `stand_in` in their place."""
+    """Return `function(x)` without gradients, with NaN for the simulations that failed.
+
+    Args:
+        function: Maps a batch (n, ...) to statistics (n, ...).
+        x: The simulations (n, ...).
+        stand_in: Valid data (1, ...), which the function sees in place of each failed simulation.
+    """
     valid = finite_rows(x)
     safe = x.where(valid.reshape(-1, *[1] * (x.ndim - 1)), stand_in.to(x))
     with torch.no_grad():
@@ -91,9 +105,11 @@ def apply(function: Callable, x: Tensor, stand_in: Tensor) -> Tensor:
 
 
 def for_trials(function: Callable, x_o: Tensor, average: bool) -> Callable:
-    """`function` for sets of trials (n, T, ...): itself, if it is invariant to their order.
+    """Return a version of `function` that takes sets of trials (n, T, ...).
 
-    Otherwise it is one for single trials, and applies to each; `average` then takes their mean.
+    If its value at x_o (1, T, ...) does not depend on the order of the trials, it already takes
+    sets and is returned as it is. Otherwise it is applied to each trial, and with `average` the
+    results are averaged over the trials.
     """
     orders = torch.cat([x_o, x_o.flip(1), x_o.roll(1, 1)])
     try:

@@ -1,4 +1,4 @@
-"""What a learner should see of each kind of data."""
+"""Hand-made features of samples, lists, series and images, from which statistics are learned."""
 
 import math
 
@@ -17,7 +17,7 @@ _NUMBERS = 2**21  # of data at a time
 
 
 def features_of(structure: Structure, data: Tensor) -> Tensor:
-    """(n, F) in float64; plain columns stay as they are."""
+    """Return the float64 features (n, F) of data (n, ...). Plain columns stay as they are."""
     if structure.kind == "columns":
         return data
     parts = data.split(max(1, _NUMBERS // data.shape[1:].numel()))
@@ -33,17 +33,17 @@ def _features(structure: Structure, data: Tensor) -> Tensor:
         count = present.sum(1, keepdim=True).to(items)
         parts = [count, count.log1p(), (items * present[..., None]).sum(1), *pooled(items, present)]
     elif structure.kind == "series":
-        parts = [*_of_series(items), coarse(structure, data)]
+        parts = [*_series_features(items), coarse(structure, data)]
     elif structure.kind == "stationary":
-        parts = _of_series(items)
+        parts = _series_features(items)
     else:
         images = items.reshape(len(items), -1, structure.length, structure.channels)
-        parts = [*_of_images(images), coarse(structure, data)]
+        parts = [*_image_features(images), coarse(structure, data)]
     return torch.cat([part.flatten(1) for part in parts], 1).nan_to_num(0, 1e300, -1e300)
 
 
 def coarse(structure: Structure, data: Tensor) -> Tensor:
-    """(n, D): the data, with neighbours averaged where a series or an image is too large."""
+    """Return the data as columns (n, D). Neighbours in a large series or image are averaged."""
     excess = data.shape[1:].numel() / MOST_COLUMNS
     if excess > 1 and structure.kind in ("series", "stationary"):
         size = min(math.ceil(excess), structure.length)
@@ -55,7 +55,12 @@ def coarse(structure: Structure, data: Tensor) -> Tensor:
 
 
 def pooled(items: Tensor, present: Tensor) -> list[Tensor]:
-    """Order statistics and moments of the `present` (n, T) among the items (n, T, channels)."""
+    """Return features of the items that do not depend on their order: quantiles and moments.
+
+    Args:
+        items: Shape (n, T, channels).
+        present: Shape (n, T). False for padding, which is ignored.
+    """
     mask, count = present[..., None], present.sum(1).clamp_min(1)[:, None, None]
     levels = items.new_tensor([*_LEVELS, 0.5, *(1 - level for level in _LEVELS)])
     levels = (
@@ -79,11 +84,16 @@ def pooled(items: Tensor, present: Tensor) -> list[Tensor]:
 
 
 def _log(values: Tensor) -> Tensor:
+    """Return the logarithm, with a finite value at zero."""
     return values.where(values > 0, 1e-12).log()
 
 
-def _of_series(items: Tensor) -> list[Tensor]:
-    """Marginals of the values and of their steps, their memory, and their spectrum."""
+def _series_features(items: Tensor) -> list[Tensor]:
+    """Return features of series (n, T, channels).
+
+    They describe the distribution of the values and of their increments, the autocorrelations, the
+    correlations between channels, and the spectrum.
+    """
     everything = torch.ones_like(items[..., 0], dtype=torch.bool)
     steps, lags = items.diff(dim=1), [lag for lag in _LAGS if 3 * lag <= items.shape[1]]
     parts = pooled(items, everything) + pooled(steps, everything[:, 1:])
@@ -92,9 +102,9 @@ def _of_series(items: Tensor) -> list[Tensor]:
     for values in (items, centred, steps, *sizes):
         z = values / values.square().mean(1, keepdim=True).sqrt().clamp_min(1e-100)
         own = lags if values is centred else lags[:4]
-        memory = torch.stack([(z[:, lag:] * z[:, :-lag]).mean(1) for lag in own], 1)
-        unexplained = (z[:, 1:] - memory[:, :1] * z[:, :-1]).square().mean(1)
-        parts += [memory, _log(unexplained * values.square().mean(1))]
+        correlations = torch.stack([(z[:, lag:] * z[:, :-lag]).mean(1) for lag in own], 1)
+        unexplained = (z[:, 1:] - correlations[:, :1] * z[:, :-1]).square().mean(1)
+        parts += [correlations, _log(unexplained * values.square().mean(1))]
     z = (centred / centred.std(1, keepdim=True).clamp_min(1e-100))[..., :_MOST_PAIRED]
     parts += [left.mT @ z[:, 1:] / z.shape[1] for left in (z[:, :-1], z[:, :-1].square())]
     power = torch.fft.rfft(centred, dim=1).abs().square()[:, 1:]
@@ -103,8 +113,12 @@ def _of_series(items: Tensor) -> list[Tensor]:
     return [*parts, _log(peak), frequency.to(power), _log(_bands(power.mT, places))]
 
 
-def _of_images(images: Tensor) -> list[Tensor]:
-    """Marginals of the pixels, the likeness of neighbours, and the spectrum by radius."""
+def _image_features(images: Tensor) -> list[Tensor]:
+    """Return features of images (n, layers, height, width).
+
+    They describe the distribution of the pixels, the differences between neighbours, and the radial
+    spectrum.
+    """
     pixels = images.flatten(2).mT
     parts = pooled(pixels, torch.ones_like(pixels[..., 0], dtype=torch.bool))
     parts += [_log(images.diff(dim=axis).square().mean((2, 3))) for axis in (2, 3)]
@@ -115,7 +129,7 @@ def _of_images(images: Tensor) -> list[Tensor]:
 
 
 def _bands(power: Tensor, frequencies: Tensor) -> Tensor:
-    """The mean of `power` (..., F) in bands that widen with the frequency."""
+    """Return the mean of `power` (..., F) in bands that widen with the frequency."""
     band = ((frequencies / frequencies.max()) ** 0.5 * (_BANDS - 1e-6)).long()
     members = (band[:, None] == band.unique()).to(power)
     return power @ (members / members.sum(0))

@@ -12,11 +12,15 @@ from sbi_sabc.statistics.structure import Structure
 
 @dataclass(frozen=True)
 class Statistics:
-    """How data become offsets: the weights of a network (none for the data themselves), and the
-    units (k,) of the differences.
+    """How a run turns data into differences from the observation.
 
-    The network has seen half of the rows up to round `rounds`, and with `saw_first` all those
-    that were drawn from the prior or appended.
+    Attributes:
+        structure: The kind of data, which decides the features that the network sees.
+        weights: The state dict of the summary network. It is empty if the data are used as they
+            are.
+        units: The units (k,) in which the differences are stored.
+        rounds: The network was trained on half of the simulations up to this round.
+        saw_first: Whether it was also trained on all prior draws and appended simulations.
     """
 
     structure: Structure
@@ -27,7 +31,7 @@ class Statistics:
 
     @classmethod
     def of(cls, network: SummaryNetwork | None) -> "Statistics":
-        """Before any round, and in the units that they come in."""
+        """Return the statistics of this network, or of the plain data, before any round."""
         one = torch.ones(1, dtype=torch.float64, device="cpu")
         if network is None:
             return cls(Structure(), {}, one, 0)
@@ -35,8 +39,10 @@ class Statistics:
 
     @cached_property
     def rescales(self) -> bool:
+        """Whether any unit differs from one."""
         return bool((self.units != 1).any())
 
 
 def weights_of(network: SummaryNetwork) -> dict[str, Tensor]:
+    """Return a copy of the network's state dict on the CPU."""
     return {name: value.cpu().clone() for name, value in network.state_dict().items()}

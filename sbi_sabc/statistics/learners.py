@@ -21,17 +21,20 @@ from sbi_sabc.statistics.training import Training, train
 
 MIN_ROWS = 20
 _COLUMNS = Structure()
-_ANNEALING_EFFORT = 3  # no round will sharpen them near the posterior
+_ANNEALING_EFFORT = 3  # these statistics are not trained again near the posterior
 
 
 @dataclass(frozen=True)
 class Learner(ABC):
-    """What all learners share.
+    """The base class of the learners of summary statistics.
+
+    Pass a learner to `SABC` as `statistics=`, or train it on your own simulations with `fit`.
 
     Args:
-        num_statistics: How many to learn; by default it follows from the number of parameters.
-        network: A module that embeds the standardised data, such as a CNN. A copy is trained.
-        hidden_features: The hidden layers of the MLP that gives the statistics.
+        num_statistics: How many statistics to learn. By default this follows from the number of
+            parameters.
+        network: A module that embeds the standardised data, such as a CNN. A copy of it is trained.
+        hidden_features: The sizes of the hidden layers of the MLP that gives the statistics.
     """
 
     num_statistics: int | None = None
@@ -58,10 +61,16 @@ class Learner(ABC):
         show_progress_bars: bool = False,
         **training: Any,
     ) -> nn.Module:
-        """The trained module, which takes raw data (n, ...) to statistics (n, K).
+        """Train on simulations, and return a module that maps data (n, ...) to statistics (n, K).
 
-        `training` takes training_batch_size, learning_rate, validation_fraction,
-        stop_after_epochs, max_num_epochs and clip_max_norm, as in sbi.
+        Args:
+            theta: The parameters (n, d).
+            x: The data (n, ...) simulated at them. Rows with NaN or infinity are left out.
+            seed: Makes the training repeatable. By default it is drawn from torch's generator.
+            device: Where to train. By default that is the device of `x`.
+            show_progress_bars: Whether to show the epochs.
+            training: Any of `training_batch_size`, `learning_rate`, `validation_fraction`,
+                `stop_after_epochs`, `max_num_epochs` and `clip_max_norm`, as in sbi's `train`.
         """
         theta, x = as_tensor(theta), as_tensor(x)
         if len(theta) != len(x):
@@ -71,6 +80,7 @@ class Learner(ABC):
         return learn(self, theta, x, options, seed, device or x.device, show_progress_bars)[0]
 
     def _size(self, d: int) -> int:
+        """Return the number of statistics for d parameters."""
         return self.num_statistics or 2 * d
 
     @abstractmethod
@@ -79,7 +89,24 @@ class Learner(ABC):
 
 @dataclass(frozen=True)
 class VariationalInfomax(Learner):
-    """d + 1 statistics from which a mixture density predicts θ best. The default learner."""
+    """Learns statistics from which a mixture density network predicts θ best.
+
+    This is the default learner. For d parameters it gives d + 1 statistics, unless `num_statistics`
+    is set.
+
+    Example:
+        >>> import torch
+        >>> _ = torch.manual_seed(0)
+        >>> theta = torch.randn(500, 1)
+        >>> x = theta + torch.randn(500, 20)
+        >>> summarise = VariationalInfomax().fit(theta, x, max_num_epochs=5)
+        >>> s = summarise(x)
+        >>> s.shape
+        torch.Size([500, 2])
+        >>> sufficient = x.mean(1)
+        >>> bool(torch.stack([s[:, 0], sufficient]).corrcoef()[0, 1] > 0.9)
+        True
+    """
 
     def _size(self, d: int) -> int:
         return self.num_statistics or d + 1
@@ -90,12 +117,24 @@ class VariationalInfomax(Learner):
 
 @dataclass(frozen=True, kw_only=True)
 class SliceInfomax(Learner):
-    """2d statistics by slice infomax (Chen et al. 2023), in the sizes of Albert et al.
+    """Learns statistics by slice infomax (Chen et al. 2023), in the sizes of Albert et al.
+
+    The statistics are trained to be informative about projections of θ on random directions. For d
+    parameters there are 2d of them, unless `num_statistics` is set.
 
     Args:
-        slice_features: The hidden layers of h, which gives one number for a direction.
-        critic_features: Those of the critic.
-        num_slices: Directions for each batch.
+        slice_features: The hidden layers of the network that reduces the statistics to one number
+            for a direction.
+        critic_features: The hidden layers of the critic.
+        num_slices: The number of directions in each batch.
+
+    Example:
+        >>> import torch
+        >>> theta = torch.randn(500, 2)
+        >>> x = theta.repeat(1, 10) + torch.randn(500, 20)
+        >>> summarise = SliceInfomax(num_slices=4).fit(theta, x, max_num_epochs=5)
+        >>> summarise(x).shape
+        torch.Size([500, 4])
     """
 
     slice_features: Sequence[int] = (128, 128)
@@ -109,7 +148,23 @@ class SliceInfomax(Learner):
 
 @dataclass(frozen=True, kw_only=True)
 class Infomax(Learner):
-    """2d statistics by infomax (Chen et al. 2021), with a "critic" or "distance_correlation"."""
+    """Learns statistics that have the most mutual information with θ (Chen et al. 2021).
+
+    For d parameters it gives 2d statistics, unless `num_statistics` is set.
+
+    Args:
+        objective: "critic" estimates the information with a classifier. "distance_correlation"
+            maximises that measure of dependence instead, and needs no second network.
+        critic_features: The hidden layers of the critic.
+
+    Example:
+        >>> import torch
+        >>> theta = torch.randn(500, 2)
+        >>> x = theta.repeat(1, 10) + torch.randn(500, 20)
+        >>> learner = Infomax(num_statistics=3, objective="distance_correlation")
+        >>> learner.fit(theta, x, max_num_epochs=5)(x).shape
+        torch.Size([500, 3])
+    """
 
     objective: str = "critic"
     critic_features: Sequence[int] = (128, 128)
@@ -128,7 +183,7 @@ class Infomax(Learner):
 def untrained(
     learner: Learner, x: Tensor, d: int, trials: bool, structure: Structure
 ) -> SummaryNetwork:
-    """The learner's network for data like `x` and d parameters."""
+    """Return the learner's network for data like `x` and d parameters, before any training."""
     return SummaryNetwork(
         x, learner._size(d), learner.hidden_features, learner.network, trials, structure
     )
@@ -150,9 +205,18 @@ def learn(
     effort: float = 1.0,
     for_annealing: bool = False,
 ) -> tuple[SummaryNetwork, dict[str, list[float]]]:
-    """A trained network and its losses. With `start`, training goes on from a copy of that.
+    """Train a summary network, and return it with its losses by epoch.
 
-    Statistics `for_annealing` are all that the paper's algorithm will know of the data.
+    Args:
+        theta: The parameters (n, d).
+        x: The data (n, ...). Failed simulations are left out.
+        trials: Whether the first axis of a simulation holds independent trials.
+        structure: The kind of data, which decides the features that the network sees.
+        start: A trained network. Training goes on from a copy of it.
+        deadline: The value of `time.perf_counter()` at which to stop.
+        effort: A factor on the usual number of training steps.
+        for_annealing: Whether the statistics are all that the paper's algorithm will see of the
+            data. They are then trained longer, and changed by `anchor_surplus`.
     """
     effort *= _ANNEALING_EFFORT if for_annealing else 1
     valid = finite_rows(x).cpu() & finite_rows(theta).cpu()

@@ -16,7 +16,7 @@ _MANY_COUNTS = 20  # so many are one kind of measurement, repeated in time or sp
 
 
 def mlp(sizes: Sequence[int]) -> nn.Sequential:
-    """Linear layers of these sizes, with SiLU between them."""
+    """Return linear layers of these sizes, with SiLU between them."""
     layers = [
         (nn.Linear(a, b, device="cpu", dtype=torch.float32), nn.SiLU()) for a, b in pairwise(sizes)
     ]
@@ -24,11 +24,13 @@ def mlp(sizes: Sequence[int]) -> nn.Sequential:
 
 
 class Standardise(nn.Module):
-    """Robust z-scores of each feature of `x` (n, ...), drawn in by asinh beyond a few units.
+    """Robust z-scores of each feature, fitted to `x` (n, ...). Large ones are compressed by asinh.
 
-    Positive features that span decades, such as spectra, go on a log scale above their `knee`.
-    Many counts go in as square roots, on which their noise is even, and so that it stays even, none
-    is magnified more than the typical one. Their `knee` is negative.
+    Two kinds of feature are transformed first, and the buffer `knee` says which:
+
+    - Positive features that span decades, such as spectra, go on a log scale above `knee` > 0.
+    - Counts, if there are many, go in as square roots, whose noise does not depend on their size.
+      To keep it so, no count is scaled up more than the typical one. They have `knee` < 0.
     """
 
     knee: Tensor
@@ -44,7 +46,7 @@ class Standardise(nn.Module):
         counts = ((x >= 0) & (x % 1 == 0)).all(0) & (x > 1).any(0)
         counts &= counts.sum() >= _MANY_COUNTS
         self.register_buffer("knee", knee.where(skewed, 0).where(~counts, -1))
-        x = self._evened(x)
+        x = self._transformed(x)
         middle, scale = centre_and_spread(x, tail_span=10)
         if counts.any():
             sd = x.std(0)
@@ -52,25 +54,33 @@ class Standardise(nn.Module):
         self.register_buffer("centre", middle.clone())
         self.register_buffer("scale", scale.where(scale > 0, middle.abs()).clamp_min(1e-30))
 
-    def _evened(self, x: Tensor) -> Tensor:
+    def _transformed(self, x: Tensor) -> Tensor:
         x = (x.clamp_min(0) + 3 / 8).sqrt().where(self.knee < 0, x)  # Anscombe's transform
         return (x / self.knee.clamp_min(1e-300)).asinh().where(self.knee > 0, x)
 
     def forward(self, x: Tensor) -> Tensor:
-        z = (self._evened(x.double()) - self.centre) / self.scale
+        z = (self._transformed(x.double()) - self.centre) / self.scale
         return 3 * (z / 3).clamp(-1e6, 1e6).float().asinh()
 
 
 def _takes_sets(embedding: nn.Module | None) -> bool:
-    """sbi's embedding of trials, which also leaves out those that are NaN."""
+    """Return whether this is sbi's embedding of trials, which itself ignores NaN trials."""
     return type(embedding).__name__ == "PermutationInvariantEmbedding"
 
 
 class SummaryNetwork(nn.Module):
-    """Data (n, ...) to statistics (n, K): standardise, embed, then a linear path beside an MLP.
+    """Maps data (n, ...) to statistics (n, K).
 
-    With `trials`, the data are (n, T, ...), and the result is invariant to their order. With a
-    `structure`, the features that suit it stand in for the data.
+    The data are standardised and embedded. The statistics are the sum of a linear layer and an MLP
+    on that embedding.
+
+    Args:
+        x: Simulations (n, ...), to which the standardisation is fitted.
+        size: The number K of statistics.
+        hidden: The sizes of the MLP's hidden layers.
+        embedding: The user's embedding net, if any. It is copied.
+        trials: Whether the data are trials (n, T, ...), whose order must not matter.
+        structure: The kind of data. Its hand-made features take the place of the data.
     """
 
     structure = Structure()  # for networks that were pickled without one
@@ -101,6 +111,7 @@ class SummaryNetwork(nn.Module):
         self.nonlinear = mlp([width, *hidden, size])
 
     def standardised(self, x: Tensor) -> Tensor:
+        """Return the standardised features of raw data, which is what `summarise` takes."""
         x = features_of(self.structure, x)
         filler = torch.nan if _takes_sets(self.embedding) else 0.0
         return self.standardise(x).where(x != PADDING, filler)
@@ -111,24 +122,24 @@ class SummaryNetwork(nn.Module):
         return self.embedding(z).reshape(len(z), -1)
 
     def features(self, z: Tensor) -> Tensor:
-        """What both paths see of the standardised data."""
+        """Return the input (n, width) of the linear layer and the MLP, for standardised data."""
         features = self._embedded(z)
         if self.per_trial is not None:
             return torch.cat([features.mean(1), self.per_trial(features).mean(1)], 1)
         return features
 
     def summarise(self, z: Tensor) -> Tensor:
-        """The statistics of standardised data."""
+        """Return the statistics (n, K) of standardised data."""
         features = self.features(z)
         return self.linear(features) + self.nonlinear(features)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The statistics, on the device of `x`, wherever the network is."""
+        """Return the statistics (n, K) of raw data, on the device of the data."""
         return self.summarise(self.standardised(x.to(self.linear.weight.device))).to(x.device)
 
     @torch.no_grad()
     def standardise_anew(self, x: Tensor) -> None:
-        """Standardise for `x`, and change the first layers to keep the output alike."""
+        """Fit the standardisation to `x`, and adapt the first layers to keep the output alike."""
         if self.pools or not isinstance(self.embedding, nn.Identity):
             return
         x = features_of(self.structure, some(x, 5_000).to(self.linear.weight.device))
@@ -145,10 +156,16 @@ class SummaryNetwork(nn.Module):
 
     @torch.no_grad()
     def start_by_regression(self, z: Tensor, theta: Tensor, is_new: bool) -> None:
-        """Begin the first statistics as the ridge regression of θ on what the last layers see.
+        """Set the last layers so that the first d statistics are a ridge regression of θ.
 
-        Far rows would spoil that fit, and are left out. A trained statistic is replaced only if the
-        regression explains most of its parameter, which it cannot with several modes.
+        The 30% of the rows with the most extreme θ would spoil that fit, and are left out.
+
+        Args:
+            z: The standardised data (n, ...).
+            theta: The standardised parameters (n, d).
+            is_new: Whether the network is untrained. If not, a statistic is replaced only where the
+                regression explains half of its parameter's variance, which it cannot do if the
+                posterior has several modes.
         """
         norms = theta[:30_000].norm(dim=1)
         rows = (norms <= norms.quantile(0.7)).nonzero()[:, 0]
@@ -163,24 +180,25 @@ class SummaryNetwork(nn.Module):
         mean, centred = inputs.mean(0), inputs - inputs.mean(0)
         gram = centred.T @ centred
         gram.diagonal().add_(width)
-        slopes = torch.linalg.solve(gram, centred.T @ targets)
-        chosen = (centred @ slopes).var(0) >= (0 if is_new else 0.5) * targets.var(0)
+        coefficients = torch.linalg.solve(gram, centred.T @ targets)
+        chosen = (centred @ coefficients).var(0) >= (0 if is_new else 0.5) * targets.var(0)
         last, outputs = cast(nn.Linear, self.nonlinear[-1]), chosen.nonzero()[:, 0]
         self.linear.weight[outputs], last.weight[outputs] = (
-            slopes.T[outputs].float().tensor_split([width], 1)
+            coefficients.T[outputs].float().tensor_split([width], 1)
         )
         self.linear.bias[outputs], last.bias[outputs] = (
-            (targets.mean(0) - mean @ slopes)[outputs].float(),
+            (targets.mean(0) - mean @ coefficients)[outputs].float(),
             0,
         )
 
     @torch.no_grad()
     def anchor_surplus(self, z: Tensor, theta: Tensor) -> None:
-        """Turn each statistic beyond the d-th into a small correction to one of the first d.
+        """Replace each statistic after the d-th by one of the first d plus a small multiple of it.
 
-        The annealing lowers all energies together, so a statistic that is mostly noise stalls it
-        while the sharp ones are still far from matched. The correction is as large as the error
-        of its anchor, and the map is invertible, so no information is lost.
+        The annealing lowers all energies together. A statistic that is mostly noise would stall it
+        while the informative ones are still far from matched. The added part is as large as the
+        error with which the informative statistic predicts its parameter. The map is invertible, so
+        no information is lost.
         """
         s, d = torch.cat([self.summarise(part) for part in z[:10_000].split(512)]), theta.shape[1]
         if s.shape[1] <= d:

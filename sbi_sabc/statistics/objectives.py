@@ -14,15 +14,16 @@ _CORRECTION = 0.1  # of h, so that training starts from the regression of θ
 
 
 def _jensen_shannon(true: Tensor, false: Tensor) -> Tensor:
-    """A critic's loss, given its logits for true and for false pairs: 2 log 2 at independence."""
+    """Return a critic's loss from its logits for true and false pairs. Chance gives 2 log 2."""
     return softplus(-true).mean() + softplus(false).mean()
 
 
-def _rivals(t: Tensor) -> Tensor:
-    """For each value of t (n, m), another of its column, from 1 to n / 2 ranks away.
+def _nearby_values(t: Tensor) -> Tensor:
+    """Return for each value of t (n, m) another one of its column, from 1 to n / 2 ranks away.
 
-    The distance is log-uniform. Shuffled values would nearly all be easy to tell from the true one,
-    and precision would then go unrewarded.
+    These make the critic's false pairs. The distance in ranks is log-uniform. Shuffled values would
+    nearly all be easy to tell from the true one, so more precise statistics would not lower the
+    loss.
     """
     ordered, order = t.sort(0)
     reach = (len(t) / 2) ** torch.rand_like(t) * torch.randn_like(t).sign()
@@ -30,7 +31,7 @@ def _rivals(t: Tensor) -> Tensor:
 
 
 class Critic(nn.Module):
-    """Chen et al. 2021: a critic tells (s, θ) from (s, another θ)."""
+    """The loss of a critic that tells (s, θ) from (s, another θ), as in Chen et al. 2021."""
 
     def __init__(self, size: int, d: int, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -42,9 +43,10 @@ class Critic(nn.Module):
 
 
 class Slices(nn.Module):
-    """Chen et al. 2023: the same for h(s, φ) and φᵀθ, along random directions φ.
+    """The loss of a critic of h(s, φ) and φᵀθ along random directions φ, as in Chen et al. 2023.
 
-    Ours are the near rivals, and that the critic sees φᵀθ by its difference from h.
+    Two things differ from the paper. False pairs take a nearby value of φᵀθ instead of a shuffled
+    one, and the critic sees φᵀθ through its difference from h.
     """
 
     def __init__(
@@ -64,11 +66,11 @@ class Slices(nn.Module):
             return self.critic(torch.stack([z, (_RESOLUTION * (t - z)).asinh()], -1))
 
         true = theta @ directions.T
-        return _jensen_shannon(logits(true), logits(_rivals(true)))
+        return _jensen_shannon(logits(true), logits(_nearby_values(true)))
 
 
 class DistanceCorrelation(nn.Module):
-    """Chen et al. 2021: minus the bias-corrected distance correlation (Székely and Rizzo 2014)."""
+    """Minus the unbiased distance correlation (Székely and Rizzo 2014), as in Chen et al. 2021."""
 
     def forward(self, s: Tensor, theta: Tensor) -> Tensor:
         a, b = self._centred(s), self._centred(theta)
@@ -76,6 +78,7 @@ class DistanceCorrelation(nn.Module):
 
     @staticmethod
     def _centred(x: Tensor) -> Tensor:
+        """Return the U-centred matrix (n, n) of the distances between the rows of x."""
         n, distances = len(x), torch.cdist(x, x)
         rows = distances.sum(1) / max(n - 2, 1)
         centred = distances - rows - rows[:, None] + rows.sum() / max(n - 1, 1)

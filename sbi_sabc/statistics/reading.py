@@ -1,4 +1,4 @@
-"""From a simulation to its data: missing values left out, and fixed statistics applied."""
+"""Turning a simulator's output into data: dropping missing values, applying fixed statistics."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from sbi_sabc.statistics.structure import PADDING
 
 
 def is_padded(x: Tensor) -> bool:
-    """Whether the rows of x (n, T, ...) end in NaN after a varying number of trials, as in sbi."""
+    """Return whether x (n, T, ...) holds varying numbers of trials, padded with NaN as in sbi."""
     if x.ndim < 2 or not x.isnan().any():
         return False
     items = x.reshape(*x.shape[:2], -1).isnan()
@@ -23,10 +23,18 @@ def is_padded(x: Tensor) -> bool:
 
 
 class Reader:
-    """Treats every simulation as if it lacked the values that `x_o` (1, ...) lacks.
+    """Treats every simulation as if it lacked the values that the observation lacks.
 
-    Both then go through the same function, so the posterior is that given the other values. The
-    gaps are closed up; or with `keeps_shape`, filled with one constant.
+    Simulations and observation then go through the same function, so the result is the posterior
+    given the values that were observed.
+
+    Args:
+        x_o: The observation (1, ...), with NaN for missing values.
+        fixed: The user's statistics, if any. They get NaN for a missing value if they give finite
+            results with it, and otherwise a constant.
+        keeps_shape: Whether to fill the gaps with a constant, for a network that needs the whole
+            shape. Otherwise the missing values are removed.
+        padded: Whether NaN marks the end of a varying number of trials, and not missing values.
     """
 
     def __init__(
@@ -46,10 +54,11 @@ class Reader:
 
     @property
     def changes_data(self) -> bool:
+        """Whether calling the reader does anything to a simulation."""
         return self._fixed is not None or self._padded or self.observed is not None
 
     def present(self, x: Tensor) -> Tensor:
-        """x without the missing values."""
+        """Return x (n, ...) without the missing values, or with `PADDING` for NaN padding."""
         if self._padded:
             return x.nan_to_num(PADDING, torch.nan, torch.nan).where(x[:, :1].isfinite(), torch.nan)
         if self.observed is None:
@@ -59,6 +68,7 @@ class Reader:
         return x[:, items[:, 0]] if (items == items[:, :1]).all() else x[:, observed]
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Return the data or fixed statistics of x (n, ...). Failed rows stay non-finite."""
         fixed, x_o = self._fixed, self._x_o
         if self.closes_gaps or (fixed is None and self.observed is None):
             return self.present(x)

@@ -1,4 +1,4 @@
-"""What kind of data a simulator gives, found from its simulations."""
+"""Finding out from simulations whether the data are a sample, a list, a series or an image."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,22 +14,27 @@ from sbi_sabc.statistics.relevance import dependence
 PADDING = -1e30  # stands for NaN padding: no value is like it, and arithmetic keeps it finite
 MOST_COLUMNS = 400  # of a series or an image; beyond, neighbours are averaged
 _ROWS = 1_000
-_LONG = 1_000  # steps, beyond which a course that is only noise would swamp the other features
-_FEWEST_TO_SEE_A_COURSE = 200  # rows; in fewer, a faint one would pass for none
+_LONG = 1_000  # steps, beyond which local means that are only noise would swamp the other features
+_FEWEST_ROWS_FOR_A_TREND = 200  # rows; in fewer, a faint trend would go unnoticed
 _SHORTEST_SERIES, _SHORTEST_SIDE, _FEWEST_ITEMS = 16, 8, 3
 _WIDEST_ITEM = 8  # numbers of one draw that are looked for within a flat vector
 _ITEMS_TESTED = 48
 _ITEMS_IN_A_ROW = 256
-_FALSE_ORDER = 5e-5  # for each of three tests: the chance that a sample seems to have an order
+_TEST_LEVEL = 5e-5  # for each of three tests: the chance that a sample seems to have an order
 
 
 @dataclass(frozen=True)
 class Structure:
-    """One simulation as `length` items of `channels` numbers each.
+    """The layout of one simulation: `length` items of `channels` numbers each.
 
-    The kind is "columns", "sample" (exchangeable items), "list" (items, then `padding`), "series",
-    "stationary" (a long series whose course tells nothing) or "image" (whose length is its height,
-    and whose channels are its width).
+    The `kind` is one of these:
+
+    - "columns": numbers with no known structure.
+    - "sample": exchangeable items.
+    - "list": a varying number of items, followed by the value `padding`.
+    - "series": items in the order of time.
+    - "stationary": a long series whose local means say nothing about θ.
+    - "image": `length` is its height and `channels` its width.
     """
 
     kind: str = "columns"
@@ -39,13 +44,13 @@ class Structure:
     padding: float = 0.0
 
     def items(self, data: Tensor) -> Tensor:
-        """(n, length, channels); a stack of images is (n, layers × length, channels)."""
+        """Return the data as (n, length, channels). The layers of an image are joined in length."""
         if self.channels_first:
             return data.reshape(len(data), self.channels, -1).mT
         return data.reshape(len(data), -1, self.channels)
 
     def present(self, items: Tensor) -> Tensor:
-        """(n, length): the items that are not padding."""
+        """Return a mask (n, length) of the items that are not padding."""
         if self.kind != "list":
             return torch.ones_like(items[..., 0], dtype=torch.bool)
         return (items != self.padding).any(2).flip(1).cumsum(1).flip(1) > 0
@@ -63,7 +68,11 @@ class Structure:
 
 
 def find_structure(theta: Tensor, data: Tensor) -> Structure:
-    """From valid simulations. A wrong guess costs only time: held-out rows judge what is built."""
+    """Return the structure of valid simulations (n, ...) at the parameters θ (n, d).
+
+    A wrong guess costs only time, because whatever is built on it is judged on held-out
+    simulations.
+    """
     theta, data = theta[-_ROWS:], data[-_ROWS:]
     shape, size = [side for side in data.shape[1:] if side > 1], data.shape[1:].numel()
     if len(shape) > 1:
@@ -97,24 +106,25 @@ def find_structure(theta: Tensor, data: Tensor) -> Structure:
 
 
 def _is_stationary(theta: Tensor, items: Tensor) -> bool:
-    """Whether the rank of a stretch's mean within its series owes nothing to its time or to θ.
+    """Return whether the ranks of a series' local means depend neither on time nor on θ.
 
-    Those means are then hundreds of columns of noise, which would blunt the learned statistics.
+    Those means are then hundreds of columns of noise, which would make the learned statistics less
+    precise.
     """
     n, _, channels = items.shape
-    if n < _FEWEST_TO_SEE_A_COURSE:
+    if n < _FEWEST_ROWS_FOR_A_TREND:
         return False
     means = adaptive_avg_pool1d(items.mT, max(_FEWEST_ITEMS, MOST_COLUMNS // channels))
     within = ranks(means.flatten(0, 1).T).T.view_as(means)
     shapes = torch.cat([within, within.square()], 1)
-    if not _average_zero((shapes - shapes.mean(2, keepdim=True)).flatten(1)):
+    if not _have_zero_mean((shapes - shapes.mean(2, keepdim=True)).flatten(1)):
         return False
     p = dependence(theta, within.flatten(1))
-    return min(float(p.min()) * len(p), stats.combine_pvalues(p.numpy()).pvalue) > _FALSE_ORDER
+    return min(float(p.min()) * len(p), stats.combine_pvalues(p.numpy()).pvalue) > _TEST_LEVEL
 
 
 def _is_padded(guess: Structure, data: Tensor) -> bool:
-    """Whether one value fills a varying number of last items, and hardly any before them."""
+    """Return whether one value fills a varying number of last items, and hardly any others."""
     items = guess.items(data)
     present = guess.present(items)
     lengths, holes = present.sum(1), ((items == guess.padding).all(2) & present).sum()
@@ -124,7 +134,7 @@ def _is_padded(guess: Structure, data: Tensor) -> bool:
 
 
 def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
-    """Whether an item's rank in its row owes nothing to its place, to θ or to its neighbours."""
+    """Return whether an item's rank in its row is independent of position, θ and neighbours."""
     n, length, channels = items.shape
     spread = torch.linspace(0, length - 1, min(length, _ITEMS_TESTED // 2), device="cpu").long()
     places = torch.cat([spread, (spread + 1).clamp_max(length - 1)]).unique()
@@ -141,27 +151,29 @@ def _is_exchangeable(theta: Tensor, items: Tensor) -> bool:
     within = ranks(ranks(rows.T) + jitter.T).T.view(n, -1, len(places))
     order = torch.rand(n, 1, len(places), generator=generator, device="cpu").argsort(2)
     changes = _order_features(within) - _order_features(within.gather(2, order.expand_as(within)))
-    if not _average_zero(changes):
+    if not _have_zero_mean(changes):
         return False
     p = dependence(theta, within.flatten(1))
-    if float(p.min()) * len(p) < _FALSE_ORDER:
+    if float(p.min()) * len(p) < _TEST_LEVEL:
         return False
-    # Among four items, those two apart are only two pairs, so their memory is noisier.
-    return length <= 4 or _average_zero(_memory(items[:, :_ITEMS_IN_A_ROW]))
+    # Among four items, those two apart are only two pairs, so their autocorrelation is noisier.
+    return length <= 4 or _have_zero_mean(_excess_autocorrelation(items[:, :_ITEMS_IN_A_ROW]))
 
 
-def _average_zero(columns: Tensor) -> bool:
+def _have_zero_mean(columns: Tensor) -> bool:
+    """Return whether all columns pass a t-test for a mean of zero, with Bonferroni's correction."""
     mean, n = columns.mean(0), len(columns)
     variance = (columns - mean).square_().sum(0) / (n - 1)  # torch's own is slow along this axis
     z = mean / variance.sqrt().clamp_min(1e-12) * math.sqrt(n)
-    return 2 * stats.t.sf(float(z.abs().max()), n - 1) * len(z) > _FALSE_ORDER
+    return 2 * stats.t.sf(float(z.abs().max()), n - 1) * len(z) > _TEST_LEVEL
 
 
-def _memory(items: Tensor) -> Tensor:
-    """How much more an item's first number follows the item before it than those before that.
+def _excess_autocorrelation(items: Tensor) -> Tensor:
+    """Return how much more an item correlates with the one before it than with earlier ones.
 
-    It tells a series with a weak memory, cut into short pieces, from a sample of such pieces.
-    The memory may be at any lag within a piece.
+    This tells a weakly correlated series, cut into short pieces, from a sample of such pieces. An
+    item's first number is compared with several numbers of the earlier items, because the
+    correlation may be at any lag within a piece.
     """
     first, parts = ranks(items[..., 0].T).T, []
     last = [ranks(numbers.T).T for numbers in items[..., 1:][..., -_WIDEST_ITEM:].unbind(2)]
@@ -176,10 +188,10 @@ def _memory(items: Tensor) -> Tensor:
 
 
 def _order_features(within: Tensor) -> Tensor:
-    """What a shuffle would change of ranks (n, channels, places)."""
+    """Return the features of ranks (n, channels, places) that shuffling the places would change."""
     parts = [within, within.square()]
     for values in (within, within.square() - within.square().mean(2, keepdim=True)):
         for lag in (1, 2):
-            memory = (values[..., lag:] * values[..., :-lag]).mean(2, keepdim=True)
-            parts += [memory, memory.abs()]
+            autocorrelation = (values[..., lag:] * values[..., :-lag]).mean(2, keepdim=True)
+            parts += [autocorrelation, autocorrelation.abs()]
     return torch.cat(parts, 2).flatten(1)

@@ -43,10 +43,16 @@ def train(
     deadline: float,
     effort: float,
 ) -> dict[str, list[float]]:
-    """Train on standardised θ and data, keep the best weights, and return the losses by epoch.
+    """Train the network, keep its best weights, and return the losses by epoch.
 
-    The learning rate falls along a cosine over the epochs: by default, those of `effort` × 30 √n
-    batches.
+    The learning rate falls along a cosine over the epochs.
+
+    Args:
+        objective: The loss, as a module of the statistics and θ. Its weights are trained too.
+        theta: The standardised parameters (n, d).
+        z: The standardised data (n, ...).
+        deadline: The value of `time.perf_counter()` at which to stop.
+        effort: Without `max_num_epochs`, training takes about `effort` × 30 √n batches.
     """
     order = torch.randperm(len(z), device=z.device)
     count = max(4, round(options.validation_fraction * len(z)))
