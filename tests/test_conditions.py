@@ -82,6 +82,20 @@ def test_integers_can_index(conditions):
     assert simulate(torch.tensor([[3.0, 4.0]])).tolist() == [[1, 4]]
 
 
+def test_a_list_of_integers_and_fractions_is_not_rounded():
+    trials = joined([0.0, 0.0], [{"dose": 1}, {"dose": 1.5}], None)
+    simulate = UnderConditions(lambda theta, conditions: conditions["dose"], trials)
+    assert set(simulate(torch.zeros(50, 2))[:, 1].tolist()) == {1, 1.5}
+
+
+def test_a_batch_of_observations_is_paired_with_its_conditions():
+    x = pd.DataFrame([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]], [10, 20], [7, 8, 9])
+    runs = sabc().build_posterior()._runs
+    for trials in runs.batch_with_conditions(x, x.iloc[::-1, ::-1]):
+        assert torch.equal(trials.values[:, 0], trials.values[:, 1])
+    assert runs.batch_with_conditions(x, x.iloc[0, ::-1])[1].values[0].tolist() == [1, 4]
+
+
 def test_conditions_that_cannot_be_used_are_refused():
     with pytest.raises(ValueError, match=r"beyond 2\*\*53"):
         joined([0.0], [2**60 + 1], None)

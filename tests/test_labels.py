@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from sbi_sabc import SABC, Result, SABCWarning
 from sbi_sabc.problem.observation import checked, digest, in_order
 from sbi_sabc.simulation.calls import Convention, read_output
-from sbi_sabc.simulation.containers import as_parameters, in_container
+from sbi_sabc.simulation.containers import as_data, as_parameters, as_tensor, in_container
 from sbi_sabc.simulation.packing import column_names
 
 VALUES = np.arange(12.0).reshape(4, 3)
@@ -180,6 +180,7 @@ def by_site(theta):
     return x[:, np.random.permutation(2)]
 
 
+@pytest.mark.long
 def test_a_run_matches_coordinates_and_keeps_them_in_its_file():
     x = xr.DataArray([-0.5, 1.0], {"site": ["b", "a"]})
     posterior = sabc(by_site, num_simulations=1_000).build_posterior()
@@ -212,6 +213,25 @@ def test_complex_values_count_as_their_two_parts():
     found = result(simulator, x=1 - 0.5j, num_simulations=1_000)
     assert_right(found.sample((5_000,)), [1.0, -0.5])
     assert found.statistic_names == ["x[0].real", "x[0].imag"]
+
+
+def test_the_parts_of_a_complex_observation_do_not_pass_for_trials():
+    with pytest.raises(ValueError, match="complex, but the simulations were real"):
+        result(x=[1j, 2j])
+
+
+def test_a_batch_keeps_its_labels_until_the_simulator_shows_its_order(tables):
+    theta, x = tables
+    runs = sabc().append_simulations(theta, x).build_posterior()._runs
+    _, second = runs.batch(x[:2])
+    layout = read_output(x[["b", "a"]], 300, None)[1]
+    assert in_order(second, layout, None).tolist() == [[x["b"][1], x["a"][1]]]
+
+
+def test_lists_may_hold_failures_and_complex_numbers():
+    assert as_data([[1, 2], None, np.nan]).isnan().tolist() == [[False] * 2, [True] * 2, [True] * 2]
+    assert as_data([{"a": [1, 2]}, None])["a"].shape == (2, 2)
+    assert as_tensor([[1j], [2], None]).nan_to_num(9).tolist() == [[[0, 1]], [[2, 0]], [[9, 9]]]
 
 
 def test_real_output_of_a_complex_simulator_has_no_imaginary_part():

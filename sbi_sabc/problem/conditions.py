@@ -32,7 +32,7 @@ class Conditions:
         x_shape: The shape of one trial's data.
         x_layout: Their labels, if they have any.
         dtypes: The dtype in which each entry of the conditions was given, by the entry's name.
-            An entry that has none here reaches the simulator in the dtype of θ.
+            Older files lack them, and their runs go on with the dtype of θ.
     """
 
     shape: list[int]
@@ -54,7 +54,8 @@ class Conditions:
     def names(self, given: list[str] | None) -> list[str]:
         """Return a name for each of the joined columns. Those of the data may be `given`."""
         size = torch.Size(self.x_shape).numel()
-        own = column_names(self.layout or {"condition": self.count}, "condition")
+        numbered = [f"condition[{i}]" for i in range(self.count)]
+        own = column_names(self.layout, "condition") if self.layout else numbered
         rest = column_names(self.x_layout) if self.x_layout else [f"x[{i}]" for i in range(size)]
         is_given = given is not None and len(given) == size and set(given) != set(rest)
         return own + (given if given and is_given else rest)
@@ -175,8 +176,8 @@ def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
     layout = about.layout or Layout({WHOLE: Entry([Axis(n) for n in about.shape])}, "array")
     fields, argument = unpacked(rows, layout, [Axis(len(rows))] if like.ndim > 1 else []), {}
     for name, entry in layout.entries.items():
-        given = dtypes.get(name, dtypes.get(WHOLE))
-        dtype = getattr(torch, given) if given else like.dtype
+        given = dtypes.get(name, dtypes.get(WHOLE, "float64"))
+        dtype = getattr(torch, given) if dtypes else like.dtype
         values = with_complex(fields[name], entry).to(like.device, dtype, copy=True)
         argument[name] = values if isinstance(theta, Tensor) else values.numpy()
     return argument[WHOLE] if layout.is_one_array else argument
@@ -191,6 +192,7 @@ class UnderConditions:
 
     def __init__(self, function: Callable, trials: Trials) -> None:
         self._function, self._about = function, trials.conditions
+        self._call_form = CallForm(function)
         self._rows = trials.observed[:, : trials.conditions.count].clone()
 
     def __call__(self, theta: Any, seed: int | None = None) -> Any:
@@ -198,7 +200,7 @@ class UnderConditions:
         count = len(theta) if is_batch else 1
         rows = self._rows[torch.randint(len(self._rows), (count,), device="cpu")]
         argument = as_argument(rows, self._about, theta)
-        output = CallForm(self._function)(seed or 0, device, theta, argument)
+        output = self._call_form(seed or 0, device, theta, argument)
         if output is None:
             return None
         output = output.sample() if isinstance(output, Distribution) else output

@@ -11,7 +11,14 @@ from torch import Tensor
 from sbi_sabc.problem.conditions import Conditions, Trials
 from sbi_sabc.simulation.containers import as_data, as_fields
 from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
-from sbi_sabc.simulation.packing import arranged, as_complex_as, layout_of, merged, split_by_names
+from sbi_sabc.simulation.packing import (
+    COMPLEX_AMONG_REAL,
+    arranged,
+    as_complex_as,
+    layout_of,
+    merged,
+    split_by_names,
+)
 
 Given = Tensor | Fields | Trials  # an observation as the user gave it
 _MOST_PATTERNS = 6  # of missing values among trials: each costs an emulator
@@ -106,16 +113,27 @@ def in_order(x: Given, layout: Layout | None, names: Sequence[str] | None) -> Te
     x = as_fields(x)
     if layout is not None:
         return arranged(x, layout)
-    for name, entry in x.layout.entries.items():
-        as_complex_as(x[name], entry.is_complex, False)  # this refuses complex values
     x = split_by_names(x, names)
     if x.layout.is_one_array:
         return x[WHOLE]
+    if any(entry.is_complex for entry in x.layout.entries.values()):
+        raise ValueError(COMPLEX_AMONG_REAL)
     if names is not None and set(names) & set(x):
         return arranged(x, dict.fromkeys(names, 1))
     if len({part.shape for part in x.values()}) == 1:
         return merged(x)[WHOLE]
     return arranged(x, layout_of(x, 1))
+
+
+def refuse_complex(x: Given, event: Sequence[int]) -> None:
+    """Refuse a complex x, unless real simulations of the shape `event` can be its two parts.
+
+    Its parts would otherwise pass for two trials.
+    """
+    if isinstance(x, Fields) and x.first.is_complex:
+        has_parts = list(event[-1:]) == [2] and _squeezed(x.first.shape[:-1]) != _squeezed(event)
+        if not has_parts:
+            raise ValueError(COMPLEX_AMONG_REAL)
 
 
 def digest(x: Given) -> str:

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from sbi_sabc.problem.conditions import Trials, joined
-from sbi_sabc.problem.observation import Given, checked, in_order, shaped
+from sbi_sabc.problem.observation import Given, checked, in_order, refuse_complex, shaped
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.containers import as_fields
-from sbi_sabc.simulation.labels import Fields
+from sbi_sabc.simulation.labels import Axis, Fields
 from sbi_sabc.simulation.matching import label_order
-from sbi_sabc.simulation.packing import aligned, packed, row_of
+from sbi_sabc.simulation.packing import aligned, packed, row_of, unpacked
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.stages.state import Finished
 from sbi_sabc.storage.snapshots import SavedCache
@@ -55,8 +55,9 @@ class ResultCache(ABC):
                 "Conditions need an emulator of the raw data. Leave out statistics=, distance=, "
                 "refine= and adjust=."
             )
-        checked(x)
-        return joined(x, conditions, known)
+        trials = joined(x, conditions, known)
+        checked(trials.values[:, trials.conditions.count :])
+        return trials
 
     def batch(self, x: Any) -> Any:
         """Return a batch of observations as a tensor (B, ...), or as a list of labelled ones.
@@ -68,14 +69,19 @@ class ResultCache(ABC):
         if isinstance(given, Fields) and layout is not None:
             parts, leading = aligned(given, layout)
             rows = packed(parts, layout)
-            sizes = [axis.size for axis in leading]
-            has_trials = len(sizes) > 1 and sizes[0] < len(rows)
-            return rows.unflatten(0, (sizes[0], -1)) if has_trials else rows
+            count = leading[0].size if leading and len(rows) > 1 else len(rows)
+            each = rows.unflatten(0, (count, -1))
+            if self.setup.simulator is None:
+                return each.squeeze(1)
+            trials = [Axis(each.shape[1])] if each.shape[1] > 1 else []
+            return [unpacked(one, layout, trials) for one in each]
         if isinstance(given, Fields) and known is None:
             axes = [len(entry.axes) for entry in given.layout.entries.values()]
             if min(axes) < (2 if given.layout.is_one_array else 1):
                 return [given]
             return [row_of(given, i) for i in range(given.first.axes[0].size)]
+        if known is not None and layout is None:
+            refuse_complex(given, known.shape or ())
         rows = in_order(given, layout, self.setup.settings.statistic_names)
         is_single = rows.ndim < 2 if known is None else list(rows.shape) == known.shape
         return rows[None] if is_single else rows
@@ -97,7 +103,9 @@ class ResultCache(ABC):
         """Return x in the order of the simulations. It is refused if it is not data like them."""
         if isinstance(x, Trials) or (convention := self.convention()) is None:
             return x
-        x = in_order(x, self.setup.x_layout(convention), self.setup.settings.statistic_names)
+        if (layout := self.setup.x_layout(convention)) is None:
+            refuse_complex(x, convention.shape or ())
+        x = in_order(x, layout, self.setup.settings.statistic_names)
         shaped(x, convention.shape or ())
         return x
 

@@ -25,7 +25,7 @@ from sbi_sabc.simulation.packing import (
     split_by_names,
     unpacked,
 )
-from sbi_sabc.simulation.rebuilding import rebuilt
+from sbi_sabc.simulation.rebuilding import rebuilt, with_complex
 
 _MOST_AXES = 16
 _NUMBER = int | float | complex
@@ -128,9 +128,14 @@ def as_data(value: Any) -> Tensor | Fields:
     """Return real numbers without labels as a tensor, and any other data as `Fields`."""
     if isinstance(value, Tensor) and not value.is_complex():
         return as_tensor(value)
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":  # spare a cheap simulator the rest
+        return as_tensor(value)
     fields = as_fields(value)
-    is_plain = fields.layout.is_one_array and fields.first.kind in ("tensor", "array")
-    return fields[WHOLE] if is_plain and not fields.first.is_complex else fields
+    return fields if _has_labels(fields) or fields.first.is_complex else fields[WHOLE]
+
+
+def _has_labels(fields: Fields) -> bool:
+    return not fields.layout.is_one_array or fields.first.kind not in ("tensor", "array")
 
 
 def as_fields(value: Any) -> Fields:
@@ -197,30 +202,37 @@ def _columns(table: Any) -> Fields:
 
 def _rows(items: Sequence) -> Fields:
     """Read a list of simulations or trials, each in the order of the first that has labels."""
-    rows = [None if item is None else as_data(item) for item in items]
-    labelled = [row for row in rows if isinstance(row, Fields)]
-    if not labelled:
-        return Fields.of_array(*read_array(items))
-    complete = (row for row in labelled if not all(map(_is_lone_nan, row.values())))
-    layout = next(complete, labelled[0]).layout
-    if layout.is_one_array and layout.entries[WHOLE].kind in ("tensor", "array"):
-        return Fields.of_array(*read_array(items))  # complex numbers without labels
-    parts = [None if _is_gap(row) else aligned(as_fields(row), layout)[0] for row in rows]
-    tensors = {name: _stacked([part and part[name] for part in parts]) for name in layout}  # type: ignore[misc]
-    entries = {
-        name: replace(entry, axes=[Axis(len(rows)), *entry.axes])
-        for name, entry in layout.entries.items()
-    }
-    if any(tensors[name].numel() != np.prod(entry.shape) for name, entry in entries.items()):
-        raise ValueError(_RAGGED)
-    tensors = {name: tensors[name].reshape(entry.shape) for name, entry in entries.items()}
+    rows = [as_fields(item) for item in items]
+    is_failure = [all(map(_is_lone_nan, row.values())) for row in rows]
+    complete = [row for row, failed in zip(rows, is_failure, strict=True) if not failed]
+    template = next(filter(_has_labels, [*complete, *rows]), None)
+    if template is None:
+        values = _stacked([with_complex(row[WHOLE], row.first) for row in rows])
+        dtype = _common_dtype([row.first for row in complete], values.is_complex())
+        entry = Entry([Axis(size) for size in values.shape], rows[0].first.kind, dtype)
+        return Fields.of_array(_as_real(values), entry)
+    layout, tensors, entries = template.layout, {}, {}
+    parts = [
+        {} if failed else aligned(row, layout)[0]
+        for row, failed in zip(rows, is_failure, strict=True)
+    ]
+    for name, entry in layout.entries.items():
+        gap = torch.full_like(template[name], torch.nan)
+        if any(part[name].numel() != gap.numel() for part in parts if part):
+            raise ValueError(_RAGGED)
+        tensors[name] = _stacked([part.get(name, gap).reshape(gap.shape) for part in parts])
+        given = [row.layout.entries.get(name, row.first) for row in complete]
+        dtype = _common_dtype(given, entry.is_complex)
+        entries[name] = Entry([Axis(len(rows)), *entry.axes], entry.kind, dtype)
     return Fields(tensors, replace(layout, entries=entries))
 
 
-def _is_gap(row: Tensor | Fields | None) -> bool:
-    """Return whether an item of a list stands for a simulation that failed."""
-    parts = list(row.values()) if isinstance(row, Fields) else [] if row is None else [row]
-    return all(map(_is_lone_nan, parts))
+def _common_dtype(entries: list[Entry], is_complex: bool) -> str:
+    """Return the name of a dtype that holds the values of all these entries."""
+    dtypes = {entry.dtype for entry in entries}
+    if len(dtypes) == 1 and entries[0].is_complex == is_complex:
+        return entries[0].dtype
+    return "complex128" if is_complex else "float64"
 
 
 def _axis_of_index(index: Any) -> Axis:

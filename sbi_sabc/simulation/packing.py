@@ -11,6 +11,11 @@ from torch import Tensor
 from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
 from sbi_sabc.simulation.matching import listed, reordered
 
+COMPLEX_AMONG_REAL = (
+    "These data are complex, but the simulations were real. Give both as complex numbers, even "
+    "where the imaginary parts are zero, or take the real parts of both."
+)
+
 
 def layout_of(fields: Fields, rows: int) -> Layout:
     """Return the layout of one simulation, from labelled data that hold `rows` simulations."""
@@ -75,10 +80,7 @@ def _has_order(axes: list[Axis]) -> bool:
 def as_complex_as(values: Tensor, is_complex: bool, wants_complex: bool) -> Tensor:
     """Return the values, with imaginary parts of zero if they are real and should be complex."""
     if is_complex and not wants_complex:
-        raise ValueError(
-            "These data are complex, but the simulations were real. Give both as complex "
-            "numbers, even where the imaginary parts are zero, or take the real parts of both."
-        )
+        raise ValueError(COMPLEX_AMONG_REAL)
     return values if is_complex == wants_complex else torch.stack([values, values * 0], -1)
 
 

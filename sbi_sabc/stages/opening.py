@@ -8,7 +8,7 @@ from scipy import stats
 
 from sbi_sabc.notices import warn
 from sbi_sabc.problem.conditions import Trials
-from sbi_sabc.problem.observation import Given, Observation, in_order, like, shaped
+from sbi_sabc.problem.observation import Given, Observation, in_order, like, refuse_complex, shaped
 from sbi_sabc.problem.problem import RAW_NUMBERS, Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.problem.tables import earlier_repeats, repeat_groups, shared_folds
@@ -90,7 +90,9 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     settings = setup.settings
     by_trial = settings.statistics == "auto" and settings.refine and settings.adjust
     by_trial = (by_trial and settings.distance is None) or setup.simulator is None
-    values = in_order(x, setup.x_layout(convention), settings.statistic_names)
+    if (layout := setup.x_layout(convention)) is None:
+        refuse_complex(x, convention.shape or ())
+    values = in_order(x, layout, settings.statistic_names)
     observation = Observation.of(values, convention.shape or (), by_trial)
     if isinstance(x, Trials):
         dropped = (
