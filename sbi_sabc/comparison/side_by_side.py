@@ -22,6 +22,7 @@ from sbi_sabc.comparison.baselines import NEURAL, PRESETS
 from sbi_sabc.comparison.methods import METHODS, run_method, within
 from sbi_sabc.comparison.scores import Judge
 from sbi_sabc.comparison.store import ScoredSamples, claim_folder, remembered
+from sbi_sabc.diagnostics.csv_files import write_csv
 from sbi_sabc.diagnostics.plots import corner
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import ignoring_warnings
@@ -168,9 +169,9 @@ def compare(
     agreement = judge.agreement(first, folder) if reference is None and len(first) > 1 else None
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-        table.to_csv(folder / "comparison.csv", index=False)
+        write_csv(table, folder / "comparison.csv")
         if agreement is not None:
-            agreement.to_csv(folder / "agreement.csv")
+            write_csv(agreement, folder / "agreement.csv", index=True)
         for name, picture in pictures.items():
             picture.savefig(folder / f"{name}.png", dpi=120)
     return Comparison(table, samples, agreement, pictures)
