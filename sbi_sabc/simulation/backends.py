@@ -4,13 +4,13 @@ import concurrent.futures
 import contextlib
 import importlib
 import math
+import multiprocessing.util
 import os
 import random
 import threading
 import time
 import traceback
 import uuid
-import weakref
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -21,10 +21,12 @@ import torch
 from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
+from sbi_sabc.simulation import pickling
 from sbi_sabc.simulation.calls import Caller, Job
 
 _START_SECONDS = 600  # for a worker to appear and load the simulator
 _WATCH_SECONDS = 0.5  # between two looks at whether a process still lives
+_EXIT_PRIORITY = 20  # above the 10 at which multiprocessing closes the pool's queues
 _THREADED = ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA", "NUMEXPR")
 _ENDED = ("finished", "error", "cancelled")  # states of a Dask future
 _loaded: list[Caller] = []  # in a worker of a local pool: its one simulator
@@ -61,7 +63,7 @@ def _work(job: Job, caller: Caller | None = None) -> Any:
         where = "In a worker:\n" + "".join(traceback.format_tb(error.__traceback__))
         state = vars(error) | {"__notes__": [*getattr(error, "__notes__", ()), where]}
         try:
-            return cloudpickle.dumps((type(error), error.args, state, error.__reduce__()[1]))
+            return pickling.for_workers((type(error), error.args, state, error.__reduce__()[1]))
         except Exception:
             plain = {key: state[key] for key in ("theta", "__notes__") if key in state}
             return cloudpickle.dumps((RuntimeError, (repr(error),), plain, ()))
@@ -83,7 +85,7 @@ def rebuilt_error(payload: bytes) -> Exception:
 
 def _pickled(function: Callable) -> bytes:
     try:
-        return cloudpickle.dumps(function)
+        return pickling.for_workers(function)
     except Exception as error:
         raise TypeError(
             f"The simulator cannot be sent to workers ({error}). Open files and connections "
@@ -97,12 +99,15 @@ class LocalPool:
     def __init__(self, function: Callable, workers: int) -> None:
         self._function, self._workers, self._payload = function, workers, b""
         self._pool: Any = None
+        self._started_with: tuple = ()
 
     def begin_run(self) -> None:
-        payload = _pickled(self._function)
-        if payload != self._payload:  # the simulator's state has changed since the last run
+        """Drop the workers if they have an outdated simulator, or belong to a fork's parent."""
+        self._payload = _pickled(self._function)
+        needed = self._payload, dict(os.environ), os.getpid()
+        if needed != self._started_with:
             self.stop([])
-        self._payload = payload
+        self._started_with = needed
 
     def workers(self) -> int:
         """The number of workers, all of them ready."""
@@ -115,7 +120,14 @@ class LocalPool:
                 initargs=(self._payload, os.getpid()),
                 env={name: os.environ.get(name, threads) for name in names},
             )
-            self._close = weakref.finalize(self, self._pool.shutdown, kill_workers=True)
+            # Unlike `weakref.finalize`, this does nothing in a fork of the pool's owner, and it
+            # also runs at the end of a `multiprocessing.Process`, which would wait for the workers.
+            self._close = multiprocessing.util.Finalize(
+                self,
+                self._pool.shutdown,
+                kwargs={"kill_workers": True},
+                exitpriority=_EXIT_PRIORITY,
+            )
             try:
                 for future in [self._pool.submit(os.getpid) for _ in range(self._workers)]:
                     future.result(_START_SECONDS)

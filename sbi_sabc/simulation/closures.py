@@ -76,6 +76,19 @@ def _imported_within(function: Any) -> list[Any]:
     return found
 
 
+def signature_of(function: Any) -> inspect.Signature:
+    """Return `inspect.signature(function)`, even if an annotation names something undefined.
+
+    Python 3.14 evaluates annotations on demand, and so fails on a name that is imported only
+    under `TYPE_CHECKING`.
+    """
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
+
+
 def names_in(function: Any) -> list[str]:
     """The globals and attributes that a function's code names."""
     codes = [function.__code__, *filter(inspect.iscode, function.__code__.co_consts)]

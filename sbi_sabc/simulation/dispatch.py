@@ -55,8 +55,8 @@ class Dispatcher:
                 if not running or broken:
                     workers = self.backend.workers()
                 while waiting and len(running) < workers:
-                    job = waiting.popleft()
-                    running[self.backend.submit(job)] = job, time.perf_counter()
+                    job, start = waiting.popleft(), time.perf_counter()
+                    running[self.backend.submit(job)] = job, start
                 ended, broken = self.backend.wait(list(running), 0.1), []
                 for future, (job, start) in list(running.items()):
                     seconds = time.perf_counter() - start

@@ -1,7 +1,6 @@
 """Seeds for code that draws from global generators, as most simulators and priors do."""
 
 import functools
-import inspect
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_sabc.simulation.closures import reachable
+from sbi_sabc.simulation.closures import reachable, signature_of
 
 _DEPTH = 8  # references from the simulator to a generator
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
@@ -86,7 +85,7 @@ def _compiled_seeder() -> Callable[[int], None]:
 def seed_argument(function: Callable) -> str | None:
     """The keyword by which a simulator asks for randomness, unless it has a value already."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())[1:]
+        parameters = list(signature_of(function).parameters.values())[1:]
     except (TypeError, ValueError):
         return None
     for parameter in parameters:

@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+from sbi_sabc.atomic import write_whole
 from sbi_sabc.notices import warn
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import files
@@ -29,7 +30,7 @@ class Checkpoint:
         if state is self._saved or not (force or began >= self._due):
             return
         try:
-            files.save(state, self.path)
+            write_whole(self.path, files.pack(state, "run"))
             self._saved = state
         except OSError as error:
             message = f"The checkpoint {self.path} cannot be written ({error})."

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import memory
-from sbi_sabc.atomic import write_whole
+from sbi_sabc.atomic import sole_writer, write_whole
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import version_1
 from sbi_sabc.storage.schema import VERSION, Decoder, Encoder
@@ -98,7 +98,9 @@ def is_run(path: Path) -> bool:
 
 
 def save(state: State, path: Path) -> None:
-    write_whole(path, pack(state, "run"))
+    """Write a run to `path`, unless another run is using that file as its checkpoint."""
+    with sole_writer(path):
+        write_whole(path, pack(state, "run"))
 
 
 def load(path: Path) -> State:

@@ -2,14 +2,19 @@
 
 import io
 import pickle
+import pickletools
+import zipfile
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 import cloudpickle
 import torch
 
 from sbi_sabc.old_names import old_class
+from sbi_sabc.simulation import pickling
+
+_OPENING_BYTES = 1_024  # of a pickle, within which it names the class of its object
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class _Unpickler(pickle.Unpickler):
         super().__init__(io.BytesIO(content))
         self._to_cpu, self._is_tolerant = to_cpu, is_tolerant
 
+    def persistent_load(self, items: Any) -> dict[str, Any]:
+        return pickling.environment_with(items)
+
     def find_class(self, module: str, name: str) -> Any:
         if self._to_cpu and (module, name) == ("torch.storage", "_load_from_bytes"):
             return lambda data: torch.load(io.BytesIO(data), "cpu", weights_only=False)
@@ -65,8 +73,8 @@ def _module_if_any(name: str) -> Any:
 
 
 def dumps(value: Any) -> bytes:
-    """Lambdas and closures too."""
-    return value.content if isinstance(value, Lost) else cloudpickle.dumps(value)
+    """Return the pickle of a user's object; for a `Lost` one, the pickle that it came from."""
+    return value.content if isinstance(value, Lost) else pickling.for_files(value)
 
 
 def loads(content: bytes, to_cpu: bool) -> Any:
@@ -77,6 +85,32 @@ def loads(content: bytes, to_cpu: bool) -> Any:
         return _Unpickler(content, to_cpu, is_tolerant=False).load()
     except Exception as error:  # whatever the user's classes raise
         return Lost(content, f"{type(error).__name__}: {error}")
+
+
+def outermost_class(file: BinaryIO) -> str | None:
+    """Return the full name of the class whose instance the file holds, without unpickling it.
+
+    The file is a pickle, or the archive in which sbi saves a posterior. For any other file, and
+    for a pickle of a list or a dictionary, return None.
+    """
+    try:
+        opening = file.read(_OPENING_BYTES)
+        is_archive = opening.startswith(b"PK")
+        if is_archive:
+            with zipfile.ZipFile(file) as archive, archive.open(archive.namelist()[0]) as first:
+                opening = first.read(_OPENING_BYTES)
+        texts: list[str] = []
+        for code, argument, _ in pickletools.genops(opening):
+            if isinstance(argument, str):
+                texts += argument.split()
+            elif code.name.startswith("EMPTY_") and (texts or not is_archive):
+                break  # the instance is about to be built, or the pickle is that of a container
+    except Exception:  # whatever a foreign file makes these readers raise
+        return None
+    if is_archive:
+        is_of_sbi = texts[:1] == ["sbi_version"] and texts[2:3] == ["object"]
+        texts = texts[3:] if is_of_sbi else []
+    return ".".join(texts) or None
 
 
 def loads_with_gaps(content: bytes, to_cpu: bool) -> Any:

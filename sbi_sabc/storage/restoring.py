@@ -1,5 +1,6 @@
 """From working objects to their snapshots and back, on any device."""
 
+import io
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ from sbi_sabc.storage.pickles import Lost
 from sbi_sabc.storage.snapshots import SavedPrior, SavedSetup, SavedSimulator
 
 T = TypeVar("T")
+_SAVED = ("sbi_sabc.inference.SABC", "sbi_sabc.posterior.SABCPosterior")
 
 
 class LostPrior(Prior):
@@ -218,10 +220,19 @@ def load(
 
 
 def save(filename: str | os.PathLike, data: bytes) -> None:
-    """Write a trainer or a posterior, but not over a run."""
+    """Write a trainer or a posterior. It replaces only an empty file or another of these two."""
     path = Path(filename).expanduser()
-    if path.is_file() and files.is_run(path):
-        raise ValueError(
-            f"{path} holds a result or a checkpoint, which stays. Choose another path."
-        )
+    if path.is_file() and path.stat().st_size:
+        if files.is_run(path):
+            raise ValueError(
+                f"{path} holds a result or a checkpoint, which stays. Choose another path."
+            )
+        with open(path, "rb") as file:
+            found = pickles.outermost_class(file)
+        # The new data may be those of a user's subclass.
+        if found is None or found not in (*_SAVED, pickles.outermost_class(io.BytesIO(data))):
+            raise ValueError(
+                f"{path} is not a saved trainer or posterior of sbi_sabc, so it stays. Choose "
+                "another path, or delete it first."
+            )
     write_whole(path, data)
