@@ -41,11 +41,13 @@ from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.stages.learning import should_learn, structure_for_learner
 from sbi_sabc.stages.plan import fewest_particles
+from sbi_sabc.stages.state import Finished
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, VariationalInfomax, learn
 from sbi_sabc.statistics.networks import SummaryNetwork
 from sbi_sabc.statistics.training import Training
 from sbi_sabc.storage import files, pickles, restoring
+from sbi_sabc.storage.rescue import simulations_of
 from sbi_sabc.storage.snapshots import SavedEmulators, SavedTrainer
 from sbi_sabc.storage.version_2 import Upgrade
 
@@ -232,10 +234,7 @@ class SABC:
             proposal,
             conditions,
         )
-        if isinstance(self._source, RunCache) and not self._appended.from_prior[-1]:
-            # Runs that have been paid for stay.
-            self._source.setup = replace(self._source.setup, appended=self._appended)
-        else:
+        if not isinstance(self._source, RunCache):  # runs that have been paid for stay
             self._source = None
         self._is_trained, self._drops_invalid = False, exclude_invalid_x is not False
         return self
@@ -275,13 +274,14 @@ class SABC:
         """
         own = {f.name: training.pop(f.name) for f in fields(Training) if f.name in training}
         ignore("train", training, self._noticed)
-        old = self._settings.training, self._network
-        self._settings = replace(self._settings, training=replace(old[0], **own))
+        old = self._settings.training
+        self._settings = replace(self._settings, training=replace(old, **own))
         if self._simulator:
             start = self._network if resume_training or not retrain_from_scratch else None
             self._network = self._learned(start, discard_prior_samples)
-        lacks_simulator = isinstance(self._source, RunCache) and not self._simulator
-        if not self._source or lacks_simulator or old != (self._settings.training, self._network):
+        if self._simulator and isinstance(self._source, RunCache):
+            self._source = self._keeping_runs(self._source)
+        elif not isinstance(self._source, EmulatorCache) or old != self._settings.training:
             self._source = self._new_source(self._setup())
         emulations = self._source
         if not isinstance(emulations, EmulatorCache):
@@ -301,6 +301,19 @@ class SABC:
             print({name: values[-1] for name, values in list(self.summary.items())[:2] if values})
         self._is_trained, self._neural_net = True, Estimator.of(emulations)
         return self._neural_net
+
+    def _keeping_runs(self, runs: RunCache) -> RunCache:
+        """Return a cache for the present rows and statistics, with the runs that were paid for.
+
+        Without a prior, those runs rest on one that was fitted to the appended θ. It stays unless
+        the new rows contradict it.
+        """
+        if self._prior is not None:
+            return runs.with_setup(self._setup())
+        fitted, appended = runs.setup.prior, self._appended
+        if runs.has_runs and appended is not None and appended.under(fitted) is appended:
+            return runs.with_setup(self._setup(fitted))
+        return RunCache(self._setup())
 
     def _learned(self, start: SummaryNetwork | None, discard_prior: bool) -> SummaryNetwork | None:
         """The statistics that runs with a simulator begin with, if there are any to learn."""
@@ -414,6 +427,20 @@ class SABC:
             statistics: The same.
             distance: The same.
         """
+        path = Path(filename).expanduser()
+        if files.is_run(path) and not isinstance(state := files.load(path), Finished):
+            inference = cls(
+                prior,
+                simulator=simulator,
+                statistics="auto" if statistics is None else statistics,
+                distance=distance,
+                device=map_location or "cpu",
+                parameter_names=state.info.parameter_names,
+            )
+            if inference._prior and inference._prior.in_space(state.info.space) is None:
+                raise ValueError(f"The run in {path} had another prior. Pass that one to load.")
+            inference._appended, inference._is_trained = simulations_of(state, path), False
+            return inference
         given = replacements(prior, simulator, statistics, distance)
         return restoring.load(
             cls, filename, lambda path: pickle.loads(path.read_bytes()), map_location, given

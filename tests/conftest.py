@@ -14,8 +14,12 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
+def isolated(tmp_path, tmp_path_factory, monkeypatch):
+    """Keep every file that a test writes out of the repository and the user's cache folder."""
     monkeypatch.chdir(tmp_path)
+    cache = tmp_path_factory.getbasetemp() / "cache" / tmp_path.name
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))  # for processes that the test starts
+    monkeypatch.setattr("sbi_sabc.storage.rescue.rescue_folder", lambda: cache / "sbi_sabc/rescue")
     torch.manual_seed(0)
 
 

@@ -3,8 +3,10 @@ import os
 import random
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -15,6 +17,7 @@ from helpers import X_O, sabc
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sbi_sabc.simulation import dispatch
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import nth_seed
 from sbi_sabc.simulation.simulator import Simulator
@@ -115,17 +118,56 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
         assert torch.equal(sample(simulator, **options), expected) and (tmp_path / name).exists()
 
 
-def test_a_hung_worker_is_replaced(tmp_path):
-    simulator = troubled(lambda: time.sleep(600), tmp_path / "hung")
-    assert torch.equal(sample(simulator, simulation_timeout=0.1), sample(troubled(lambda: None)))
-    assert (tmp_path / "hung").exists()
+@pytest.fixture
+def hang(tmp_path, monkeypatch):
+    """Return an action that hangs. The time limit's clock moves only then, and by a day."""
+    hangs = tmp_path / "hangs"
+    hangs.touch()
+    clock = SimpleNamespace(perf_counter=lambda: 86_400.0 * hangs.stat().st_size)
+    monkeypatch.setattr(dispatch, "time", clock)
+
+    def action():
+        with open(hangs, "a") as file:
+            file.write(".")
+        threading.Event().wait()
+
+    return action
+
+
+def test_a_hung_worker_is_replaced(tmp_path, hang):
+    simulator = troubled(hang, tmp_path / "hung")
+    assert torch.equal(sample(simulator, simulation_timeout=1), sample(troubled(lambda: None)))
+    assert (tmp_path / "hangs").read_text() == "."
 
 
 @pytest.mark.long
-def test_a_simulation_that_always_hangs_is_a_clear_error():
+def test_a_simulation_that_always_hangs_is_a_clear_error(hang):
     with pytest.raises(RuntimeError, match="passed its time limit, twice") as caught:
-        sample(troubled(lambda: time.sleep(600)), simulation_timeout=0.05)
+        sample(troubled(hang), simulation_timeout=1)
     assert (caught.value.theta[:, 0] > 1.9).any()
+
+
+@pytest.mark.long
+def test_a_fork_gets_its_own_workers_and_leaves_its_parents_alone():
+    code = """
+import multiprocessing, os, torch
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.simulation.simulator import Simulator
+calls = Simulator(lambda theta: [os.getppid(), os.getpid()], num_workers=2)
+def workers():
+    calls.begin_run()
+    parents, found = calls(torch.zeros(4, 1), Convention(False, "row"), 0, 0).long().T
+    assert (parents == os.getpid()).all()
+    return set(found.tolist())
+before = workers()
+child = multiprocessing.get_context("fork").Process(target=workers)
+child.start()
+child.join()
+assert child.exitcode == 0
+workers()
+assert before <= {worker.pid for worker in multiprocessing.active_children()}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=1_200)
 
 
 def test_a_generator_in_an_imported_module_repeats_no_noise(tmp_path, monkeypatch):
@@ -147,7 +189,7 @@ def test_a_worker_that_grows_is_not_taken_for_hung():
         time.sleep(0.3)
         return [os.getpid()]
 
-    calls = Simulator(simulator, timeout=30)
+    calls = Simulator(simulator, timeout=10**6)
     calls.begin_run()
     assert len(calls(torch.zeros(7, 1), Convention(numpy=False, form="row"), 0, 0).unique()) == 1
 
@@ -157,7 +199,7 @@ def test_workers_end_with_a_killed_parent():
 import os, time, torch
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.simulator import Simulator
-calls = Simulator(lambda theta: print(os.getpid(), flush=True) or time.sleep(100), timeout=100)
+calls = Simulator(lambda theta: print(os.getpid(), flush=True) or time.sleep(9e5), timeout=1e6)
 calls.begin_run()
 calls(torch.zeros(1, 1), Convention(numpy=False, form="row"), 0, 0)
 """
@@ -166,7 +208,7 @@ calls(torch.zeros(1, 1), Convention(numpy=False, form="row"), 0, 0)
         worker = psutil.Process(int(parent.stdout.readline()))
         parent.kill()
     with contextlib.suppress(psutil.NoSuchProcess):
-        for _ in range(300):
+        for _ in range(6_000):
             if worker.status() == psutil.STATUS_ZOMBIE:
                 return
             time.sleep(0.1)

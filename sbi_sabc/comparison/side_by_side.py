@@ -29,7 +29,6 @@ from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.settings import MIN_SIMULATIONS, checked_device, one_of, positive, whole
-from sbi_sabc.simulation.closures import fingerprint
 from sbi_sabc.simulation.containers import as_parameters
 from sbi_sabc.simulation.probe import PROBE_ROWS, Probing, probe
 from sbi_sabc.simulation.seeding import seeded
@@ -127,10 +126,11 @@ def compare(
     checked = Prior(prior)
     names = choose_names(parameter_names, checked)
     if isinstance(x_o, dict) or folder:
-        probing = _probed(checked, simulator)
+        uniform = Simulator(simulator)
+        probing = _probed(checked, uniform)
         x_o = observation.in_order(x_o, probing.probe.convention.layout, None)
         if folder:
-            claim_folder(folder, checked.draws[:20], fingerprint(simulator), probing.probe.x)
+            claim_folder(folder, checked, uniform, probing.probe)
     x_o = observation.flattened(x_o)
     reference, true_parameters = (
         None if theta is None else as_parameters(theta, names)
@@ -177,9 +177,8 @@ def compare(
     return Comparison(table, samples, agreement, pictures)
 
 
-def _probed(prior: Prior, function: Callable) -> Probing:
-    """These few simulations count in no budget."""
-    simulator = Simulator(function)
+def _probed(prior: Prior, simulator: Simulator) -> Probing:
+    """Find out how to call the simulator. These few simulations count in no method's budget."""
     simulator.begin_run()
     with seeded(), ignoring_warnings():
         return probe(simulator, prior.space.to_theta(prior.draws[:PROBE_ROWS]), 0)

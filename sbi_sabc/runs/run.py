@@ -1,7 +1,9 @@
 """Starting, resuming and extending one run. Its stages are in `stages`."""
 
+import contextlib
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -11,12 +13,15 @@ from sbi_sabc.problem.conditions import Trials, UnderConditions
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.progress import Progress
+from sbi_sabc.simulation.probe import is_same_output
 from sbi_sabc.simulation.seeding import nth_seed, seeded
 from sbi_sabc.stages import identity, plan, sequence
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
 from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Started, State
+from sbi_sabc.storage import files
 from sbi_sabc.storage.checkpoint import Checkpoint
+from sbi_sabc.storage.rescue import Rescue
 
 _STEP_STREAM = 2**32  # added to the run's seed
 _SMALLEST_EXTENSION = 50  # parameter sets
@@ -27,9 +32,19 @@ class Run:
 
     def __init__(self, x: observation.Given, seed: int, state: State | None = None) -> None:
         self.x, self.seed, self.state = x, seed, state
+        self.coarse_digest = identity.coarse_digest(x)
+        self._is_restored = state is not None  # then the simulator may have changed since
+        self._rescue = Rescue()
 
     def complete(self, setup: Setup, limits: Limits, show_progress: bool, batch: int) -> Finished:
-        """Start, resume or extend the run, and return it finished."""
+        """Start, resume or extend the run, and return it finished.
+
+        Args:
+            setup: The prior, the simulator and the settings.
+            limits: Where the run ends. A finished run goes on if they are wider than before.
+            show_progress: Whether to show a progress bar.
+            batch: How many runs the notice of the cost should announce, this one included.
+        """
         if setup.simulator is None:
             raise ValueError(
                 "This posterior was pickled without its simulator, so it knows only the "
@@ -40,36 +55,77 @@ class Run:
             setup = replace(setup, simulator=simulator)
         assert setup.simulator
         path = setup.settings.checkpoint
-        checkpoint = None if path is None else Checkpoint(path, observation.digest(self.x))
-        with seeded(), torch.inference_mode(False):
+        checkpoint = None if path is None else Checkpoint(self._file_in(path, setup))
+        saver = checkpoint or self._rescue
+        saving = checkpoint.opened() if checkpoint else self._rescue.watching(setup.simulator)
+        with seeded(), torch.inference_mode(False), saving:
             stored = checkpoint.load() if checkpoint else None
-            if self.state or stored:
+            if checkpoint and (not isinstance(stored, Finished) or _can_extend(stored, limits)):
+                checkpoint.require_writable()
+            is_behind = self.state and stored and _has_gone_further(stored.info, self.state.info)
+            own = None if is_behind else self.state
+            if state := own or stored:
+                setup = replace(setup, prior=setup.prior.in_space(state.info.space) or setup.prior)
+                assert setup.simulator
                 setup.simulator.begin_run()
-            if checkpoint and stored:
-                setup = replace(setup, prior=setup.prior.in_space(stored.info.space) or setup.prior)
-                _check(stored, setup, self.x, limits, checkpoint)
+                self._check(own, stored, setup, limits, checkpoint)
             notice = Notice(limits, batch)
-            state = self.state or stored or begin(setup, self.x, self.seed, limits, notice)
+            state = state or begin(setup, self.x, self.seed, limits, notice)
             problem = _problem(state.info, setup, show_progress)
-            finished = self._advance(_on_device(state, problem.device), problem, checkpoint, notice)
+            finished = self._advance(_on_device(state, problem.device), problem, saver, notice)
             if _can_extend(finished, limits):
                 info = replace(finished.info, limits=[*finished.info.limits, limits])
                 parts = info, finished.table, finished.chain, finished.search
                 finished = self._advance(
-                    Annealing(*parts, *plan.remainder(info, problem)), problem, checkpoint, notice
+                    Annealing(*parts, *plan.remainder(info, problem)), problem, saver, notice
                 )
         return finished
 
+    def _file_in(self, path: Path, setup: Setup) -> Path:
+        """Return the checkpoint's file: `path` itself, or this observation's in that folder."""
+        if not path.is_dir():
+            return path
+        digest = observation.digest(self.x)
+        for file in path.glob(f"*{digest}.sabc"):
+            return file
+        for file in sorted(path.glob(f"{self.coarse_digest}-*.sabc")):
+            with contextlib.suppress(files.FileError):
+                if identity.has_observation(files.load(file), self.x, setup):
+                    return file
+        return path / f"{self.coarse_digest}-{digest}.sabc"
+
+    def _check(
+        self,
+        own: State | None,
+        stored: State | None,
+        setup: Setup,
+        limits: Limits,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        """Refuse to go on from, or to write over, the work of another problem."""
+        if checkpoint and stored and not (own and _is_same_run(own.info, stored.info)):
+            _check_checkpoint(stored, setup, self.x, limits, checkpoint.path)
+        elif (
+            own
+            and self._is_restored
+            and not identity.has_same_simulator(own, _problem(own.info, setup))
+        ):
+            raise ValueError(
+                "This saved run was made with another simulator, so it cannot go on with this one. "
+                "Pass the old one to load as simulator=, or start afresh with a new SABC."
+            )
+        self._is_restored = False
+
     def _advance(
-        self, state: State, problem: Problem, checkpoint: Checkpoint | None, notice: Notice
+        self, state: State, problem: Problem, saver: Checkpoint | Rescue, notice: Notice
     ) -> Finished:
+        """Take steps until the run is finished, and offer each state to the `saver`."""
         self.state = state
         progress = Progress(state, problem.show_progress and not isinstance(state, Finished))
         origin = time.perf_counter() - state.info.seconds
         try:
             while not isinstance(state, Finished):
-                if checkpoint:
-                    checkpoint.offer(state)
+                saver.offer(state)
                 seed = nth_seed(state.info.seed + _STEP_STREAM, state.info.steps)
                 before = state.info
                 state = sequence.step(state, problem, Randomness(seed, problem.device))
@@ -81,8 +137,7 @@ class Run:
                 progress.show(state)
         finally:
             progress.close()
-            if checkpoint:
-                checkpoint.offer(self.state, force=True)
+            saver.offer(self.state, force=True)
         return state
 
 
@@ -91,34 +146,39 @@ def _problem(info: RunInfo, setup: Setup, show_progress: bool = False) -> Proble
     return Problem(setup, info.observation, info.probe.convention, seed, show_progress)
 
 
-def _check(
-    stored: State, setup: Setup, x: observation.Given, limits: Limits, checkpoint: Checkpoint
+def _is_same_run(one: RunInfo, other: RunInfo) -> bool:
+    return one.seed == other.seed and is_same_output(one.probe.x, other.probe.x, 0)
+
+
+def _has_gone_further(stored: RunInfo, own: RunInfo) -> bool:
+    """Return whether another process has continued this very run in the checkpoint."""
+    return _is_same_run(stored, own) and stored.steps > own.steps
+
+
+def _check_checkpoint(
+    stored: State, setup: Setup, x: observation.Given, limits: Limits, path: Path
 ) -> None:
     """Refuse a checkpoint that this request would overwrite with another problem's run."""
     info = stored.info
     budget, remedy = info.limits[0].num_simulations, "Choose another path"
-    if not _is_observation(info, x, setup):
+    other: str | None
+    if not identity.has_observation(stored, x, setup):
         other, remedy = "another observation", "Give a folder to keep a file for each observation"
     elif info.space != setup.prior.space:
         other = "another prior"
     elif not isinstance(stored, Finished) and limits.num_simulations < budget:
         other, remedy = f"num_simulations={budget}", "Ask for at least as many"
-    elif not (other := identity.difference(info, _problem(info, setup)) or ""):
-        return
-    raise ValueError(
-        f"The checkpoint {checkpoint.path} belongs to a run with {other}. {remedy}, or delete the "
-        "file to start afresh."
-    )
-
-
-def _is_observation(info: RunInfo, x: observation.Given, setup: Setup) -> bool:
-    convention, old = info.probe.convention, info.observation
-    try:
-        x = observation.in_order(x, setup.x_layout(convention), setup.settings.statistic_names)
-        new = observation.Observation.of(x, convention.shape or (), old.by_trial)
-    except ValueError:
-        return False
-    return observation.digest(new.x) == observation.digest(old.x)
+    else:
+        problem = _problem(info, setup)
+        other = identity.difference(info, problem)
+        if other is None and not identity.has_same_simulator(stored, problem):
+            other = "another simulator: this one gives other data at the same parameters"
+            remedy = "Give each model a path of its own"
+    if other:
+        raise ValueError(
+            f"The checkpoint {path} belongs to a run with {other}. {remedy}, or delete the file to "
+            "start afresh."
+        )
 
 
 def _can_extend(state: Finished, limits: Limits) -> bool:

@@ -14,6 +14,7 @@ from sbi_sabc.runs.run import Run
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import nth_seed
 from sbi_sabc.simulation.table import PRIOR
+from sbi_sabc.stages import identity
 from sbi_sabc.stages.state import Finished
 from sbi_sabc.storage.restoring import Restorer, saved_setup
 from sbi_sabc.storage.snapshots import SavedRun, SavedRuns
@@ -22,7 +23,7 @@ _TABLE_BYTES = 2**30  # beyond this, older runs keep their posteriors and drop t
 
 
 class RunCache(ResultCache):
-    """A run for each observation."""
+    """Keeps one run for each observation, so that none is paid for twice."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -33,19 +34,46 @@ class RunCache(ResultCache):
         states = (r.state for r in self._runs.values() if r.state and not isinstance(r.x, Trials))
         return next((state.info.probe.convention for state in states), super().convention())
 
+    @property
+    def has_runs(self) -> bool:
+        """Whether any simulations have been paid for."""
+        return any(run.state for run in self._runs.values())
+
+    def with_setup(self, setup: Setup) -> "RunCache":
+        """Return a cache that shares the runs of this one, and starts new ones with `setup`.
+
+        The prior and the simulator must be the same. More appended rows or another training
+        then change nothing in the posterior that a run estimates.
+        """
+        cache = RunCache(setup)
+        cache._runs, cache._calls = self._runs, self._calls
+        return cache
+
+    def _find(self, x: Given) -> Run | None:
+        """Return the run for `x`, in whatever container and precision it was first given."""
+        if run := self._runs.get(digest(x)) or self._runs.get(digest(self.arranged(x))):
+            return run
+        coarse = identity.coarse_digest(x)
+        for run in [run for run in self._runs.values() if run.coarse_digest == coarse]:
+            is_alike = isinstance(run.x, Trials) == isinstance(x, Trials)
+            if is_alike and run.state and identity.has_observation(run.state, x, self.setup):
+                self._runs[digest(x)] = run
+                return run
+        return None
+
     def finished(self, x: Given) -> Finished | None:
-        run = self._runs.get(digest(x)) or self._runs.get(digest(self.arranged(x)))
+        run = self._find(x)
         return run.state if run and isinstance(run.state, Finished) else None
 
     def expect(self, batch: list[Given]) -> None:
-        """These observations come next, in one call. They share one notice and the prior draws."""
+        """Announce a batch of observations, so that they share one notice and the prior draws."""
         self._batch = [x for x in batch if not self.finished(x)]
 
     def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
         """Start, resume or extend the run for `x`."""
-        arranged = self.arranged(x)
-        key = digest(x) if digest(x) in self._runs else digest(arranged)
-        run = self._runs.pop(key, None) or Run(x, nth_seed(seed, int(digest(x), 16)))
+        run = self._find(x) or Run(x, nth_seed(seed, int(digest(x), 16)))
+        key = digest(x) if digest(x) in self._runs else digest(self.arranged(x))
+        self._runs.pop(key, None)  # the latest run goes last
         self._runs[key] = run
         first = self.finished(self._batch[0]) if self._batch else None
         setup = self.setup if first is None else self._sharing(first)
@@ -57,7 +85,7 @@ class RunCache(ResultCache):
         return state
 
     def _sharing(self, first: Finished) -> Setup:
-        """The setup with the prior draws of a batch's first run, and the network they trained."""
+        """Return the setup with the prior draws and the statistics of a batch's first run."""
         setup, info, table = self.setup, first.info, first.table.fair(len(first.table))
         rows = table[table.origin == PRIOR]
         problem = Problem(setup, info.observation, info.probe.convention, 0)
@@ -73,6 +101,7 @@ class RunCache(ResultCache):
         )
 
     def _trim(self) -> None:
+        """Drop the tables of the oldest finished runs, if all of them take too much memory."""
         total = 0
         for run in dict.fromkeys(reversed(self._runs.values())):
             if isinstance(state := run.state, Finished) and len(state.table):
@@ -82,7 +111,12 @@ class RunCache(ResultCache):
 
     def saved(self) -> SavedRuns:
         runs = [
-            SavedRun([key for key, other in self._runs.items() if other is run], **vars(run))
+            SavedRun(
+                [key for key, other in self._runs.items() if other is run],
+                run.x,
+                run.seed,
+                run.state,
+            )
             for run in dict.fromkeys(self._runs.values())
         ]
         return SavedRuns(saved_setup(self.setup), self._calls, runs)

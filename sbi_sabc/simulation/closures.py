@@ -3,14 +3,10 @@
 import contextlib
 import dis
 import functools
-import hashlib
 import inspect
 import sys
 from importlib import import_module
 from typing import Any
-
-import numpy as np
-import torch
 
 _LIBRARIES = frozenset(("torch", "numpy", "scipy", "pandas", "numba", "pyro", "jax", "sbi_sabc"))
 
@@ -99,23 +95,6 @@ def own_functions(root: Any) -> list[Any]:
     """The user's own functions behind a callable."""
     held = reachable(root, into_modules=True)
     return [item for item in held if inspect.isfunction(item) and not _is_library(item)]
-
-
-def fingerprint(function: Any) -> str:
-    """A digest of a callable's code and constants, which is the same in every process."""
-    digest = hashlib.sha256()
-    for item in reachable(function):
-        if inspect.isfunction(item):
-            code = item.__code__
-            constants = [c for c in code.co_consts if isinstance(c, int | float | str | tuple)]
-            digest.update(code.co_code + repr((code.co_names, constants)).encode())
-        elif isinstance(item, torch.Tensor | np.ndarray):
-            digest.update(repr(item.reshape(-1)[:1000].tolist()).encode())
-        elif isinstance(item, int | float | str | np.number):
-            digest.update(repr(item).encode())
-        else:
-            digest.update(type(item).__name__.encode())
-    return digest.hexdigest()
 
 
 def _parts(item: Any) -> list[Any]:

@@ -33,19 +33,26 @@ class Probe:
     simulations: int
     concern: str = ""  # about the simulator's noise
 
-    def recognises(self, simulator: Simulator, seed: int) -> bool:
-        """Repeat the call. A simulator with noise beyond our seeds is known by its shape alone."""
-        try:
-            x = _Trials(simulator, seed).call(self.theta, self.convention).x
-        except Exception:
-            return False
-        return not self.repeatable or _same(x, self.x)
+    @property
+    def may_match_by_chance(self) -> bool:
+        """Whether the stored output is so coarse that other noise could have given it too."""
+        return not _is_continuous(self.x)
+
+    def repeated(self, simulator: Simulator, seed: int) -> Tensor:
+        """Return what `simulator` gives for the stored call, with the same seeds."""
+        return _Trials(simulator, seed).call(self.theta, self.convention, may_fail=True).x
 
 
-def _same(a: Tensor, b: Tensor, tolerance: float = 1e-4) -> bool:
+def is_same_output(a: Tensor, b: Tensor, tolerance: float = 1e-4) -> bool:
+    """Return whether two outputs agree to the relative `tolerance`, with NaN equal to NaN."""
     return a.shape == b.shape and torch.allclose(
         a.double(), b.double(), tolerance, 0, equal_nan=True
     )
+
+
+def _is_continuous(x: Tensor) -> bool:
+    """Return whether any value has more than three decimals, as counts and bounds do not."""
+    return bool(((x.double() * 1e3).round(decimals=2) % 1 > 0).any())
 
 
 @dataclass(frozen=True)
@@ -65,10 +72,14 @@ class _Trials:
         self.made: dict[int, tuple[Tensor, Tensor]] = {}  # by stream
         self.seconds: dict[int, float] = {}  # of the fastest call of each size
 
-    def call(self, theta: Tensor, convention: Convention, stream: int = 0) -> Output:
+    def call(
+        self, theta: Tensor, convention: Convention, stream: int = 0, may_fail: bool = False
+    ) -> Output:
+        """Make one call. With `may_fail`, an exception is a failed row if the user chose so."""
         self.rows += len(theta)
         size = len(theta) if convention.form == "batch" else 1
-        job = Job(theta, self.seed, stream, size, convention, False, self.simulator.device)
+        rejects = may_fail and self.simulator.reject_errors
+        job = Job(theta, self.seed, stream, size, convention, rejects, self.simulator.device)
         began = time.perf_counter()
         output = self.simulator.run(job)
         self.seconds[len(theta)] = min(
@@ -89,7 +100,7 @@ def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
     trials = _Trials(simulator, seed)
     convention, rows = _find_convention(trials, theta)
     x = trials.made[0][1]
-    repeatable = _same(x, trials.call(rows, convention).x)
+    repeatable = is_same_output(x, trials.call(rows, convention).x)
     if not convention.numpy and repeatable and _is_written_for_numpy(simulator.function):
         convention = _as_numpy_if_alike(trials, rows, x, convention)
     concern = _noise_concern(trials, convention, repeatable)
@@ -173,7 +184,7 @@ def _as_numpy_if_alike(
     """The choice rests on the code and its results, as a timing would make runs differ."""
     other, made = replace(convention, numpy=True), dict(trials.made)
     try:
-        return other if _same(x, trials.call(rows, other).x) else convention
+        return other if is_same_output(x, trials.call(rows, other).x) else convention
     except Exception:
         return convention
     finally:
@@ -188,10 +199,9 @@ def _noise_concern(trials: _Trials, convention: Convention, repeatable: bool) ->
         row, first = trials.made[0]
         outputs = [first, *(trials.call(row, convention, stream).x for stream in (1, 2))]
     x = outputs[0]
-    # Counts, and a few values at a bound, can repeat by chance.
-    if not ((x.double() * 1e3).round(decimals=2) % 1 > 0).any():
+    if not _is_continuous(x):  # such values can repeat by chance
         return ""
-    if all(_same(x, other, 0) for other in outputs[1:]):
+    if all(is_same_output(x, other, 0) for other in outputs[1:]):
         functions = own_functions(trials.simulator.function)
         reseeds = {name for own in functions for name in names_in(own)} & _SEEDING
         cause = (

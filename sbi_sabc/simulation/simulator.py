@@ -1,5 +1,6 @@
 """Any simulator as a seeded, batched function of tensors."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -35,6 +36,7 @@ class Simulator:
         self._num_workers, self._client, self._timeout = num_workers, client, timeout
         self._dispatcher: Dispatcher | None = None
         self._caller: Caller | None = None
+        self.seconds = 0.0  # spent waiting for simulations so far
 
     def begin_run(self) -> None:
         """Take the simulator as it is now, and start the workers."""
@@ -72,10 +74,16 @@ class Simulator:
         return self.run(job).x.to(theta.device)
 
     def run(self, job: Job) -> Output:
-        if self._dispatcher:
-            return self._dispatcher(replace(job, theta=torch.as_tensor(job.theta).cpu().numpy()))
-        assert self._caller
-        return self._caller(job)
+        """Return the output of a job, from the workers if there are any."""
+        began = time.perf_counter()
+        try:
+            if self._dispatcher:
+                theta = torch.as_tensor(job.theta).cpu().numpy()
+                return self._dispatcher(replace(job, theta=theta))
+            assert self._caller
+            return self._caller(job)
+        finally:
+            self.seconds += time.perf_counter() - began
 
     @property
     def workers(self) -> int:

@@ -1,9 +1,11 @@
 """Saving a run at intervals."""
 
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sbi_sabc.atomic import write_whole
+from sbi_sabc.atomic import FileInUse, sole_writer, write_whole
 from sbi_sabc.notices import warn
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import files
@@ -13,21 +15,38 @@ _PATIENCE = 20  # times the last save took, so that saving costs at most 5% of a
 
 
 class Checkpoint:
-    """The file of one observation: `path` itself, or in a folder one named after the `digest`."""
+    """The file in which one run is saved between its steps."""
 
-    def __init__(self, path: Path, digest: str) -> None:
-        self.path = path / f"{digest}.sabc" if path.is_dir() else path
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._saved: State | None = None
         self._due, self._warned = 0.0, False
+        self._conflict: FileInUse | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Become the file's one writer. If another run is that already, only read it."""
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(sole_writer(self.path))
+            except FileInUse as conflict:
+                self._conflict = conflict
+            yield
+
+    def require_writable(self) -> None:
+        """Raise `FileInUse` if another run is writing the file."""
+        if self._conflict:
+            raise self._conflict
 
     def load(self) -> State | None:
+        """Return the stored run, or None if there is no file yet."""
         self._saved = files.load(self.path) if self.path.exists() else None
         return self._saved
 
     def offer(self, state: State, force: bool = False) -> None:
         """Save if it is time. Once there is a good file, a failure to write only warns."""
         began = time.perf_counter()
-        if state is self._saved or not (force or began >= self._due):
+        if state is self._saved or self._conflict or not (force or began >= self._due):
             return
         try:
             write_whole(self.path, files.pack(state, "run"))

@@ -18,6 +18,7 @@ from sbi_sabc import memory
 from sbi_sabc.atomic import sole_writer, write_whole
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import version_1
+from sbi_sabc.storage.constants import ConstantsDiffer
 from sbi_sabc.storage.schema import VERSION, Decoder, Encoder
 
 _LONGEST_HEADER = 10**8  # bytes, as in safetensors
@@ -50,6 +51,8 @@ def unpack(
                 return version_1.migrate(tree, tensors)
             if version > 1:
                 return Decoder(tensors, unpickle)(tree)
+    except ConstantsDiffer as error:
+        raise FileError(f"{name} cannot be used. {error}") from None
     except Exception as error:  # whatever a record makes of fields that are not its own
         raise _damaged(name) from error
     raise _damaged(name)

@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, NoReturn
 import cloudpickle
 import torch
 
-from sbi_sabc.old_names import old_class
 from sbi_sabc.simulation import pickling
+from sbi_sabc.storage.old_names import old_class
 
 _OPENING_BYTES = 1_024  # of a pickle, within which it names the class of its object
 
