@@ -93,7 +93,9 @@ class RunCache(ResultCache):
         if setup.appended is not None or info.observation.trials > 1 or not x.numel():
             return setup
         rounds = torch.zeros(len(rows), dtype=torch.long, device="cpu")
-        shared = Appended(info.space.to_theta(rows.free), x, rounds, is_own=True)
+        shared = Appended(
+            info.space.to_theta(rows.free), x, rounds, info.probe.convention.layout, is_own=True
+        )
         statistics = first.chain.statistics
         has_network = statistics.weights and not info.observation.left_out
         return replace(
