@@ -1,10 +1,11 @@
 """Appended rows that share a θ, or one draw of the noise."""
 
+import warnings
 from itertools import product
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_right, noisy, sabc
+from helpers import PRIOR, X_O, assert_moments, assert_right, noisy, sabc
 from sbi.utils import BoxUniform
 
 from sbi_sabc import SABC, SABCWarning
@@ -49,6 +50,28 @@ def test_a_discrete_theta_that_repeats_by_chance_is_in_every_fold():
     theta = prior.sample((1_000,))
     table = table_of(SABC(prior).append_simulations(theta, noisy(theta)))
     assert len(table.folds[(table.free.floor() == 0).all(1)].unique()) == FOLDS
+
+
+@pytest.mark.long
+def test_costly_runs_with_repeated_instrument_noise_count_once_each():
+    torch.manual_seed(0)
+    theta = PRIOR.sample((60,))
+    theta, runs = (z.repeat_interleave(50, 0) for z in (theta, noisy(theta)))
+    inference = SABC(PRIOR, seed=0, show_progress_bars=False)
+    inference.append_simulations(theta, runs + 0.02 * torch.randn_like(runs))
+    with warnings.catch_warnings(action="ignore", category=SABCWarning):  # 60 runs are few
+        samples = inference.sample((5_000,), [0.3, 0.3])
+    assert_moments(samples, 0.3, 0.102, size=60)
+
+
+@pytest.mark.long
+def test_a_grid_gives_the_posterior_between_its_nodes():
+    torch.manual_seed(0)
+    theta = GRID.repeat_interleave(120, 0)
+    inference = SABC(PRIOR, seed=0, show_progress_bars=False)
+    inference.append_simulations(theta, noisy(theta))
+    with warnings.catch_warnings(action="ignore", category=SABCWarning):  # no row is nearby
+        assert_right(inference.sample((5_000,), [0.4, 0.4]), 0.4)
 
 
 MECHANISMS = {

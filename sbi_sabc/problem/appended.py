@@ -17,6 +17,7 @@ from sbi_sabc.simulation.containers import as_data, by_parameter
 from sbi_sabc.simulation.labels import Axis, Fields, Layout
 from sbi_sabc.simulation.packing import arranged, check_names, layout_of, split_by_names, unpacked
 
+_ROWS_FOR_NOISE = 3_000  # that are searched for noise
 NO_NOISE = (
     "The appended rows have no noise of their own: x is a smooth function of theta, as it is when "
     "every row was simulated with the same seed. If the observation has noise, a posterior from "
@@ -59,8 +60,9 @@ class Appended:
     @cached_property
     def lacks_noise(self) -> bool:
         """Whether x is a function of θ and the conditions, as when all rows share one seed."""
-        rows, count = ~self.is_copy, self.conditions.count if self.conditions else 0
-        x = self.x[rows].reshape(int(rows.sum()), -1)
+        rows = (~self.is_copy).nonzero()[:_ROWS_FOR_NOISE, 0]
+        count = self.conditions.count if self.conditions else 0
+        x = self.x[rows].reshape(len(rows), -1)
         return lacks_noise(torch.cat([self.theta[rows], x[:, :count]], 1), x[:, count:])
 
     def under(self, prior: Prior) -> "Appended":
@@ -85,6 +87,7 @@ class Appended:
 
     @property
     def from_prior(self) -> Tensor:
+        """A mask (n,) of the rows whose θ was drawn from the prior."""
         return self.rounds == 0
 
 

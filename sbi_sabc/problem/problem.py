@@ -1,7 +1,8 @@
 """The user's functions, composed for one observation: θ → x → data → statistics → offsets.
 
-The *data* are x without its missing values, or its fixed statistics. A learned network takes them
-further.
+The *data* are x without its missing values, or the fixed statistics of x. The *statistics* are the
+data themselves, or the output of a learned network. The *offsets* are their differences from those
+of the observation.
 """
 
 from collections.abc import Iterator
@@ -34,7 +35,15 @@ RAW_NUMBERS = 2**22  # of simulator output that are held at a time
 
 @dataclass(frozen=True)
 class Setup:
-    """What all runs of a posterior share. `network` was trained on the appended rows."""
+    """What all runs of a posterior share.
+
+    Attributes:
+        prior: The prior.
+        simulator: The simulator, or None if the posterior rests on appended rows alone.
+        settings: The user's settings.
+        appended: The appended rows, if there are any.
+        network: The network of statistics that was trained on those rows, if any.
+    """
 
     prior: Prior
     simulator: Simulator | None
@@ -44,23 +53,27 @@ class Setup:
 
     @property
     def parameter_labels(self) -> list[str]:
-        """By which labelled θ are read: the labels of the appended θ, or else the names."""
+        """The labels that θ is matched to: those of the appended θ, or else the names."""
         layout = self.appended.theta_layout if self.appended else None
         return list(layout or self.settings.parameter_names)
 
     def x_layout(self, convention: Convention | None) -> Layout | None:
-        """By which labelled x are read: the simulator's labels, or else the appended rows'."""
+        """Return the labels that x is matched to: the simulator's, or else the appended rows'."""
         return (convention and convention.layout) or (
             self.appended.layout if self.appended else None
         )
 
 
 class Problem:
-    """A setup and an observation.
+    """A setup with one observation. It simulates, and turns simulations into rows of the table.
 
     Attributes:
-        x_o: (1, ...), in the shape of what one parameter set gives; by trial, (T, ...).
-        data_o: The same as data.
+        x_o: The observation (1, ...), in the shape of what one parameter set gives. If the run
+            learns from single trials, it is (T, ...).
+        data: The function that takes simulations x to their data.
+        data_o: The data of `x_o`.
+        in_sets: Whether each parameter set is simulated T times, and the sets are compared.
+        fixed: The user's function for the statistics, if there is one.
         emulates: Whether the run may use a learned likelihood.
         knows_noise: Whether each simulation also gives the likelihood of the observation.
     """
@@ -105,7 +118,10 @@ class Problem:
         self._built: tuple[dict, SummaryNetwork, Tensor] | None = None
 
     def outputs(self, free: Tensor, first_row: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Parts of `free` (n, f), each with its raw output."""
+        """Simulate at `free` (n, f) in parts, and yield each part with its x.
+
+        `first_row` is the number of simulations that the run has made, which decides the seeds.
+        """
         assert self.setup.simulator
         shape, cost, n = self.x_o.shape[1:], self.observation.cost, len(free)
         size = max(1, RAW_NUMBERS // shape.numel())
@@ -119,7 +135,7 @@ class Problem:
     def simulate(
         self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
     ) -> Table:
-        """New rows of the table, without offsets."""
+        """Simulate at `free` (n, f), and return the new rows of the table, without offsets."""
         if not self.knows_noise:
             parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
             return Table.joined(parts)
@@ -137,7 +153,10 @@ class Problem:
         return Table.joined(parts)
 
     def rows(self, free: Tensor, x: Tensor, origin: int, generator: torch.Generator) -> Table:
-        """Raw output is kept beside other data only if that of a whole budget is small."""
+        """Return the simulations x at `free` as rows of the table, without offsets.
+
+        If the data differ from x, then x is kept too, unless a whole budget of it is too large.
+        """
         size = self.settings.limits.num_simulations / self.observation.cost * x[0].numel()
         keeps_raw = self.data.changes_data and size <= TABLE_NUMBERS / 2
         x = x.clone()  # a simulator may return the same buffer every time
@@ -150,10 +169,11 @@ class Problem:
         )
 
     def network(self, statistics: Statistics) -> SummaryNetwork:
-        """The learned network of these statistics."""
+        """Return the learned network of these statistics."""
         return self._build(statistics)[0]
 
     def _build(self, statistics: Statistics) -> tuple[SummaryNetwork, Tensor]:
+        """Return the network and its output for the observation. The last such pair is cached."""
         if self._built is None or self._built[0] is not statistics.weights:
             d, data = self.prior.space.num_parameters, self.data_o[:1]
             with seeded(0):
@@ -166,7 +186,7 @@ class Problem:
         return self._built[1:]
 
     def differences(self, data: Tensor, statistics: Statistics | None) -> Tensor:
-        """(k, n) on the run's device: s − s_o, or the user's distances."""
+        """Return s − s_o, or the user's distances, as (k, n) on the run's device."""
         data_o = self._first_data
         if statistics is None or not statistics.weights:
             return differences(data.to(self.device), data_o, self.distance)
@@ -176,7 +196,10 @@ class Problem:
         return differences(s, s_o, self.distance)
 
     def offsets(self, data: Tensor, statistics: Statistics) -> Tensor:
-        """The differences in float32, in the statistics' units. A run by trial has none."""
+        """Return the differences (k, n) in float32, in the units of the statistics.
+
+        A run that learns from single trials and has no learned statistics has k = 0.
+        """
         if self.observation.by_trial and not statistics.weights:
             return data.new_empty(0, len(data)).float()
         gaps = self.differences(data, statistics)
@@ -185,7 +208,7 @@ class Problem:
         return gaps.float()
 
     def measured(self, rows: Table, statistics: Statistics) -> Table:
-        """The rows with their offsets."""
+        """Return the rows with their offsets under these statistics."""
         return (
             rows.with_offsets(self.offsets(rows.data, statistics).T.contiguous())
             if len(rows)
@@ -193,7 +216,7 @@ class Problem:
         )
 
     def names(self, shape: torch.Size, raw: bool) -> list[str]:
-        """A name for each number in data of this shape: x itself if `raw`, else its statistics."""
+        """Return a name for each number in this shape: that of x if `raw`, else of statistics."""
         given, layout = self.settings.statistic_names, self.convention.layout
         if (conditions := self.observation.conditions) and raw:
             return conditions.names(given)
@@ -211,13 +234,14 @@ class Problem:
         return [("x" if raw else "s") + str(list(i)) for i in product(*map(range, shape or (1,)))]
 
     def present_names(self) -> list[str]:
-        """The names of the values of x that were observed."""
+        """Return the names of the values of x that were observed."""
         names, observed = self.names(self.x_o.shape[1:], raw=True), self.data.observed
         if observed is None:
             return names
         return [name for name, seen in zip(names, observed.flatten().tolist(), strict=True) if seen]
 
     def data_names(self) -> list[str]:
+        """Return a name for each number of the data."""
         if self.data.closes_gaps:
             return self.present_names()
         return self.names(self.data_o.shape[1:], raw=self.fixed is None)

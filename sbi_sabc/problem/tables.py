@@ -15,7 +15,7 @@ _MOST_UNCOVERED = 0.1  # of the prior's mass
 _COVERED_BY_CHANCE = 0.5  # of the prior's mass on the rows' θ, from which on θ repeats by chance
 
 # The search for noise: local polynomials are fitted around the closest pairs of rows.
-_PAIRS, _SEARCHED_ROWS, _SEARCHED_COLUMNS = 32, 5_000, 64
+_PAIRS, _SEARCHED_COLUMNS = 32, 64
 _HIGHEST_DEGREE, _MOST_TERMS = 6, 130
 _ROUNDING = 4 * 2.0**-24  # of a column's sd: what a few operations in float32 leave
 _FAINTEST_NOISE = 1e-3  # of a column's sd: a larger difference within a pair is taken for noise
@@ -95,7 +95,7 @@ def lacks_noise(theta: Tensor, x: Tensor) -> bool:
     or as small as rounding. A curved function of more than two parameters seldom has rows
     close enough together to show this, and then passes for noisy.
     """
-    rows, precision = finite_rows(x).nonzero()[:_SEARCHED_ROWS, 0], torch.finfo(x.dtype).eps
+    rows, precision = finite_rows(x).nonzero()[:, 0], torch.finfo(x.dtype).eps
     theta, x = theta[rows].double(), x[rows, :: max(1, x.shape[1] // _SEARCHED_COLUMNS)].double()
     if len(rows) < 4 * _PAIRS:
         return False

@@ -114,7 +114,9 @@ class ResultCache(ABC):
         """Return the result for `x`, if there is one already."""
 
     @abstractmethod
-    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished: ...
+    def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
+        """Return the result for `x`, after doing whatever work it still needs within `limits`."""
 
     @abstractmethod
-    def saved(self) -> SavedCache: ...
+    def saved(self) -> SavedCache:
+        """Return the record of this cache that a file holds."""

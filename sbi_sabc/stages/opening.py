@@ -22,7 +22,7 @@ from sbi_sabc.statistics.ordering import ranks
 from sbi_sabc.statistics.reading import is_padded
 
 _REPEATED = 24  # appended rows that are simulated again, twice
-_FALSE_MISMATCH = 1e-4
+_FALSE_MISMATCH = 1e-4  # the chance that rows from the same simulator are left out
 SIMULATOR_STREAM = 2**33  # added to the run's seed
 
 
@@ -78,10 +78,11 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
         given = given.emptied()
     if len(given) and appended is not None and not appended.is_own:
         info, given = _verified(info, given, problem, generator)
+    # The number of draws from the prior so far, and of those that a population could start from.
     tried = int((given.origin == PRIOR).sum())
     # Appended rows come without the likelihood that an annealing on it starts from.
-    at_hand = 0 if info.is_exact else int(((given.origin == PRIOR) & ~given.failed).sum())
-    goal = plan.opening(problem, limits, info.spent, at_hand)
+    usable = 0 if info.is_exact else int(((given.origin == PRIOR) & ~given.failed).sum())
+    goal = plan.opening(problem, limits, info.spent, usable)
     return Surveying(replace(info, seconds=time.perf_counter() - began), table + given, tried, goal)
 
 
