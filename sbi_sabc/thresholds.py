@@ -19,7 +19,7 @@ ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
 # Times that each of their θ is simulated, to tell an emulator's error from the simulator's noise.
 CHECK_REPEATS = 2
-# Kept back to recognise an edited simulator when a checkpoint is resumed.
+# The fewest rows that are kept back to recognise the simulator when a stored run is resumed.
 SPARE_ROWS = 5
 # A round goes in this many steps for the whole budget, each a chance to save.
 STEPS, SMALLEST_STEP = 50, 100

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import pickle
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from sbi_sabc.diagnostics.result import Result
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.simulation import pickling
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
@@ -131,9 +133,13 @@ def within(timeout: float | None, work: Callable[[], ScoredSamples]) -> ScoredSa
     pool = ProcessPoolExecutor(1)
     try:
         pool.submit(_set_threads, torch.get_num_threads()).result()  # imports are not timed
-        return pool.submit(work).result(timeout)
+        return pool.submit(_do, pickling.for_workers(work)).result(timeout)
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _do(pickled_work: bytes) -> ScoredSamples:
+    return pickle.loads(pickled_work)()
 
 
 def _set_threads(count: int) -> None:

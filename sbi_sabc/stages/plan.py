@@ -6,6 +6,7 @@ import time
 from sbi_sabc import memory, thresholds
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Limits, Settings
+from sbi_sabc.stages.identity import spare_rows
 from sbi_sabc.stages.state import Goal, RunInfo
 
 
@@ -79,7 +80,7 @@ def opening(problem: Problem, limits: Limits, spent: int, appended: int) -> Goal
 def ending(info: RunInfo) -> Goal:
     """Where the check, and so the run, ends."""
     limits = info.limits[-1]
-    return Goal(limits.num_simulations - thresholds.SPARE_ROWS, limits.max_time)
+    return Goal(limits.num_simulations - spare_rows(info), limits.max_time)
 
 
 def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:

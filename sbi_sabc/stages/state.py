@@ -32,7 +32,7 @@ class Identity:
     """What tells this problem from another: its settings, and how its functions behave."""
 
     settings: dict
-    simulator: str
+    simulator: str  # empty; older files have a digest of its code here, which is not used
     points: Tensor
     log_prior: Tensor
     statistics: Tensor
