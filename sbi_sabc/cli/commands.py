@@ -1,6 +1,5 @@
 """What the commands do."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from sbi_sabc.benchmark import (
     densities,
     device,
     experiments,
+    kernel_gains,
     misfits,
     notebooks,
     raw,
@@ -32,17 +32,13 @@ from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.statistics.learners import SliceInfomax
 from sbi_sabc.tasks import get_task
 from sbi_sabc.tasks.problems import ObservedTask, get_problem
-from sbi_sabc.tasks.series import use_kernel
 
 
 def _problem(task: str, preset: str, options: dict[str, Any]) -> ObservedTask:
     """Takes the options that name the observation out of `options`."""
     observation = options.pop("observation") or ("silso" if task == "solar_dynamo" else "1")
     source = {name: options.pop(name) for name in ("data", "start", "stop")}
-    problem = get_problem(task, observation, as_in_paper=preset != "default", **source)
-    if problem.task.series and not use_kernel("auto"):
-        print("This simulator is many times faster with the extra `numba`.", file=sys.stderr)
-    return problem
+    return get_problem(task, observation, as_in_paper=preset != "default", **source)
 
 
 def _paper_statistics(task: str) -> Any:
@@ -186,5 +182,6 @@ def measured(benchmark: str, out: Path | None, **options: Any) -> None:
         "checkout": timing.against_checkout,
         "cores": timing.cores,
         "growth": timing.growth,
+        "gains": kernel_gains.kernel_gains,
     }
     _show(functions[benchmark](**options), benchmark, out)

@@ -11,6 +11,7 @@ from sbi_sabc.benchmark.accuracy import STATISTICS
 from sbi_sabc.benchmark.choices import CHOICES
 from sbi_sabc.benchmark.device import RUNS
 from sbi_sabc.benchmark.experiments import EXPERIMENTS
+from sbi_sabc.benchmark.kernel_gains import KERNEL_MODELS
 from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
@@ -133,6 +134,9 @@ def _add_speed_benchmarks(group: Any) -> None:
     parser.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
     parser = _command(group, "kernels", commands.measured, "speed of the compiled simulators")
     parser.add_argument("--peer", help="a Python that has jrnmm")
+    parser = _command(group, "gains", commands.measured, "what each kernel saves in a whole run")
+    parser.add_argument("--kernels", nargs="+", choices=KERNEL_MODELS, default=list(KERNEL_MODELS))
+    parser.add_argument("--num-simulations", dest="budget", type=count, default=3_000)
     _command(group, "density", commands.measured, "the fitted density beside a flow")
     _command(group, "workers", commands.measured, "two workers against one")
     parser = _command(group, "cluster", commands.measured, "how busy many workers would be")
