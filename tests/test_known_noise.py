@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import PRIOR, X_O, Counted, assert_moments, result
@@ -96,3 +97,71 @@ def test_missing_values_are_integrated_out(seen):
     for law, marginal in pairs:
         found = log_likelihood(law, law.sample(), 4, observed)
         torch.testing.assert_close(found, marginal.log_prob(x[seen]), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("validates", [False, True])
+def test_a_mixture_is_possible_wherever_a_component_is(validates, monkeypatch):
+    monkeypatch.setattr(td.Distribution, "_validate_args", validates)
+    centre, widths = torch.tensor([[0.0], [1.0], [3.0]]), torch.tensor([0.1, 2.0])
+    parts = td.Uniform(centre - widths, centre + widths)
+    law = td.MixtureSameFamily(td.Categorical(torch.ones(3, 2)), parts)
+    found = log_likelihood(law, law.sample(), 3, torch.zeros(1, 1))
+    assert found.exp().tolist() == pytest.approx([2.625, 0.125, 0])
+
+
+@pytest.mark.parametrize(
+    ("law", "possible", "impossible"),
+    [
+        (td.Poisson(torch.ones(2, 1)), [3.0], [3.5]),
+        (td.Exponential(torch.ones(2, 1), validate_args=True), [0.1], [-0.1]),
+        (td.Categorical(torch.ones(2, 3)), [2.0], [3.0]),
+        (td.Multinomial(5, torch.ones(2, 2)), [2.0, 3], [2.0, 2]),
+        (
+            td.TransformedDistribution(td.Poisson(torch.ones(2, 1)), td.AffineTransform(0, 0.1)),
+            [0.7],
+            [0.75],
+        ),
+    ],
+)
+def test_the_likelihood_is_zero_outside_the_support(law, possible, impossible):
+    inside, outside = (
+        log_likelihood(law, law.sample(), 2, torch.tensor([x])) for x in (possible, impossible)
+    )
+    assert inside.isfinite().all() and (outside == -math.inf).all()
+
+
+class OwnNormal:
+    """It has only `sample` and `log_prob`, which does not broadcast."""
+
+    def __init__(self, mean):
+        self.mean = mean
+
+    def sample(self):
+        return self.mean + 0.1 * torch.randn_like(self.mean)
+
+    def log_prob(self, x):
+        assert x.shape == self.mean.shape
+        return (-50 * (x - self.mean) ** 2 - math.log(0.1 * math.tau**0.5)).sum(1)
+
+
+class OwnInNumpy(OwnNormal):
+    def sample(self):
+        return np.random.normal(self.mean, 0.1)
+
+
+class OwnSubclass(OwnNormal, td.Distribution):
+    mean = None
+
+
+@pytest.mark.parametrize("kind", [OwnNormal, OwnInNumpy, OwnSubclass])
+def test_a_users_own_law_gives_the_likelihood_of_trials(kind):
+    mean, trials = 0.1 * torch.randn(5, 2), 0.1 * torch.randn(3, 2)
+    law = kind(mean.numpy() if kind is OwnInNumpy else mean)
+    exact = td.Normal(mean[:, None], 0.1).log_prob(trials).sum((1, 2))
+    torch.testing.assert_close(log_likelihood(law, law.sample(), 5, trials).float(), exact)
+
+
+def test_a_log_prob_that_sums_over_the_batch_is_not_used():
+    law = OwnNormal(torch.zeros(4, 2))
+    law.log_prob = lambda x: OwnNormal.log_prob(law, x).sum()
+    assert log_likelihood(law, law.sample(), 4, torch.zeros(1, 2)).isnan().all()
