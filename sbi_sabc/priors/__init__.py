@@ -1,1 +1,1 @@
-"""Any prior as a distribution of free coordinates: its factors, bounds and space."""
+"""Priors of every kind in one form: their independent factors, support and coordinates."""

@@ -1,4 +1,4 @@
-"""Whether a prior's draws fill its space, and follow its density."""
+"""Tests that a prior's draws fill its space and follow its density."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ _FALSE_ALARMS = 1e-6
 
 
 def refuse_constraint(free: Tensor) -> None:
-    """Raise if the draws (n, f) of real coordinates lie in a plane."""
+    """Raise a ValueError if the draws (n, f) of the continuous coordinates lie in a plane."""
     if not 1 < free.shape[1] < len(free) / 2:
         return
     centred = free.double() - free.double().mean(0)
@@ -30,16 +30,19 @@ def refuse_constraint(free: Tensor) -> None:
 
 
 def warn_of_disagreement(free: Tensor, log_prob: Callable[[Tensor], Tensor]) -> None:
-    """Metropolis steps under the density must leave the law of the draws (n, f) as it is."""
+    """Warn if the prior's draws `free` (n, f) do not follow its density `log_prob`.
+
+    If they do, Metropolis steps under that density leave their distribution as it is. So some draws
+    are moved and then compared with others that were not. A third group, the reference, gives the
+    directions of the steps and the scales.
+    """
     generator = torch.Generator().manual_seed(0)
     reference, moved, still = free.chunk(4)[0], *free[len(free) // 4 :].chunk(2)
     density = log_prob(moved)
     for step in range(_STEPS):
         pairs = torch.randint(len(reference), (2, len(moved)), generator=generator, device="cpu")
-        new = (
-            moved
-            + (reference[pairs[0]] - reference[pairs[1]]) / 2 ** (step % 3) / free.shape[1] ** 0.5
-        )
+        direction = reference[pairs[0]] - reference[pairs[1]]
+        new = moved + direction / 2 ** (step % 3) / free.shape[1] ** 0.5
         gain = (new_density := log_prob(new)) - density
         accepted = gain > torch.empty_like(gain).uniform_(generator=generator).log()
         moved, density = new.where(accepted[:, None], moved), new_density.where(accepted, density)
@@ -47,7 +50,10 @@ def warn_of_disagreement(free: Tensor, log_prob: Callable[[Tensor], Tensor]) -> 
     scale = (reference - centre).abs().mean(0).clamp_min(1e-30)
 
     def features(rows: Tensor) -> Tensor:
-        """The distance to the nearest draw grows if the steps leave a curved constraint."""
+        """Return each coordinate, its size, and the distance to the nearest reference draw.
+
+        That distance grows if the steps leave a curved constraint.
+        """
         z = ((rows - centre) / scale).double()
         nearest = torch.cdist(z, ((reference - centre) / scale).double()).amin(1, keepdim=True)
         return torch.cat([z, z.abs(), nearest], 1)

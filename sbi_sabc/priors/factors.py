@@ -5,21 +5,34 @@ import inspect
 import io
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch import distributions as td
-from torch.distributions import constraints
 
-from sbi_sabc.priors.space import Block
+from sbi_sabc.priors.space import Block, listed_block
+from sbi_sabc.simulation.laws import (
+    declared_support,
+    log_density,
+    supported,
+    unvalidated,
+    validation_off,
+)
 
 _QUIET = {"show_progress_bars": False, "print_rejected_frac": False}
 
 
 class Factor:
-    """An object with `sample` and `log_prob`, seen as a distribution of rows (n, size)."""
+    """One independent part of a prior, as a distribution of flat rows (n, size).
+
+    Attributes:
+        source: The user's object, which has `sample` and `log_prob`.
+        shape: That of one of its draws, which has `size` numbers.
+        is_numpy: Whether it draws NumPy arrays, and so wants them in `log_prob`.
+    """
 
     def __init__(self, source: Any) -> None:
         self.source = source
@@ -38,40 +51,91 @@ class Factor:
         with contextlib.redirect_stdout(io.StringIO()):  # RestrictedPrior prints on every call
             return self.source.sample((n,), **{k: v for k, v in _QUIET.items() if k in accepted})
 
-    def _density(self, value: Tensor) -> Any:
-        log_prob = self.source.log_prob(value.numpy() if self.is_numpy else value)
-        base = _unwrapped(self.source)
+    def _density(self, source: Any, value: Tensor) -> Any:
+        """Return the terms (n, ...) of the log density of draws `value` (n, *shape)."""
+        base = _unwrapped(source)
+        if base is source and isinstance(source, td.Distribution) and not self.is_numpy:
+            return log_density(source, value)
+        terms = source.log_prob(value.numpy() if self.is_numpy else value)
         if not isinstance(base, td.Distribution):
-            return log_prob
+            return terms
         inside = supported(base, value).reshape(len(value), -1).all(1, keepdim=True)
-        return log_prob.reshape(len(value), -1).where(inside, -math.inf)
+        terms = torch.as_tensor(terms, device=value.device)
+        return terms.reshape(len(value), -1).where(inside, -math.inf)
 
     def sample(self, n: int) -> Tensor:
+        """Return n draws (n, size), from the global generators."""
         return torch.as_tensor(self._draw(n), device=self.device).detach().reshape(n, -1)
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        """(n,), and −∞ wherever the source gives no finite value or refuses the row."""
-        value = theta.to(self.device, self.dtype).reshape(-1, *self.shape)
+        """Return the log density (n,) of θ (n, size).
+
+        It is −∞ for a row at which the source gives no finite value, or which it refuses.
+        """
         try:
-            with torch.no_grad(), np.errstate(all="ignore"):
-                log_prob = torch.as_tensor(self._density(value), device=theta.device)
-        except ValueError:  # argument validation, somewhere inside
+            return self._log_prob_under(self.source, theta)
+        except ValueError:
+            pass
+        # Argument validation, somewhere inside the user's code, has refused the whole batch for
+        # some of its rows. Most such rows also have no density without validation, which spares
+        # the search for them.
+        is_possible = torch.ones_like(theta[:, 0], dtype=torch.bool)
+        with contextlib.suppress(ValueError), validation_off():
+            is_possible = self._log_prob_under(unvalidated(self.source), theta).isfinite()
+        log_prob = torch.full_like(theta[:, 0], -math.inf)
+        if is_possible.any():
+            log_prob[is_possible] = self._log_prob_by_halves(theta[is_possible])
+        return log_prob
+
+    def _log_prob_by_halves(self, theta: Tensor) -> Tensor:
+        """Return the log density, halving the batch until each refused row is found."""
+        try:
+            return self._log_prob_under(self.source, theta)
+        except ValueError:
             if len(theta) == 1:
                 return theta.new_full((1,), -math.inf)
-            return torch.cat([self.log_prob(half) for half in theta.chunk(2)])
-        log_prob = log_prob.reshape(len(theta), -1).sum(1).to(theta.dtype)
+            return torch.cat([self._log_prob_by_halves(half) for half in theta.chunk(2)])
+
+    def _log_prob_under(self, source: Any, theta: Tensor) -> Tensor:
+        value = theta.to(self.device, self.dtype).reshape(-1, *self.shape)
+        with torch.no_grad(), np.errstate(all="ignore"):
+            terms = torch.as_tensor(self._density(source, value), device=theta.device)
+        log_prob = terms.reshape(len(theta), -1).sum(1).to(theta.dtype)
         return log_prob.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     @property
     def is_standard(self) -> bool:
-        """Whether a library made both its sampler and its density, so that they agree."""
+        """Whether its draws are known to follow its density, so that this needs no test.
+
+        That holds for the classes of torch and sbi, Pyro's wrappers of torch's, and our own.
+        """
+        module = type(self._inner).__module__
+        library = module.partition(".")[0]
+        return library in ("torch", "sbi", "sbi_sabc") or module == "pyro.distributions.torch"
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether it is one of torch's named families, with no parts that the user has chosen."""
+        kind = type(self._inner)
+        is_torchs = kind.__module__.startswith(("torch.", "pyro.distributions.torch"))
+        is_composed = kind.__name__ in ("TransformedDistribution", "MixtureSameFamily")
+        return self.is_standard and is_torchs and not is_composed
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether its density is known to integrate to one."""
+        return self.is_textbook or self.is_uniform
+
+    @property
+    def _inner(self) -> Any:
+        """The source, without any `Independent` around it."""
         source = self.source
         while isinstance(source, td.Independent):
             source = source.base_dist
-        return type(source).__module__.partition(".")[0] in ("torch", "pyro", "sbi", "sbi_sabc")
+        return source
 
     def blocks(self) -> list[Block] | None:
-        """The support that the source declares, if it does."""
+        """Return the support that the source declares, or None."""
         base = _unwrapped(self.source)
         if hasattr(base, "sabc_blocks"):
             return base.sabc_blocks
@@ -82,11 +146,39 @@ class Factor:
 
     @property
     def is_uniform(self) -> bool:
-        source = self.source
-        while isinstance(source, td.Independent):
-            source = source.base_dist
+        """Whether its density is the same all over a box."""
         plain = td.Independent.log_prob, td.Uniform.log_prob
-        return isinstance(source, td.Uniform) and type(self.source).log_prob in plain
+        return isinstance(self._inner, td.Uniform) and type(self.source).log_prob in plain
+
+
+class ConstantFactor(Factor):
+    """A number, or an array of them, in a list of priors: parameters that are held fixed."""
+
+    def __init__(self, source: Any) -> None:
+        values = _numbers(source)
+        if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+            raise ValueError(
+                "A constant in a list of priors must be a finite number or a vector of them, but "
+                f"one is {source!r}."
+            )
+        super().__init__(values.flatten())
+
+    def _draw(self, n: int) -> Any:
+        return np.tile(self.source, (n, 1))
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        return theta.new_zeros(len(theta))
+
+    @property
+    def is_standard(self) -> bool:
+        return True
+
+    @property
+    def is_uniform(self) -> bool:
+        return True
+
+    def blocks(self) -> list[Block]:
+        return [Block("fixed", self.size, [], [], self.source.tolist())]
 
 
 class ScipyFactor(Factor):
@@ -95,8 +187,7 @@ class ScipyFactor(Factor):
     def __init__(self, source: Any) -> None:
         self._name = type(source).__name__.removesuffix("_frozen")
         has_density = hasattr(source, "logpdf") or hasattr(source, "logpmf")
-        values = getattr(getattr(source, "dist", source), "xk", np.zeros(1))
-        if not has_density or self._name == "vonmises_fisher" or (values % 1).any():
+        if not has_density or self._name == "vonmises_fisher":
             raise TypeError(
                 f"SABC cannot move on the support of this SciPy {self._name}. Put the prior on "
                 "free coordinates or whole numbers, and transform them in the simulator."
@@ -112,6 +203,10 @@ class ScipyFactor(Factor):
         return self.source.rvs(size=size, random_state=seed)[:n]
 
     @property
+    def is_normalised(self) -> bool:
+        return True
+
+    @property
     def _is_univariate(self) -> bool:
         return hasattr(self.source, "support")
 
@@ -121,13 +216,13 @@ class ScipyFactor(Factor):
         is_named = bool(kinds & {"rv_discrete", "DiscreteDistribution"})
         return is_named or not self.dtype.is_floating_point
 
-    def _density(self, value: Tensor) -> Any:
+    def _density(self, source: Any, value: Tensor) -> Any:
         rows = value.numpy()
         if self._is_discrete:
-            return self.source.logpmf(rows)
+            return source.logpmf(rows)
         if self._name == "dirichlet":
-            return self.source.logpdf((rows / rows.sum(1, keepdims=True)).T)
-        return self.source.logpdf(np.moveaxis(rows, 0, -1) if "wishart" in self._name else rows)
+            return source.logpdf((rows / rows.sum(1, keepdims=True)).T)
+        return source.logpdf(np.moveaxis(rows, 0, -1) if "wishart" in self._name else rows)
 
     def blocks(self) -> list[Block] | None:
         if self._name == "dirichlet":
@@ -141,14 +236,23 @@ class ScipyFactor(Factor):
         if getattr(getattr(self.source, "dist", None), "name", "") == "vonmises":
             return _box(-math.pi, math.pi, self.shape, False)  # it declares all reals
         low, high = self.source.support()
+        listed = getattr(getattr(self.source, "dist", self.source), "xk", np.zeros(1))
+        if (listed % 1).any():  # `rv_discrete(values=...)`, perhaps with a `loc`
+            return [listed_block((listed + (low - listed[0])).tolist())]
         return _box(low, high, self.shape, self._is_discrete)
 
 
 def factors(prior: Any) -> list[Factor]:
-    """Split lists and `MultipleIndependent` into their parts."""
+    """Return the independent parts of a prior. Lists and `MultipleIndependent` have several."""
     parts = prior if isinstance(prior, Sequence) else getattr(prior, "dists", None)
     if parts and not isinstance(prior, str):
-        return [factor for part in parts for factor in factors(part)]
+        if all(map(_is_constant, parts)):
+            raise TypeError(
+                f"The list {prior!r} in the prior holds no distribution. For a range of values, "
+                "give a Uniform. A number fixes a parameter, in a list beside distributions."
+            )
+        nested = [[ConstantFactor(p)] if _is_constant(p) else factors(p) for p in parts]
+        return [factor for each in nested for factor in each]
     if hasattr(prior, "rvs") or (hasattr(prior, "sample") and hasattr(prior, "logpdf")):
         return [ScipyFactor(prior)]
     if not (hasattr(prior, "sample") and hasattr(prior, "log_prob")):
@@ -159,8 +263,12 @@ def factors(prior: Any) -> list[Factor]:
     return [Factor(prior)]
 
 
+def _is_constant(part: Any) -> bool:
+    return isinstance(part, Real | np.ndarray | Tensor)
+
+
 def _unwrapped(source: Any) -> Any:
-    """The distribution that sets the bounds of one of sbi's wrappers or posteriors."""
+    """Return the prior inside one of sbi's wrappers or posteriors, which sets their bounds."""
     while not hasattr(source, "sabc_blocks"):
         holder = getattr(source, "potential_fn", source)
         inner = getattr(holder, "prior", getattr(holder, "_prior", None))
@@ -170,39 +278,13 @@ def _unwrapped(source: Any) -> Any:
     return source
 
 
-def _support(distribution: Any) -> Any:
-    try:
-        support = distribution.support
-    except (NotImplementedError, AttributeError):
-        return None
-    return None if support is None or constraints.is_dependent(support) else support
-
-
-def supported(distribution: Any, value: Tensor) -> Tensor:
-    """Whether `value` is in the support. Outside it, `log_prob` may well be finite."""
-    if isinstance(distribution, td.Independent):
-        return supported(distribution.base_dist, value)
-    if type(distribution).support is td.TransformedDistribution.support:  # declares too much
-        for transform in reversed(distribution.transforms):
-            value = transform.inv(value)
-        return supported(distribution.base_dist, value)
-    support = _support(distribution)
-    if support is None or hasattr(distribution, "dists") or _is_mixture(distribution):
-        return torch.ones_like(value, dtype=torch.bool)
-    return support.check(value)
-
-
-def _is_mixture(distribution: Any) -> bool:
-    return isinstance(distribution, td.MixtureSameFamily)
-
-
 def declared_blocks(distribution: Any, shape: torch.Size) -> list[Block] | None:
-    """The blocks for one draw of this shape from a torch distribution."""
+    """Return the blocks that a torch distribution declares for a draw of this shape, or None."""
     while isinstance(distribution, td.Independent):
         distribution = distribution.base_dist
     if isinstance(distribution, td.VonMises):  # declares all reals, but draws from one period
         return _box(-math.pi, math.pi, shape, False)
-    support = _support(distribution)
+    support = declared_support(distribution)
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support is None:
@@ -230,7 +312,7 @@ def declared_blocks(distribution: Any, shape: torch.Size) -> list[Block] | None:
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     if name == "Boolean":
         low, high = 0, 1
-    if _is_mixture(distribution):  # the bounds are those of single components
+    if isinstance(distribution, td.MixtureSameFamily):  # the bounds are those of single components
         low, high = _numbers(low).min(), _numbers(high).max()
     return _box(low, high, shape, support.is_discrete)
 

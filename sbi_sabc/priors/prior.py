@@ -1,8 +1,9 @@
-"""Any prior as a distribution of free coordinates."""
+"""The user's prior, of whatever kind, as one distribution of free coordinates."""
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.stats import ks_2samp
 from torch import Tensor
@@ -11,42 +12,74 @@ from torch.distributions import Distribution, constraints
 from sbi_sabc.priors import consistency
 from sbi_sabc.priors.bounds import find_blocks
 from sbi_sabc.priors.factors import Factor, factors
+from sbi_sabc.priors.normaliser import log_normaliser
 from sbi_sabc.priors.space import Space
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 
 
 def needs_double(theta: Tensor) -> bool:
-    """Whether float32 is too coarse, or too short in range, for the spread of `theta` (n, d)."""
-    size, spread = theta.double().abs().median(0).values, theta.double().std(0)
-    return bool(((spread > 0) & ((spread < 1e-4 * size) | (spread < 1e-30) | (size > 1e30))).any())
+    """Return whether float32 is too coarse, or too short in range, for draws of θ (n, d)."""
+    theta = theta.double()
+    size, spread = theta.abs().median(0).values, theta.std(0)
+    too_narrow = (spread < 1e-4 * size) | (spread < 1e-30)
+    is_fixed = (theta == theta[0]).all(0)
+    if any(_loses_digits(value) for value in theta[0, is_fixed].tolist()):
+        return True
+    return bool((~is_fixed & (too_narrow | (size > 1e30))).any())
 
 
-def _is_degenerate(factor: Factor, draws: Tensor) -> Tensor:
-    """The columns that make the density infinite, as a uniform's equal bounds do."""
+def _loses_digits(value: float) -> bool:
+    """Return whether float32 spoils a fixed parameter, as it does a Julian date but not π."""
+    if value and not 1e-30 < abs(value) < 1e30:
+        return True
+    single = np.float32(value)
+    return abs(float(single) - value) > 1e-4 and float(str(single)) != value
+
+
+def _degenerate_columns(factor: Factor, draws: Tensor) -> Tensor:
+    """Return which columns make the density infinite, as a uniform's equal bounds do."""
     return (draws == draws[0]).all(0) & ~factor.log_prob(draws[:20]).isfinite().any()
 
 
-def _refuse_fixed(is_fixed: Tensor) -> None:
-    if is_fixed.any():
+def _stuck_columns(space: Space, theta: Tensor) -> Tensor:
+    """Return which columns of the draws θ (n, d) should vary continuously, and never vary."""
+    kinds = [block.kind for block in space.blocks for _ in range(block.size)]
+    is_continuous = torch.tensor([k in ("real", "logarithmic") for k in kinds], device="cpu")
+    return (theta == theta[0]).all(0) & is_continuous
+
+
+def _refuse_columns(never_varies: Tensor) -> None:
+    if never_varies.any():
         raise ValueError(
-            f"Parameter {int(is_fixed.nonzero()[0])} of the prior never varies. Fix it inside "
-            "the simulator and take it out of the prior."
+            f"Parameter {int(never_varies.nonzero()[0])} of the prior never varies. To fix it, "
+            "give its value as a number in a list of priors, such as [Normal(0, 1), 0.5]."
         )
 
 
 class Prior:
-    """The user's prior, `source`, with its `space`. It never changes the user's object."""
+    """The user's prior as a distribution of free coordinates. It never changes their object.
+
+    Args:
+        source: The user's prior.
+        space: That of a stored run, whose rows and densities are in its coordinates. By default
+            the space is found from the prior.
+
+    Attributes:
+        draws: (2000, f), always the same draws from the prior, in free coordinates.
+        box: (2, f), the corners of a uniform prior; None for any other.
+        log_normaliser: What `log_prob` subtracts from the source's, so that it integrates to one.
+    """
 
     is_lost = False
+    log_normaliser = 0.0
 
     def __init__(self, source: Any, space: Space | None = None) -> None:
-        """A stored prior brings the `space` in which its rows and densities are."""
         self.source = source
         with seeded(0):
             self._factors = factors(source)
             draws = [factor.sample(2000).cpu().double() for factor in self._factors]
             parts = zip(self._factors, draws, strict=True)
-            _refuse_fixed(torch.cat([_is_degenerate(*part) for part in parts]))
+            _refuse_columns(torch.cat([_degenerate_columns(*part) for part in parts]))
             blocks = [
                 block
                 for factor, part in zip(self._factors, draws, strict=True)
@@ -59,10 +92,10 @@ class Prior:
                 self.space = space
             self._ends: dict[torch.device, tuple[Tensor, ...]] = {}
             self._constant: float | None = None
-            self.box: Tensor | None = None  # the corners of a uniform prior
+            self.box: Tensor | None = None
             self.draws = self.space.clamp(self.space.to_free(theta))
             log_prob = self.log_prob(self.draws)
-        _refuse_fixed((self.draws == self.draws[0]).all(0) & ~self.space.discrete)
+        _refuse_columns(_stuck_columns(self.space, self.space.to_theta(self.draws)))
         if log_prob.isfinite().float().mean() < 0.9:
             raise ValueError("prior.log_prob is not finite at the prior's own samples. Mend it.")
         if not all(factor.is_standard for factor in self._factors):
@@ -71,18 +104,21 @@ class Prior:
                 consistency.warn_of_disagreement(
                     self.sample(2_000, torch.default_generator), self.log_prob
                 )
+        if not all(factor.is_normalised for factor in self._factors):
+            with seeded(0):
+                self.log_normaliser = log_normaliser(self.space, self.draws, self.log_prob)
         if all(factor.is_uniform for factor in self._factors):
             self._constant = float(log_prob[0])
             self.box = self.space.inner_bounds(self.space.dtype).contiguous()
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
-        """Free coordinates (n, f) on the CPU."""
+        """Return n draws (n, f) in free coordinates, on the CPU."""
         with seeded(draw_seed(generator)):
             theta = torch.cat([factor.sample(n).cpu().double() for factor in self._factors], 1)
         return self.space.clamp(self.space.to_free(theta, generator))
 
     def log_prob(self, free: Tensor) -> Tensor:
-        """The log density (n,) of free coordinates (n, f); −∞ outside the support."""
+        """Return the log density (n,) of free coordinates (n, f), or −∞ outside the support."""
         if (device := free.device) not in self._ends:
             self._ends[device] = (
                 self.space.inner_bounds(self.space.dtype).to(device)[..., None].unbind()
@@ -96,41 +132,46 @@ class Prior:
         inside = outside == 0
         # A valid draw stands in for rows outside: no source sees them, and no shape changes.
         free = free.where(inside[:, None], self.draws[0].to(free.device))
-        total = self.theta_log_prob(self.space.to_theta(free))
+        total = self.theta_log_prob(self.space.to_theta(free)) - self.log_normaliser
         if not self.space.is_real:
             total = total + self.space.log_jacobian(free)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf).where(inside, -math.inf)
 
     def theta_log_prob(self, theta: Tensor) -> Tensor:
-        """The log density (n,) of θ (n, d) that `space` contains."""
+        """Return the source's own log density (n,) of θ (n, d), which must be within `space`."""
         if not len(theta):
             return theta.new_empty(0)
-        parts = zip(self._factors, theta.split([f.size for f in self._factors], 1), strict=True)
-        return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0)
+        exact = self.space.on_exact_steps(theta) if self.space.has_steps else theta
+        parts = zip(self._factors, exact.split([f.size for f in self._factors], 1), strict=True)
+        return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0).to(theta.dtype)
 
     def in_space(self, space: Space) -> "Prior | None":
-        """This prior in the space of a stored run, which may lack logarithms; None if that is the
-        space of another prior."""
+        """Return this prior in the space of a stored run, or None if that is another prior's.
+
+        A stored run may have plain coordinates for a parameter that now has logarithms or steps.
+        """
         if space == self.space:
             return self
-        pairs = zip(space.blocks, self.space.blocks, strict=False)
-        is_alike = all(
-            old == new or (old.kind, new.kind) == ("real", "logarithmic") for old, new in pairs
-        )
-        is_alike &= (
-            len(space.blocks) == len(self.space.blocks) and space.blocks != self.space.blocks
-        )
+        if len(space.blocks) != len(self.space.blocks) or space.blocks == self.space.blocks:
+            return None
+        refinements = [("real", "logarithmic"), ("real", "steps"), ("integer", "steps")]
+        pairs = zip(space.blocks, self.space.blocks, strict=True)
+        is_alike = all(old == new or (old.kind, new.kind) in refinements for old, new in pairs)
         return Prior(self.source, space) if is_alike else None
 
     def equals(self, other: Any) -> bool:
-        """Whether `other` is this prior, or a copy of it such as a loaded trainer holds."""
+        """Return whether `other` is this prior, or a copy such as a loaded trainer holds."""
         if other is self.source or type(other) is not type(self.source):
             return other is self.source
         twin = Prior(other)
         return twin.space == self.space and torch.allclose(twin.draws, self.draws)
 
     def could_have_drawn(self, theta: Tensor) -> bool:
-        """False if a test on each column or on the log density shows another origin."""
+        """Return whether θ (n, d) pass for draws from this prior.
+
+        They must lie in its support, and pass a Kolmogorov-Smirnov test against its own draws, in
+        each column and in their log density.
+        """
         if not self.space.contains(theta).all():
             return False
         theta = theta[:10_000] if self.space.discrete.all() else theta[:10_000].unique(dim=0)
@@ -142,7 +183,7 @@ class Prior:
         return bool(p.min() * len(p) > 1e-5)
 
     def for_sbi(self, device: str | None = None) -> Distribution:
-        """A torch distribution of vectors, which is what sbi's tools look for."""
+        """Return the prior as a torch distribution of vectors, which sbi's tools expect."""
         if device:
             return _Flat(self, device)
         source = self.source
@@ -151,6 +192,8 @@ class Prior:
 
 
 class _Flat(Distribution):
+    """Any prior as a torch distribution of the flat vector θ. Stored files name this class."""
+
     arg_constraints: dict = {}
 
     def __init__(self, inner: Prior, device: str = "cpu") -> None:

@@ -1,8 +1,9 @@
 """Three coordinate systems for the parameters.
 
 θ is what the user sees. *Free* coordinates fill a box, so that particles can move in them: an
-integer k becomes the interval [k, k + 1), and a simplex loses a dimension. *Unbounded*
-coordinates stretch that box over all reals, so that Gaussian mixtures respect its bounds.
+integer k becomes the interval [k, k + 1), a simplex loses a dimension, and a fixed parameter has
+none. *Unbounded* coordinates stretch that box over all reals, so that Gaussian mixtures respect its
+bounds.
 """
 
 import math
@@ -19,22 +20,60 @@ LOG_MARGIN = 2e-5  # by which logarithmic bounds lie inside the true ones, for f
 
 @dataclass(frozen=True)
 class Block:
-    """`size` columns of θ, and the bounds of their free coordinates.
+    """Some neighbouring columns of θ, and their free coordinates.
 
-    The kind is "real", "integer", "one_hot", "counts", "simplex", "corr_cholesky", "symmetric"
-    or "logarithmic", whose free coordinate is the logarithm of a value that spans many decades.
+    Attributes:
+        kind: One of these, with its free coordinates.
+
+            - "real": the value itself.
+            - "logarithmic": the logarithm of a positive value that spans many decades.
+            - "integer": a point of [k, k + 1) for the value k.
+            - "steps": the same for the kth of `values`. Beyond their ends the steps go on evenly.
+            - "fixed": none. The columns always hold `values`.
+            - "one_hot": an integer, for the place of the one.
+            - "counts": integers for all but the last of some counts with a fixed sum.
+            - "simplex", "corr_cholesky": torch's unconstrained coordinates.
+            - "symmetric": the lower triangle of a matrix.
+        size: The number of columns of θ.
+        low: The lower bound of each free coordinate.
+        high: The upper bound of each.
+        values: For "steps" and "fixed".
     """
 
     kind: str
     size: int
     low: list[float]
     high: list[float]
+    values: list[float] | None = None
 
     @property
     def is_discrete(self) -> bool:
-        return self.kind in ("integer", "one_hot", "counts")
+        return self.kind in ("integer", "steps", "one_hot", "counts")
+
+    @property
+    def tolerance(self) -> float:
+        """How far a θ may lie from a possible value, beside a relative error, and count as it."""
+        if self.kind == "steps":
+            return 1e-4 * float(self._table.diff().min())
+        return 0.0 if self.kind == "fixed" else 1e-4
+
+    @cached_property
+    def _table(self) -> Tensor:
+        return torch.tensor(self.values, dtype=torch.float64, device="cpu")
+
+    @property
+    def _mean_step(self) -> float:
+        assert self.values
+        return (self.values[-1] - self.values[0]) / (len(self.values) - 1)
 
     def to_theta(self, free: Tensor) -> Tensor:
+        """Return the columns of θ (n, size) for this block's free coordinates."""
+        if self.kind == "fixed":
+            return self._table.to(free).expand(len(free), -1)
+        if self.kind == "steps":
+            table, place = self._table.to(free.device), free.detach().floor().double()
+            listed = place.nan_to_num(0).clamp(0, len(table) - 1)
+            return (table[listed.long()] + (place - listed) * self._mean_step).to(free.dtype)
         side = math.isqrt(self.size)
         if self.kind == "logarithmic":
             return free.exp()
@@ -55,6 +94,14 @@ class Block:
         return free.floor() if self.kind == "integer" else free
 
     def to_free(self, theta: Tensor) -> Tensor:
+        """Return the free coordinates of θ (n, size). A discrete one is the start of its cell."""
+        if self.kind == "fixed":
+            return theta[:, :0]
+        if self.kind == "steps":
+            table, value = self._table.to(theta.device), theta.detach().double().contiguous()
+            nearest = torch.searchsorted((table[1:] + table[:-1]) / 2, value)
+            beyond = (value - value.clamp(table[0], table[-1])) / self._mean_step
+            return (nearest + beyond.round()).to(theta.dtype)
         side = math.isqrt(self.size)
         if self.kind == "logarithmic":
             return theta.log()
@@ -75,7 +122,7 @@ class Block:
         return theta
 
     def log_jacobian(self, free: Tensor) -> Tensor:
-        """log |dθ / d free|"""
+        """Return log |dθ / d free| (n,). A mass has no Jacobian, so discrete blocks give zero."""
         if self.kind == "logarithmic":
             return free.sum(1)
         if self.kind not in ("simplex", "corr_cholesky"):
@@ -84,9 +131,17 @@ class Block:
         return transform.log_abs_det_jacobian(free, transform(free))
 
 
+def listed_block(values: list[float]) -> Block:
+    """Return the block of a parameter that takes only these sorted values."""
+    return Block("steps", 1, [0.0], [float(len(values))], values)
+
+
 @dataclass(frozen=True)
 class Space:
-    """All blocks of a prior. Tensors are (n, d) for θ and (n, f) for the other coordinates."""
+    """All blocks of a prior, with the maps between θ, free and unbounded coordinates.
+
+    Tensors are (n, d) for θ and (n, f) for the other two.
+    """
 
     blocks: list[Block]
     double: bool  # whether free coordinates and the simulator's θ are float64
@@ -116,42 +171,64 @@ class Space:
         return torch.tensor([b.is_discrete for b in self.blocks for _ in b.low], device="cpu")
 
     def inner_bounds(self, dtype: torch.dtype) -> Tensor:
-        """(2, f): the outermost numbers of `dtype` that lie strictly inside the bounds."""
+        """Return the outermost numbers (2, f) of `dtype` that lie strictly inside the bounds."""
         ends, tiny = self.bounds.to(dtype), torch.finfo(dtype).tiny
         return ends.nextafter(ends.flip(0)) + ends.new_tensor([[tiny], [-tiny]]) * (ends == 0)
 
     def clamp(self, free: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """Round to `dtype`, staying strictly inside the bounds."""
+        """Return free coordinates in `dtype`, moved to lie strictly inside the bounds."""
         dtype = dtype or self.dtype
         return free.to(dtype).clamp(*self.inner_bounds(dtype).to(free.device))
 
     def _split(self, free: Tensor) -> zip:
         return zip(self.blocks, free.split([len(b.low) for b in self.blocks], 1), strict=True)
 
+    def _split_theta(self, theta: Tensor) -> zip:
+        return zip(self.blocks, theta.split([b.size for b in self.blocks], 1), strict=True)
+
     def to_theta(self, free: Tensor) -> Tensor:
+        """Return θ for these free coordinates."""
         if self.is_real:
             return free
         return torch.cat([block.to_theta(part) for block, part in self._split(free)], 1)
 
     def to_free(self, theta: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """An integer k goes to k + ½, or with a generator to a uniform point of [k, k + 1)."""
-        parts = zip(self.blocks, theta.split([b.size for b in self.blocks], 1), strict=True)
-        free = torch.cat([block.to_free(part) for block, part in parts], 1)
+        """Return the free coordinates of θ.
+
+        An integer k goes to k + ½, or with a generator to a uniform point of [k, k + 1).
+        """
+        free = torch.cat([block.to_free(part) for block, part in self._split_theta(theta)], 1)
         offset = torch.full_like(free, 0.5)
         if generator is not None:
             offset.uniform_(generator=generator)
         moved = (free + offset).minimum((free + 1).nextafter(free).detach())
         return moved.where(self.discrete.to(free.device), free)
 
+    def on_exact_steps(self, theta: Tensor) -> Tensor:
+        """Return θ in float64, with each stepped parameter exactly as the prior draws it.
+
+        A float32 0.1 is not the 0.1 with which a prior in NumPy compares it.
+        """
+        parts = [
+            block.to_theta(block.to_free(part)) if block.kind == "steps" else part
+            for block, part in self._split_theta(theta.double())
+        ]
+        return torch.cat(parts, 1)
+
+    @cached_property
+    def has_steps(self) -> bool:
+        return any(block.kind == "steps" for block in self.blocks)
+
     def log_jacobian(self, free: Tensor) -> Tensor:
-        """log |dθ / d free|"""
+        """Return log |dθ / d free| (n,)."""
         return torch.stack([block.log_jacobian(part) for block, part in self._split(free)]).sum(0)
 
     def contains(self, theta: Tensor) -> Tensor:
-        """(n,): whether each θ lies within the bounds, and on its lattice or simplex."""
+        """Return whether each θ lies within the bounds, and on its steps or its simplex."""
         free = self.to_free(theta)
         low, high = self.bounds.to(free)
-        exact = (self.to_theta(free) - theta).abs() <= 1e-4 + 1e-5 * theta.abs()
+        tolerance = free.new_tensor([b.tolerance for b in self.blocks for _ in range(b.size)])
+        exact = (self.to_theta(free) - theta).abs() <= tolerance + 1e-5 * theta.abs()
         slack = free.new_tensor(
             [2 * LOG_MARGIN if b.kind == "logarithmic" else 0 for b in self.blocks for _ in b.low]
         )
@@ -159,7 +236,11 @@ class Space:
 
     @cached_property
     def _stretched(self) -> tuple[Tensor, ...]:
-        """The columns with two bounds, and those; the columns with one, and it, and its side."""
+        """What the map to unbounded coordinates needs, as six tensors.
+
+        The first three are the columns with two bounds, their lower bounds and their upper ones.
+        The rest are the columns with one bound, that bound, and +1 if it is a lower one, else −1.
+        """
         finite = self.bounds.isfinite() & ~self.discrete
         both, one = (finite.sum(0) == 2).nonzero()[:, 0], (finite.sum(0) == 1).nonzero()[:, 0]
         edge = self.bounds[0].where(finite[0], self.bounds[1])
@@ -169,7 +250,11 @@ class Space:
         return [part.to(values.device, non_blocking=True) for part in self._stretched]
 
     def unbound(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """Unbounded coordinates y, by probit or logarithm, and log |dy / d free|, in float64."""
+        """Return the unbounded coordinates y (n, f) and log |dy / d free| (n,), in float64.
+
+        A column with two bounds goes through the probit, and one with a single bound through the
+        logarithm.
+        """
         both, low, high, one, edge, side = self._stretched_for(free)
         y = free.to(torch.float64, copy=True)
         below, above = y[:, both] - low, high - y[:, both]
@@ -181,19 +266,22 @@ class Space:
         return y, slopes.sum(1) - logarithm.sum(1)
 
     def drawn(self, y: Tensor) -> Tensor:
-        """Draws of unbounded coordinates as free ones; integers that fall outside stay there."""
+        """Return free coordinates, in the space's dtype, for a proposal's unbounded draws `y`.
+
+        An integer that falls outside its bounds stays there, so that the prior rejects it.
+        """
         free = self.bound(y)
         return self.clamp(free).where(~self.discrete, free.to(self.dtype))
 
     def log_stretch(self, y: Tensor) -> Tensor:
-        """log |d free / dy|"""
+        """Return log |d free / dy| (n,) at the unbounded coordinates `y`."""
         both, low, high, one, _, _ = self._stretched_for(y)
         columns, widths = y.T, ((high - low) / math.tau**0.5).log().sum()
         squares = columns.index_select(0, both).square().sum(0)
         return widths - squares / 2 + columns.index_select(0, one).sum(0)
 
     def bound(self, y: Tensor) -> Tensor:
-        """The inverse of `unbound`. Integers are not stretched, and may fall outside."""
+        """Return the free coordinates of `y`. Integers are not stretched, and may fall outside."""
         both, low, high, one, edge, side = self._stretched_for(y)
         free, inner = y.clone(), y.index_select(1, both)
         gap = (high - low) / 2 * (inner.abs() * 0.5**0.5).erfc()
