@@ -13,16 +13,27 @@ from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Space
-from sbi_sabc.problem.conditions import Conditions
+from sbi_sabc.problem.conditions import flat_conditions
 from sbi_sabc.runs.emulator_cache import EmulatorCache
-from sbi_sabc.simulation.containers import arranged, as_data, as_parameters, as_tensor
+from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
+
+_SLACK = 0.02  # of a parameter's range in the rows; no draws fill a range to its very ends
+_FEW_ROWS = 10  # with few rows the slack is wider: so many times the mean gap between two
+_FURTHER = 1.5  # times the furthest row's Mahalanobis distance, beyond which θ is outside
 
 
 class LearnedLaw(Distribution):
-    """One simulation at θ (..., d) under the `conditions` (..., c): the mean of the members' laws.
+    """The learned distribution of one simulation: the even mixture of the emulator's members.
 
     Counts and recurring values have masses, and other values densities.
+
+    Args:
+        emulator: It models every number of the data.
+        space: The prior's coordinates, in which the emulator takes θ.
+        theta: (..., d).
+        conditions: (..., c). Its leading axes broadcast with those of θ to the batch shape.
+        shape: That of one simulation, which is the event shape.
     """
 
     arg_constraints: dict = {}
@@ -44,7 +55,10 @@ class LearnedLaw(Distribution):
         return type(self)(self._emulator, self._space, theta, self._conditions, self.event_shape)
 
     def _rows(self, shape: torch.Size, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Free coordinates (n, f), and the conditions before the values, for a batch this shape."""
+        """Return the emulator's inputs for a batch of this shape, flattened to n rows.
+
+        They are the free coordinates (n, f), and the conditions and values side by side (n, c + D).
+        """
         theta, conditions, values = (
             z.expand(*shape, -1).reshape(shape.numel(), z.shape[-1])
             for z in (self._theta, self._conditions, values)
@@ -64,15 +78,12 @@ class LearnedLaw(Distribution):
         value = value.reshape(*value.shape[: value.ndim - axes], -1)
         shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
         each = self._emulator.log_density(*self._rows(shape, value))
-        dtype = self._theta.dtype if self._theta.is_floating_point() else torch.float32
-        return (each.logsumexp(0) - math.log(len(each))).to(dtype).view(shape)
+        return (each.logsumexp(0) - math.log(len(each))).to(self._theta.dtype).view(shape)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, generator = (
-            torch.Size(sample_shape) + self.batch_shape,
-            torch.Generator().manual_seed(draw_seed()),
-        )
+        shape = torch.Size(sample_shape) + self.batch_shape
+        generator = torch.Generator().manual_seed(draw_seed())
         free, data = self._rows(shape, torch.zeros(self.event_shape.numel(), device="cpu"))
         members = torch.randint(
             self._emulator.members, (len(data),), generator=generator, device="cpu"
@@ -93,18 +104,19 @@ class LearnedLaw(Distribution):
 
 @cache
 def _for_pyro() -> type[LearnedLaw]:
+    """Return a subclass that `pyro.sample` accepts."""
     from pyro.distributions.torch_distribution import TorchDistributionMixin
 
     return type("PyroLearnedLaw", (LearnedLaw, TorchDistributionMixin), {})
 
 
 def learned_law(emulators: EmulatorCache, theta: Any, conditions: Any) -> Distribution:
+    """Return the learned distribution of one simulation at θ (..., d), for `SABC.likelihood`."""
     trained, setup = emulators.trained(), emulators.setup
-    theta, d = (
-        as_parameters(theta, setup.parameter_labels),
-        setup.prior.space.num_parameters,
-    )
-    if theta.shape[-1:] != (d,):
+    space = setup.prior.space
+    theta, d = as_parameters(theta, setup.parameter_labels), space.num_parameters
+    theta = torch.atleast_1d(theta if theta.is_floating_point() else theta.to(space.dtype))
+    if theta.shape[-1] != d:
         raise ValueError(f"theta must have the shape (..., {d}), not {tuple(theta.shape)}.")
     about, problem = trained.problem.observation.conditions, trained.problem
     if (about is None) != (conditions is None):
@@ -119,28 +131,49 @@ def learned_law(emulators: EmulatorCache, theta: Any, conditions: Any) -> Distri
         warn("Only the statistics were emulated, so this is their law, and not that of the data.")
     elif not problem.convention.shape:
         shape = torch.Size()
+    rows = trained.over_the_prior.fitted.training_set.valid.free
+    if where := _outside_rows(theta, rows, space, setup.settings.parameter_names):
+        warn(
+            f"theta lies outside the appended simulations: {where}. The likelihood there is an "
+            "extrapolation, and may be far off. Append simulations at such parameters."
+        )
     given = theta.new_zeros(0)
     if about:
-        given, shape = _flat(conditions, about).to(theta.device), torch.Size(about.x_shape)
+        given, shape = (
+            flat_conditions(conditions, about).to(theta.device),
+            torch.Size(about.x_shape),
+        )
         if concern := trained.concern(given.reshape(-1, about.count).cpu()):
             warn(concern)
     kind = _for_pyro() if "pyro" in sys.modules else LearnedLaw
-    return kind(emulator, setup.prior.space, theta, given, shape)
+    return kind(emulator, space, theta, given, shape)
 
 
-def _flat(conditions: Any, about: Conditions) -> Tensor:
-    """(..., c)"""
-    given = as_data(conditions)
-    if isinstance(given, dict):
-        layout = about.layout or dict.fromkeys(given, 1)
-        first = given.get(next(iter(layout)), next(iter(given.values())))
-        batch = first.shape if layout[next(iter(layout))] == 1 else first.shape[:-1]
-        return arranged(given, layout).reshape(*batch, about.count)
-    if about.count == 1 and (not about.shape or given.shape[-1:] != (1,)):
-        return given[..., None]
-    if list(given.shape[given.ndim - len(about.shape) :]) != about.shape:
-        raise ValueError(
-            f"Each of the conditions must have the shape {tuple(about.shape)}, but theirs is "
-            f"{tuple(given.shape)}."
-        )
-    return given.flatten(given.ndim - len(about.shape))
+def _outside_rows(theta: Tensor, rows: Tensor, space: Space, names: list[str]) -> str:
+    """Return in what way any θ (..., d) lies outside the rows' parameters, or "" if none does.
+
+    The words do not depend on θ's value, so that Python shows a sampler's many warnings once.
+
+    Args:
+        rows: (n, f), the free coordinates of the valid appended rows.
+    """
+    theta = theta.detach().cpu().double().reshape(-1, theta.shape[-1])
+    theta = theta[theta.isfinite().all(1)]  # a sampler that diverges is no concern here
+    known = space.to_theta(rows.double())
+    low, high = known.aminmax(dim=0)
+    slack = max(_SLACK, _FEW_ROWS / len(rows)) * (high - low) + 1e-6 * high.abs()
+    is_beyond = ((theta < low - slack) | (theta > high + slack)).any(0)
+    if is_beyond.any():
+        column = int(is_beyond.nonzero()[0])
+        return f"they have {names[column]} from {low[column]:.4g} to {high[column]:.4g}"
+
+    # Free coordinates show what the ranges do not: a value far too small for a logarithmic scale,
+    # or a combination off the band that correlated rows fill.
+    free, rows = space.to_free(theta), rows.double()
+    centre, spread = rows.mean(0), rows.std(0).clamp_min(1e-300)
+    z, known_z = (free - centre) / spread, (rows - centre) / spread
+    precision = torch.linalg.pinv(known_z.T @ known_z / len(rows), hermitian=True)
+    squared, known_squared = (((each @ precision) * each).sum(1) for each in (z, known_z))
+    if not (squared <= _FURTHER**2 * known_squared.max()).all():
+        return "none of them is near it"
+    return ""

@@ -1,8 +1,10 @@
 """Model comparison, conditions, and the learned likelihood."""
 
+import doctest
 import io
 import math
 import pickle
+import warnings
 
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from helpers import PRIOR, assert_moments, noisy, sabc
 from torch import distributions as td
 
 from sbi_sabc import SABC, SABCWarning, compare_models
+from sbi_sabc.models import choice as choice_module
 
 X = torch.tensor([0.9, 0.2, 1.4, 0.6, -0.1, 1.1])
 STANDARD = td.Normal(torch.zeros(1), 1.0)
@@ -168,3 +171,53 @@ def test_a_likelihood_of_statistics_says_so():
     with pytest.warns(SABCWarning, match="Only the statistics were emulated"):
         law = inference.likelihood(torch.ones(1))
     assert_moments(law.sample((5_000,)), 1, 6**-0.5, size=300)
+
+
+def test_the_example_runs():
+    outcome = doctest.testmod(choice_module)
+    assert outcome.attempted and not outcome.failed
+
+
+def returning(law, budget=1_000):
+    return sabc(lambda t: law((t + 1).exp().expand(-1, 3)), STANDARD, num_simulations=budget)
+
+
+@pytest.mark.long
+def test_a_model_that_cannot_give_the_data_has_probability_zero():
+    models = {"counts": returning(td.Poisson), "reals": returning(lambda m: td.Normal(m, 2.0))}
+    with pytest.warns(SABCWarning, match=r"'counts' is ruled out.* x\[1\] is 3.5"):
+        choice = compare_models(models, torch.tensor([2.0, 3.5, 4.0]))
+    assert choice.probabilities.to_dict() == {"counts": 0, "reals": 1}
+    assert not choice.table.isna().any(axis=None)
+    with pytest.raises(ValueError, match="x.1. is 3.5.* no model is left"):
+        compare_models(dict.fromkeys("ab", models["counts"]), torch.tensor([2.0, 3.5, 4.0]))
+
+
+@pytest.mark.long
+def test_a_returned_mass_is_not_compared_with_a_returned_density():
+    laws = {"counts": td.Poisson, "reals": lambda mean: td.Normal(mean, 2.0)}
+    models = {name: returning(law, 3_000) for name, law in laws.items()}
+    with pytest.raises(ValueError, match="mass cannot be compared"):
+        compare_models(models, torch.tensor([2.0, 3.0, 4.0]))
+    x = torch.tensor([2.0, 3.0, 4.0])
+    assert all("exact" in m.build_posterior().result(x).adjustment for m in models.values())
+
+
+def test_the_likelihood_takes_integers_and_warns_outside_the_rows():
+    inference = appended(noisy, td.Uniform(-2 * torch.ones(1), 2), n=500)
+    with warnings.catch_warnings(action="error"):
+        at_one = inference.likelihood(torch.ones(1)).log_prob(1.0)
+        for theta in (1, [1], torch.tensor([1])):
+            assert float(inference.likelihood(theta).log_prob(1.0)) == pytest.approx(float(at_one))
+        inference.likelihood(torch.tensor([[-2.0], [2.0]]))
+    with pytest.warns(SABCWarning, match=r"outside the appended .* theta\[0\] from -(2|1.9)"):
+        inference.likelihood(torch.tensor([[0], [5]]))
+
+
+def test_the_likelihood_warns_off_the_band_of_correlated_rows():
+    prior = td.MultivariateNormal(torch.zeros(2), torch.tensor([[1, 0.99], [0.99, 1]]))
+    inference = appended(noisy, prior, n=500)
+    with warnings.catch_warnings(action="error"):
+        inference.likelihood(torch.tensor([2.0, 2.0]))
+    with pytest.warns(SABCWarning, match="none of them is near it"):
+        inference.likelihood(torch.tensor([1.0, -1.0]))

@@ -1,4 +1,4 @@
-"""`compare_models`, and what it returns."""
+"""Bayesian model comparison: `compare_models`, and the `ModelChoice` that it returns."""
 
 import math
 from collections.abc import Mapping
@@ -10,17 +10,19 @@ import torch
 
 from sbi_sabc.inference import SABC
 from sbi_sabc.models.evidence import FittedModel, LogEvidence
+from sbi_sabc.models.measures import require_one_measure
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import ignoring_warnings, warn
 from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.problem.settings import positive, whole
 from sbi_sabc.runs.emulator_cache import EmulatorCache
 from sbi_sabc.runs.run_cache import RunCache
+from sbi_sabc.stages.impossible import impossible_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_UNCERTAINTY = 0.15  # of a probability: two of these would turn a choice round
+_MOST_UNCERTAINTY = 0.15  # the standard error of a probability; twice that can reverse a choice
 
 
 class ModelChoice:
@@ -29,7 +31,8 @@ class ModelChoice:
     Attributes:
         probabilities: Each model's posterior probability, by name.
         table: For each model its prior and posterior probability, its log evidence, and its log
-            Bayes factor against the one of highest evidence; each with a standard error.
+            Bayes factor against the one of highest evidence; each with a standard error. A model
+            that cannot give the observation has the log evidence −∞.
         posteriors: Each model's posterior, with the observation as its default.
         warnings: The reasons to distrust the choice, the gravest first.
     """
@@ -42,14 +45,14 @@ class ModelChoice:
         notes: list[str],
     ) -> None:
         self._models, self.posteriors = models, posteriors
-        found = [model.evidence() for model in models]
-        _require_one_measure(models, found)
+        self._impossible = _impossible_under(models)
+        found = _log_evidences(models, self._impossible)
         values, errors = priors.new_tensor([[e.value, e.error] for e in found]).T
         best = int(values.argmax())
-        noise = values.new_empty(4_000, len(found)).normal_(
-            generator=torch.Generator().manual_seed(0)
-        )
-        is_other = torch.arange(len(found), device="cpu") != best
+        # The errors of the probabilities come from perturbing the log evidences by theirs.
+        generator = torch.Generator().manual_seed(0)
+        noise = values.new_empty(4_000, len(found)).normal_(generator=generator)
+        has_error = (torch.arange(len(found), device="cpu") != best) & values.isfinite()
         columns = {
             "prior": priors,
             "probability": (values + priors.log()).softmax(0),
@@ -57,19 +60,20 @@ class ModelChoice:
             "log_evidence": values,
             "log_evidence_error": errors,
             "log_bayes_factor": values - values[best],
-            "log_bayes_factor_error": errors.hypot(errors[best]) * is_other,
+            "log_bayes_factor_error": errors.hypot(errors[best]) * has_error,
         }
         self.table = pd.DataFrame({k: v.numpy() for k, v in columns.items()}, list(posteriors))
         self.probabilities: pd.Series = self.table["probability"]
-        self.warnings = [*self._doubts(), *notes]
+        self.warnings = [*self._doubts(), *self._impossible.values(), *notes]
 
     @property
     def log_bayes_factors(self) -> pd.Series:
-        """Against the model of highest evidence."""
+        """Each model's log Bayes factor against the one of highest evidence, by name."""
         return self.table["log_bayes_factor"]
 
     def _doubts(self) -> list[str]:
-        results = {model.name: model.result for model in self._models}
+        """Return the reasons to distrust the probabilities of the models that are possible."""
+        results = {m.name: m.result for m in self._models if m.name not in self._impossible}
         misfits = [name for name, r in results.items() if r.misfit.names or r.left_out]
         if len(misfits) == len(results):
             return [
@@ -96,29 +100,27 @@ class ModelChoice:
 
     @in_plain_modes
     def confusion(self, num_data_sets: int = 100) -> pd.DataFrame:
-        """How often data from the prior of each model (row) favour each model (column).
+        """Return how often data from the prior of each model (row) favour each model (column).
 
         The models count as equally likely. This costs no simulation, but trains an emulator on each
         model's prior draws, and its evidences are rougher than those of the observation.
         """
-        count, generator = (
-            whole("num_data_sets", num_data_sets, 1),
-            torch.Generator().manual_seed(0),
-        )
-        fits, shares = [model.from_prior() for model in self._models], []
-        for source, fit in zip(self._models, fits, strict=True):
-            data = source.data_sets(*fit, count, generator)
-            each = [
-                m.rough_evidences(f[0], data, generator)
-                for m, f in zip(self._models, fits, strict=True)
+        count = whole("num_data_sets", num_data_sets, 1)
+        generator = torch.Generator().manual_seed(0)
+        trained = [(model, *model.from_prior()) for model in self._models]
+        shares = []
+        for source, own_emulator, rows in trained:
+            data = source.data_sets(own_emulator, rows, count, generator)
+            evidences = [
+                model.rough_evidences(emulator, data, generator) for model, emulator, _ in trained
             ]
-            chosen = torch.stack(each).nan_to_num(-math.inf).argmax(0)
-            shares.append((chosen.bincount(minlength=len(fits)) / len(chosen)).tolist())
+            chosen = torch.stack(evidences).nan_to_num(-math.inf).argmax(0)
+            shares.append((chosen.bincount(minlength=len(trained)) / len(chosen)).tolist())
         names = self.table.index
         return pd.DataFrame(shares, names.rename("true"), names.rename("chosen"))
 
     def plot(self) -> "Figure":
-        """The probabilities with two standard errors, and the prior ones."""
+        """Return a bar chart of the probabilities, with two standard errors and the prior ones."""
         from sbi_sabc.diagnostics import plots
 
         return plots.probabilities(self.table)
@@ -132,13 +134,41 @@ def compare_models(
     *,
     conditions: Any = None,
 ) -> ModelChoice:
-    """The posterior probability of each model, from the marginal likelihood of the raw data.
+    """Return the posterior probability of each model, given the observation.
+
+    Each model's evidence is the marginal likelihood of the raw data. A model that cannot give the
+    observation, as a Poisson law cannot give 3.5, has probability zero.
 
     Args:
-        models: By name; each with a simulator or appended simulations, and parameters of its own.
+        models: The models by name. Each has its own parameters, and a simulator or appended
+            simulations. All must give data of one shape.
         x: The observation, or its iid trials.
-        prior_probabilities: By name; equal by default. They need not sum to one.
-        conditions: A row for each trial, if the models take them.
+        prior_probabilities: By name, and equal by default. They need not sum to one.
+        conditions: A row for each trial, if the models take conditions.
+
+    Returns:
+        A `ModelChoice`, with the probabilities, the Bayes factors and each model's posterior.
+
+    Raises:
+        ValueError: If no model can give the observation, or if a value is discrete under one model
+            and continuous under another.
+
+    Example:
+        >>> import torch
+        >>> from torch.distributions import Normal
+        >>> from sbi_sabc import SABC, compare_models
+        >>> def model(sd):
+        ...     return SABC(
+        ...         Normal(torch.zeros(1), 1.0),
+        ...         simulator=lambda theta: Normal(theta.expand(-1, 4), sd),
+        ...         num_simulations=2_000,
+        ...         seed=0,
+        ...         show_progress_bars=False,
+        ...     )
+        >>> x_o = torch.tensor([0.9, 0.2, 1.1, 0.6])
+        >>> choice = compare_models({"precise": model(0.5), "rough": model(2.0)}, x_o)
+        >>> choice.probabilities.idxmax()
+        'precise'
     """
     if not isinstance(models, Mapping) or len(models) < 2:
         raise ValueError("models must be a dictionary of at least two SABC objects, by name.")
@@ -169,16 +199,13 @@ def compare_models(
 
 
 def _on_raw_data(model: SABC | SABCPosterior) -> tuple[SABCPosterior, bool]:
-    """A posterior of its own, and whether that took other settings."""
+    """Return a new posterior that learns from the raw data, and whether its settings changed."""
     given = model.build_posterior() if isinstance(model, SABC) else model
-    setup, shows = given._runs.setup, given._shows_progress
+    setup, shows_progress = given._runs.setup, given._shows_progress
     settings = setup.settings
-    if (
-        settings.refine
-        and settings.adjust
-        and not (callable(settings.statistics) or settings.distance)
-    ):
-        return SABCPosterior(given._runs, shows), False
+    sees_raw_data = not (callable(settings.statistics) or settings.distance)
+    if settings.refine and settings.adjust and sees_raw_data:
+        return SABCPosterior(given._runs, shows_progress), False
     plain = replace(
         settings,
         statistics="auto",
@@ -189,21 +216,27 @@ def _on_raw_data(model: SABC | SABCPosterior) -> tuple[SABCPosterior, bool]:
         statistic_names=None,
     )
     setup = replace(setup, settings=plain, network=None)
-    return SABCPosterior(
-        RunCache(setup) if setup.simulator else EmulatorCache(setup, shows), shows
-    ), True
+    runs = RunCache(setup) if setup.simulator else EmulatorCache(setup, shows_progress)
+    return SABCPosterior(runs, shows_progress), True
 
 
-def _require_one_measure(models: list[FittedModel], found: list[LogEvidence]) -> None:
-    """A mass and a density cannot be compared. Models may order their columns differently."""
-    counts = {
-        m.name: int(e.is_mass.sum())
-        for m, e in zip(models, found, strict=True)
-        if e.is_mass is not None
-    }
-    if len(set(counts.values())) > 1:
+def _impossible_under(models: list[FittedModel]) -> dict[str, str]:
+    """Return a message, by name, for each model that cannot give the observation."""
+    found = {}
+    for model in models:
+        if cause := impossible_values(model._problem, model._state.table, model._observed):
+            found[model.name] = f"The model {model.name!r} is ruled out. {cause}"
+    if len(found) == len(models):
         raise ValueError(
-            "The models do not agree on which values of x are discrete (so many are: "
-            f"{counts}), and a mass cannot be compared with a density. Round the output of every "
-            "simulator as the data were rounded."
+            f"{' '.join(found.values())} So no model is left. Mend the observation, with NaN for a "
+            "value that is missing, or add a model that can give it."
         )
+    return found
+
+
+def _log_evidences(models: list[FittedModel], impossible: Mapping[str, str]) -> list[LogEvidence]:
+    """Return each model's log evidence, which is −∞ for those named in `impossible`."""
+    possible = [model for model in models if model.name not in impossible]
+    found = {model.name: model.evidence() for model in possible}
+    require_one_measure(possible, list(found.values()))
+    return [found.get(model.name, LogEvidence(-math.inf, 0.0)) for model in models]
