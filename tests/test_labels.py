@@ -15,7 +15,13 @@ from hypothesis import strategies as st
 from sbi_sabc import SABC, Result, SABCWarning
 from sbi_sabc.problem.observation import checked, digest, in_order
 from sbi_sabc.simulation.calls import Convention, read_output
-from sbi_sabc.simulation.containers import as_data, as_parameters, as_tensor, in_container
+from sbi_sabc.simulation.containers import (
+    as_data,
+    as_parameters,
+    as_tensor,
+    in_container,
+    in_layout,
+)
 from sbi_sabc.simulation.packing import column_names
 
 VALUES = np.arange(12.0).reshape(4, 3)
@@ -129,6 +135,14 @@ def test_trials_may_be_a_list_a_dimension_or_tables_below_each_other():
     for observed in (trials, pd.concat(trials), stacked):
         x, x_o = read(table, observed)
         assert torch.equal(x_o, torch.cat([x, x + 1]))
+
+
+def test_values_with_leading_axes_are_matched_too():
+    x, layout = read_output(CUBE, 2, None)
+    shuffled = (
+        CUBE.expand_dims(case=5).isel(time=[2, 0, 3, 1]).transpose("site", "case", "run", ...)
+    )
+    assert torch.equal(in_layout(shuffled, layout), x.expand(5, -1, -1, -1))
 
 
 def test_real_labels_may_differ_by_rounding():

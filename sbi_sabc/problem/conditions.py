@@ -14,9 +14,9 @@ from torch.distributions import Distribution
 
 from sbi_sabc.problem.rows import Rows, paired, read_beside
 from sbi_sabc.simulation.calls import CallForm, read_output
-from sbi_sabc.simulation.containers import as_data
+from sbi_sabc.simulation.containers import as_data, in_layout
 from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
-from sbi_sabc.simulation.packing import aligned, column_names, packed, unpacked
+from sbi_sabc.simulation.packing import column_names, unpacked
 from sbi_sabc.simulation.rebuilding import with_complex
 
 _LARGEST_INTEGER = 2**53  # up to which float64 holds every integer
@@ -143,13 +143,12 @@ def side_by_side(conditions: Tensor, x: Tensor) -> Tensor:
 
 def flat_conditions(conditions: Any, about: Conditions) -> Tensor:
     """Return conditions with any leading axes as a tensor (..., about.count), in their order."""
-    given = as_data(conditions)
-    if isinstance(given, Fields) and (about.layout or not given.layout.is_one_array):
-        layout = about.layout or Layout.of(dict.fromkeys(given, 1))
-        parts, leading = aligned(given, layout)
-        return packed(parts, layout).reshape(*(axis.size for axis in leading), about.count)
-    if isinstance(given, Fields):
-        given = given[WHOLE]
+    data, layout = as_data(conditions), about.layout
+    if layout is None and isinstance(data, Fields) and not data.layout.is_one_array:
+        layout = Layout.of(dict.fromkeys(data, 1))
+    given = in_layout(conditions, layout)
+    if layout is not None and isinstance(data, Fields):
+        return given.reshape(*given.shape[: given.ndim - len(layout.shape)], about.count)
     if about.count == 1 and (not about.shape or given.shape[-1:] != (1,)):
         return given[..., None]
     if list(given.shape[given.ndim - len(about.shape) :]) != about.shape:

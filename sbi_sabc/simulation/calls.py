@@ -1,6 +1,5 @@
 """Calling the user's simulator, in this process or in a worker, which imports only this module."""
 
-import inspect
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from sbi_sabc.simulation.closures import signature_of
 from sbi_sabc.simulation.containers import as_data
 from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
 from sbi_sabc.simulation.noise import log_likelihood
@@ -104,7 +104,7 @@ class CallForm:
     def __init__(self, function: Callable) -> None:
         self._function, self._keyword = function, seed_argument(function)
         try:
-            parameters = list(inspect.signature(function).parameters.values())
+            parameters = list(signature_of(function).parameters.values())
         except (TypeError, ValueError):  # a compiled function need not have a signature
             parameters = []
         names = [parameter.name for parameter in parameters]

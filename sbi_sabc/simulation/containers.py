@@ -20,7 +20,7 @@ from sbi_sabc.simulation.packing import (
     arranged,  # noqa: F401
     check_names,
     distinct_names,
-    layout_of,  # noqa: F401
+    packed,
     split,
     split_by_names,
     unpacked,
@@ -298,6 +298,18 @@ def in_container(x: Tensor, convention: HasLayout) -> Any:
     if (trials := x.shape[1:].numel() // sum(layout.values())) > 1:
         leading.append(Axis(trials, "trial"))
     return rebuilt(unpacked(x, layout, leading))
+
+
+def in_layout(value: Any, layout: Layout | None) -> Tensor:
+    """Return values with any leading axes as a tensor (..., *layout.shape), matched by label.
+
+    If the values or the simulations have no labels, the values stay as they are.
+    """
+    data = as_data(value)
+    if layout is None or not isinstance(data, Fields):
+        return as_tensor(value)
+    parts, leading = aligned(data, layout)
+    return packed(parts, layout).reshape([axis.size for axis in leading] + layout.shape)
 
 
 def by_parameter(theta: Fields, names: Sequence[str] | None) -> Fields:
