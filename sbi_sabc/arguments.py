@@ -46,7 +46,10 @@ def ignore(function: str, given: dict[str, Any], noticed: set[str]) -> None:
 
 
 def choose_statistics(choice: Any, neural: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The statistics, with the embedding of the script's estimator; and the arguments left."""
+    """Return the statistics to use, and the neural arguments that remain to be ignored.
+
+    If the script's density estimator has an embedding net, that becomes the learner's network.
+    """
     if isinstance(choice, type):
         raise TypeError(f"statistics needs an instance: write {choice.__name__}().")
     if isinstance(choice, str):
@@ -67,12 +70,14 @@ def choose_statistics(choice: Any, neural: dict[str, Any]) -> tuple[Any, dict[st
 
 
 def choose_distance(distance: Any) -> Callable | None:
+    """Return the distance as a function, or None for the default."""
     if distance is None or callable(distance):
         return distance
     return SAMPLE_DISTANCES[one_of("Unless a function, distance", distance, SAMPLE_DISTANCES)]
 
 
 def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
+    """Return the parameters' names: those given, those of the prior, or numbered ones."""
     d = prior.space.num_parameters
     if names is None:
         names = getattr(prior.source, "parameter_names", [f"theta[{i}]" for i in range(d)])
@@ -82,6 +87,7 @@ def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
 
 
 def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any) -> None:
+    """Raise if an option was given that only a run with a simulator can honour."""
     asked = {"adjust=False": not adjust}
     asked |= {"distance=": distance is not None, "checkpoint=": checkpoint is not None}
     for option in (option for option, is_asked in asked.items() if is_asked):
@@ -92,7 +98,7 @@ def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any) -> No
 
 
 def replacements(prior: Any, simulator: Any, statistics: Any, distance: Any) -> dict[str, Any]:
-    """What a user passes to `load`, in the place of objects that could not be restored."""
+    """Return the checked objects that a user passed to `load` in the place of saved ones."""
     return {
         "prior": prior,
         "simulator": simulator,

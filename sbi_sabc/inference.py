@@ -90,6 +90,24 @@ class SABC:
         statistic_names: For the columns of the data, or of the fixed statistics.
         show_progress_bars: Whether to show them.
         **neural: The other arguments of NPE_C and NPSE, which are ignored with a notice.
+
+    Example:
+        The data are the parameters plus noise of sd 0.1. So the posterior lies around the
+        observation, with about that sd.
+
+        >>> import torch
+        >>> from sbi.utils import BoxUniform
+        >>> from sbi_sabc import SABC
+        >>> prior = BoxUniform(-2 * torch.ones(2), 2 * torch.ones(2))
+        >>> def simulator(theta):
+        ...     return theta + 0.1 * torch.randn_like(theta)
+        >>> inference = SABC(
+        ...     prior, simulator=simulator, num_simulations=2_000, seed=0, show_progress_bars=False
+        ... )
+        >>> posterior = inference.build_posterior()
+        >>> samples = posterior.sample((1_000,), x=torch.tensor([1.0, -0.5]))
+        >>> samples.mean(0).round(decimals=1), samples.std(0).round(decimals=1)
+        (tensor([ 1.0000, -0.5000]), tensor([0.1000, 0.1000]))
     """
 
     @in_plain_modes
@@ -182,7 +200,7 @@ class SABC:
             self._settings = self._setup(self._prior).settings
 
     def _setup(self, prior: Prior | None = None) -> Setup:
-        """With this prior; by default the constructor's, or that of the appended θ."""
+        """Return the setup for `prior`; by default the constructor's, or one fitted to the θ."""
         settings, appended = self._settings, self._appended
         if (prior := prior or self._prior) is None:
             if appended is None or not appended.from_prior.any():
@@ -218,7 +236,15 @@ class SABC:
 
         All of them train the emulator and the statistics. Those drawn from the prior, and not from
         a `proposal`, also define the energies. Rows with NaN or infinity count as failures.
-        `conditions` has a row for each simulation, with what was known of it: a stimulus, say.
+        A run that has already been made for an observation is kept as it is.
+
+        Args:
+            theta: (n, d). The parameters.
+            x: (n, ...). The data that were simulated from them.
+            proposal: What θ was drawn from, if not from the prior.
+            exclude_invalid_x: False makes `get_simulations` return the failed rows too.
+            conditions: (n, ...). What was known of each simulation beforehand, such as a stimulus.
+            **neural: The other arguments of NPE_C and NPSE, which are ignored with a notice.
         """
         ignore("append_simulations", neural, self._noticed)
         names = self._settings.parameter_names or self._names
@@ -240,7 +266,7 @@ class SABC:
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
-        """The appended θ and x, and a mask (n, 1) of the rows that came from the prior."""
+        """Return the appended θ and x, and a mask (n, 1) of the rows that came from the prior."""
         if (appended := self._appended) is None:
             raise ValueError("No simulations were appended. Call append_simulations first.")
         rows = appended.rounds >= starting_round
@@ -278,7 +304,7 @@ class SABC:
         self._settings = replace(self._settings, training=replace(old, **own))
         if self._simulator:
             start = self._network if resume_training or not retrain_from_scratch else None
-            self._network = self._learned(start, discard_prior_samples)
+            self._network = self._learn_statistics(start, discard_prior_samples)
         if self._simulator and isinstance(self._source, RunCache):
             self._source = self._keeping_runs(self._source)
         elif not isinstance(self._source, EmulatorCache) or old != self._settings.training:
@@ -315,8 +341,10 @@ class SABC:
             return runs.with_setup(self._setup(fitted))
         return RunCache(self._setup())
 
-    def _learned(self, start: SummaryNetwork | None, discard_prior: bool) -> SummaryNetwork | None:
-        """The statistics that runs with a simulator begin with, if there are any to learn."""
+    def _learn_statistics(
+        self, start: SummaryNetwork | None, discard_prior: bool
+    ) -> SummaryNetwork | None:
+        """Learn the statistics that runs with a simulator begin with, if any are needed."""
         settings, appended = self._settings, self._appended
         if appended is None or appended.conditions:
             return start
@@ -358,7 +386,7 @@ class SABC:
     def build_posterior(
         self, density_estimator: Any = None, prior: Any = None, **neural: Any
     ) -> SABCPosterior:
-        """The posterior. This simulates nothing; it trains first if that is still to be done.
+        """Return the posterior. This simulates nothing, but trains if that is still to be done.
 
         Args:
             density_estimator: What `train` returned. Another module, or a trained sbi estimator's
@@ -388,7 +416,7 @@ class SABC:
 
     @in_plain_modes
     def likelihood(self, theta: Any, conditions: Any = None) -> Distribution:
-        """The learned law of one simulation at θ (..., d), in the data's own units.
+        """Return the learned distribution of x at θ (..., d), in the data's own units.
 
         It has `sample`, and a `log_prob` that is differentiable in θ, and serves in `pyro.sample`.
         It is learned from the appended simulations, and holds where they are.
@@ -403,7 +431,10 @@ class SABC:
         return learned_law(self._neural_net._emulations, theta, conditions)
 
     def save(self, filename: str | os.PathLike) -> None:
-        """Write this object, with its simulations and what it has learned."""
+        """Write this object, with its simulations and what it has learned.
+
+        An existing file is replaced only if it holds a saved trainer or posterior.
+        """
         restoring.save(filename, pickles.dumps(self))
 
     @classmethod
@@ -419,13 +450,16 @@ class SABC:
     ) -> "SABC":
         """Read what `save` wrote. Your own objects in it are pickles, so load only what you trust.
 
+        The checkpoint or rescue file of an unfinished run opens too. It gives a new `SABC` with
+        the run's simulations appended. Such a file holds no prior and no simulator, so pass them.
+
         Args:
             filename: The file.
             map_location: The device to go on with; by default the one that it was saved on.
             prior: In the place of the saved one, if that can no longer be restored.
-            simulator: The same.
-            statistics: The same.
-            distance: The same.
+            simulator: In the place of the saved simulator.
+            statistics: In the place of the saved statistics.
+            distance: In the place of the saved distance.
         """
         path = Path(filename).expanduser()
         if files.is_run(path) and not isinstance(state := files.load(path), Finished):

@@ -1,4 +1,5 @@
 import copy
+import doctest
 import pickle
 import random
 import subprocess
@@ -25,6 +26,12 @@ def test_samples_cost_no_further_simulation():
     for same in (X_O[None], X_O.double(), np.zeros(2), [0, 0], -X_O):
         posterior.log_prob(posterior.sample((3,), x=same), x=same)
     assert 5_900 < spent == simulator.rows == posterior.result().num_simulations <= 6_000
+
+
+def test_the_example_in_the_docstring_runs():
+    (example,) = doctest.DocTestFinder(recurse=False).find(SABC)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert failed == 0 < tried
 
 
 def test_shapes_map_and_gradients():

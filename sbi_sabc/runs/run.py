@@ -182,7 +182,7 @@ def _check_checkpoint(
 
 
 def _can_extend(state: Finished, limits: Limits) -> bool:
-    """Whether `limits` are wider than all before, and leave room for a worthwhile step."""
+    """Return whether `limits` are wider than all before, and leave room for a worthwhile step."""
     info = state.info
     room = limits.num_simulations - info.spent >= _SMALLEST_EXTENSION * info.observation.cost
     room &= info.seconds < limits.max_time

@@ -45,7 +45,7 @@ def _start_worker(payload: bytes, parent: int) -> None:
 
 
 def _end_with(parent: psutil.Process) -> None:
-    """A parent that is killed cannot stop its workers."""
+    """End this worker when its parent has ended. A parent that is killed cannot do that."""
     with contextlib.suppress(psutil.Error):
         while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
             time.sleep(_WATCH_SECONDS)
@@ -53,7 +53,7 @@ def _end_with(parent: psutil.Process) -> None:
 
 
 def _work(job: Job, caller: Caller | None = None) -> Any:
-    """The output and its layout; or the pickled exception, since pools lose its notes."""
+    """Run a job in a worker. Return its output, or its exception pickled with all its notes."""
     default = torch.get_default_dtype()
     try:
         torch.set_default_dtype(job.dtype)
@@ -72,7 +72,7 @@ def _work(job: Job, caller: Caller | None = None) -> Any:
 
 
 def rebuilt_error(payload: bytes) -> Exception:
-    """The exception that `_work` caught."""
+    """Return the exception that `_work` caught and pickled."""
     kind, args, state, constructor_args = cloudpickle.loads(payload)
     try:
         error = kind(*constructor_args)
@@ -94,7 +94,7 @@ def _pickled(function: Callable) -> bytes:
 
 
 class LocalPool:
-    """Processes that outlive a run, so that the next one finds them started."""
+    """Local worker processes. They outlive a run, so that the next one need not start them."""
 
     def __init__(self, function: Callable, workers: int) -> None:
         self._function, self._workers, self._payload = function, workers, b""
@@ -110,7 +110,7 @@ class LocalPool:
         self._started_with = needed
 
     def workers(self) -> int:
-        """The number of workers, all of them ready."""
+        """Start the workers if need be, and return their number once they are ready."""
         if self._pool is None:
             threads = str(max(1, cpu_count() // self._workers))
             names = [f"{library}_NUM_THREADS" for library in _THREADED] + ["VECLIB_MAXIMUM_THREADS"]
@@ -148,15 +148,15 @@ class LocalPool:
             return future
 
     def wait(self, futures: list, seconds: float) -> set:
-        """Those that have ended, as soon as one has."""
+        """Wait until a job ends or `seconds` pass, and return the futures that have ended."""
         return concurrent.futures.wait(futures, seconds, concurrent.futures.FIRST_COMPLETED).done
 
     def outcome(self, future: Any) -> Any:
-        """What `_work` returned, or None if the worker died."""
+        """Return what `_work` gave, or None if the worker died."""
         return None if future.exception() else future.result()
 
     def abandon(self, broken: list, running: list) -> list:
-        """End the `broken` jobs. Returns all that ended with them: a pool stops as a whole."""
+        """End the `broken` jobs, and return all that ended with them. A pool stops as a whole."""
         self.stop(running)
         return running
 
@@ -202,7 +202,7 @@ class DaskCluster:
         return future
 
     def wait(self, futures: list, seconds: float) -> set:
-        """Those that have ended or lost their worker."""
+        """Wait up to `seconds`, and return the futures that have ended or lost their worker."""
         from distributed import TimeoutError as DaskTimeout
         from distributed import wait
 
@@ -230,7 +230,10 @@ class DaskCluster:
         return None
 
     def abandon(self, broken: list, running: list) -> list:
-        """Cancelling does not end a running task, so a worker that hangs is restarted."""
+        """End the `broken` jobs, and return all that ended with them.
+
+        Cancelling does not end a running task, so a worker that hangs is restarted.
+        """
         hung = {self._places[future] for future in broken} & set(self._client.nthreads())
         ended = [future for future in running if future in broken or self._places[future] in hung]
         self.stop(ended)

@@ -1,4 +1,7 @@
-"""What a user's callable holds: its closures, globals, defaults and attributes."""
+"""Finding the objects that a user's callable holds: in closures, globals, defaults and attributes.
+
+This is how a simulator's own random generators are found, so that they can be seeded.
+"""
 
 import contextlib
 import dis
@@ -11,18 +14,18 @@ from typing import Any
 _LIBRARIES = frozenset(("torch", "numpy", "scipy", "pandas", "numba", "pyro", "jax", "sbi_sabc"))
 
 
-def reachable(root: Any, depth: int = 4, into_modules: bool = False) -> list[Any]:
-    """`root` and the objects up to `depth` references away, in a repeatable order.
+def reachable(root: Any, depth: int = 4) -> list[Any]:
+    """Return `root` and the objects up to `depth` references away, in a repeatable order.
 
-    `into_modules` follows the names that a function uses into the user's modules and classes.
+    The names that a function uses are followed into the user's own modules and classes, but not
+    into libraries.
     """
     seen: dict[int, Any] = {}
     level = [root]
     for _ in range(depth + 1):
         fresh = {id(item): item for item in level if id(item) not in seen}
         seen |= fresh
-        parts = _own_parts if into_modules else _parts
-        level = [part for item in fresh.values() for part in parts(item)]
+        level = [part for item in fresh.values() for part in _references(item)]
     return list(seen.values())
 
 
@@ -32,10 +35,11 @@ def _is_library(item: Any) -> bool:
     return root in _LIBRARIES or root in sys.stdlib_module_names
 
 
-def _own_parts(item: Any) -> list[Any]:
+def _references(item: Any) -> list[Any]:
+    """Return what `item` holds, and what it can reach in the user's classes and modules."""
     if inspect.isbuiltin(item):
         return [item.__self__]
-    parts = _parts(item)
+    parts = _held_by(item)
     if not inspect.isfunction(item):
         kind = item if inspect.isclass(item) else type(item)
         is_own = not inspect.ismodule(item) and not _is_library(kind)
@@ -57,7 +61,7 @@ def _own_parts(item: Any) -> list[Any]:
 
 
 def _imported_within(function: Any) -> list[Any]:
-    """The user's modules that a function imports in its body. A new worker has none of them yet."""
+    """Import and return the user's modules that a function imports in its body."""
     found = []
     for step in dis.get_instructions(function):
         root = str(step.argval).partition(".")[0]
@@ -86,18 +90,19 @@ def signature_of(function: Any) -> inspect.Signature:
 
 
 def names_in(function: Any) -> list[str]:
-    """The globals and attributes that a function's code names."""
+    """Return the names of the globals and attributes that a function's code uses."""
     codes = [function.__code__, *filter(inspect.iscode, function.__code__.co_consts)]
     return [name for code in codes for name in code.co_names]
 
 
 def own_functions(root: Any) -> list[Any]:
-    """The user's own functions behind a callable."""
-    held = reachable(root, into_modules=True)
+    """Return the functions of the user's, not of libraries, that a callable can reach."""
+    held = reachable(root)
     return [item for item in held if inspect.isfunction(item) and not _is_library(item)]
 
 
-def _parts(item: Any) -> list[Any]:
+def _held_by(item: Any) -> list[Any]:
+    """Return the objects that a function, a small container or an instance holds directly."""
     if inspect.isfunction(item):
         cells = []
         for cell in item.__closure__ or ():

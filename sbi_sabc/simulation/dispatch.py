@@ -23,15 +23,16 @@ class Dispatcher:
 
     def __call__(self, job: Job) -> Output:
         outputs: dict[int, Output] = {}
-        suspects = self._run(self._pieces(job), outputs)
+        lost = self._run(self._pieces(job), outputs)
         # A second try, one call at a time, shows which parameters are to blame.
-        for call in (call for piece in suspects for call in piece.split(piece.size)):
+        for call in (call for piece in lost for call in piece.split(piece.size)):
             if self._run([call], outputs):
                 outputs[call.first_row] = Output(self._give_up(call), None)
         parts = [outputs[row] for row in sorted(outputs)]
         return parts[0]._replace(x=join([part.x for part in parts]))
 
     def _pieces(self, job: Job) -> list[Job]:
+        """Group the job's calls into pieces of about `_JOB_SECONDS`, equally many per worker."""
         calls, workers = -(-len(job.theta) // job.size), self.backend.workers()
         if self._timeout is not None or self._row_seconds is None:
             return job.split(job.size)
@@ -39,6 +40,7 @@ class Dispatcher:
         return job.split(job.size * -(-calls // (waves * workers)))
 
     def _limit(self, job: Job) -> float:
+        """Return the seconds after which the job counts as hung."""
         if self._timeout is not None:
             return self._timeout * len(job.theta) + 0.1
         if self._row_seconds is None:
@@ -82,6 +84,7 @@ class Dispatcher:
         return lost
 
     def _give_up(self, call: Job) -> Tensor:
+        """Return failed rows for a call that was lost twice, or raise if errors are fatal."""
         if call.reject_errors:
             return call.failed()
         error = WorkerLost(

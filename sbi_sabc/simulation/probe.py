@@ -24,14 +24,23 @@ _SEEDING = {"seed", "manual_seed", "default_rng", "RandomState", "PRNGKey"}
 
 @dataclass(frozen=True)
 class Probe:
-    """The convention, and one call (`theta`, `x`) by which to know the simulator again."""
+    """What the first trial calls showed about a simulator.
+
+    Attributes:
+        convention: How to call it.
+        theta: (n, d). The parameters of one call, by which to know the simulator again.
+        x: (n, ...). The output of that call.
+        repeatable: Whether the call gave the same output when it was made again with its seeds.
+        simulations: The rows that all trial calls took.
+        concern: A warning about the simulator's noise, or "" if there is none.
+    """
 
     convention: Convention
     theta: Tensor
     x: Tensor
     repeatable: bool
     simulations: int
-    concern: str = ""  # about the simulator's noise
+    concern: str = ""
 
     @property
     def may_match_by_chance(self) -> bool:
@@ -40,7 +49,7 @@ class Probe:
 
     def repeated(self, simulator: Simulator, seed: int) -> Tensor:
         """Return what `simulator` gives for the stored call, with the same seeds."""
-        return _Trials(simulator, seed).call(self.theta, self.convention, may_fail=True).x
+        return _TrialCalls(simulator, seed).call(self.theta, self.convention, may_fail=True).x
 
 
 def is_same_output(a: Tensor, b: Tensor, tolerance: float = 1e-4) -> bool:
@@ -57,16 +66,26 @@ def _is_continuous(x: Tensor) -> bool:
 
 @dataclass(frozen=True)
 class Probing:
-    """The probe; the independent simulations (`theta`, `x`) that it made; and the cost of one."""
+    """A probe, with those of its findings that a stored run does not keep.
+
+    Attributes:
+        probe: The findings that it does keep.
+        theta: (n, d). The parameters of the trial simulations that have independent noise.
+        x: (n, ...). Their output.
+        row_seconds: The time that one more row adds to a call.
+        call_seconds: The time that a call takes apart from its rows.
+    """
 
     probe: Probe
     theta: Tensor
     x: Tensor
     row_seconds: float
-    call_seconds: float  # beside that of its rows
+    call_seconds: float
 
 
-class _Trials:
+class _TrialCalls:
+    """Makes trial calls, and records their outputs and times. A stream names a call's seeds."""
+
     def __init__(self, simulator: Simulator, seed: int) -> None:
         self.simulator, self.seed, self.rows = simulator, seed, 0
         self.made: dict[int, tuple[Tensor, Tensor]] = {}  # by stream
@@ -89,15 +108,21 @@ class _Trials:
         return output._replace(x=self.made[stream][1])
 
     def costs(self) -> tuple[float, float]:
-        """The seconds that a further row adds to a call, and those of the call itself."""
+        """Return the seconds that a further row adds to a call, and those of the call itself."""
         (few, short), (many, long) = min(self.seconds.items()), max(self.seconds.items())
         row = short if few == 1 else max(0.0, (long - short) / max(1, many - few))
         return row, max(0.0, short - few * row)
 
 
 def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
-    """Find the convention, and warn of a simulator whose noise is not what it seems."""
-    trials = _Trials(simulator, seed)
+    """Find out how to call the simulator, and whether its noise is independent between rows.
+
+    Args:
+        simulator: The user's simulator, with its workers started.
+        theta: (PROBE_ROWS, d). Draws from the prior.
+        seed: That of the run.
+    """
+    trials = _TrialCalls(simulator, seed)
     convention, rows = _find_convention(trials, theta)
     x = trials.made[0][1]
     repeatable = is_same_output(x, trials.call(rows, convention).x)
@@ -113,8 +138,11 @@ def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
     return Probing(found, theta, outputs, *trials.costs())
 
 
-def _find_convention(trials: _Trials, theta: Tensor) -> tuple[Convention, Tensor]:
-    """Try batches before single rows, and torch before NumPy. Also gives the rows that worked."""
+def _find_convention(trials: _TrialCalls, theta: Tensor) -> tuple[Convention, Tensor]:
+    """Return the first way of calling that works, and the rows of θ on which it did.
+
+    Batches are tried before single rows, and torch before NumPy.
+    """
     # Batch sizes other than d, or a simulator of single rows could pass for batched.
     small, large = [n for n in (2, 3, 5) if n != theta.shape[1]][:2]
     attempts = [(theta[:small], "batch")] if trials.simulator.batch_size != 1 else []
@@ -149,13 +177,13 @@ def _find_convention(trials: _Trials, theta: Tensor) -> tuple[Convention, Tensor
             return convention, rows
         fallback = convention, rows
     if fallback is None:
-        raise _most_telling(errors)
+        raise _likeliest_cause(errors)
     trials.call(*fallback[::-1])
     return fallback
 
 
-def _shares_noise(trials: _Trials, theta: Tensor, size: int, convention: Convention) -> bool:
-    """Whether copies of one θ differ more between batches than within them (an F test)."""
+def _shares_noise(trials: _TrialCalls, theta: Tensor, size: int, convention: Convention) -> bool:
+    """Return whether copies of one θ differ more between batches than within, by an F test."""
     x = trials.call(theta[:size], convention, 1).x.reshape(size, -1)
     copies = theta[int(x.isfinite().sum(1).argmax())].repeat(8 + (theta.shape[1] == 8), 1)
     groups = [trials.call(copies, convention, 2 + i).x.reshape(len(copies), -1) for i in range(4)]
@@ -169,7 +197,7 @@ def _shares_noise(trials: _Trials, theta: Tensor, size: int, convention: Convent
 
 
 def _is_written_for_numpy(function: Callable) -> bool:
-    """Whether its code uses NumPy and never torch. On tensors, such code can be far slower."""
+    """Return whether the code uses NumPy and never torch. It can be far slower on tensors."""
     used = {
         str(getattr(value, "__module__", None) or getattr(value, "__name__", "")).partition(".")[0]
         for own in own_functions(function)
@@ -179,9 +207,12 @@ def _is_written_for_numpy(function: Callable) -> bool:
 
 
 def _as_numpy_if_alike(
-    trials: _Trials, rows: Tensor, x: Tensor, convention: Convention
+    trials: _TrialCalls, rows: Tensor, x: Tensor, convention: Convention
 ) -> Convention:
-    """The choice rests on the code and its results, as a timing would make runs differ."""
+    """Return the convention with NumPy input if that gives the same output `x`, else unchanged.
+
+    Timing both would be more direct, but would make runs with the same seed differ.
+    """
     other, made = replace(convention, numpy=True), dict(trials.made)
     try:
         return other if is_same_output(x, trials.call(rows, other).x) else convention
@@ -191,8 +222,8 @@ def _as_numpy_if_alike(
         trials.made = made
 
 
-def _noise_concern(trials: _Trials, convention: Convention, repeatable: bool) -> str:
-    """What is wrong if calls with different seeds give the same output."""
+def _noise_concern(trials: _TrialCalls, convention: Convention, repeatable: bool) -> str:
+    """Return a warning if calls with different seeds give the same output, or else no text."""
     if convention.form == "batch":
         outputs = [trials.made[stream][1] for stream in (2, 3, 4, 5)]
     else:
@@ -230,10 +261,12 @@ def _noise_concern(trials: _Trials, convention: Convention, repeatable: bool) ->
     )
 
 
-def _most_telling(errors: list[Exception]) -> Exception:
-    """The commonest error, passing over those that a wrong calling convention tends to cause."""
+def _likeliest_cause(errors: list[Exception]) -> Exception:
+    """Return the commonest error, passing over those that a wrong way of calling causes."""
     if not errors:
         return WorkerLost("Every trial simulation killed its worker or passed the time limit.")
     counts = Counter(map(repr, errors))
-    ours = (TypeError, IndexError, AttributeError)
-    return max(errors, key=lambda error: (not isinstance(error, ours), counts[repr(error)]))
+    of_wrong_calls = (TypeError, IndexError, AttributeError)
+    return max(
+        errors, key=lambda error: (not isinstance(error, of_wrong_calls), counts[repr(error)])
+    )

@@ -16,7 +16,7 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.
 
 
 def nth_seed(seed: int, n: int) -> int:
-    """Seed number `n` of the stream `seed`.
+    """Return the `n`th seed of the stream that `seed` names.
 
     torch and NumPy keep 32 bits of a seed, so random seeds would repeat after some 10^5
     batches. A step by an odd constant visits all 2^32 values first.
@@ -48,11 +48,11 @@ def seed_generators(generators: Sequence[Any], seed: int) -> None:
 
 
 def find_generators(function: Any) -> list[Any]:
-    """The generator objects that a callable holds in closures, globals or attributes.
+    """Return the generator objects that a callable holds in closures, globals or attributes.
 
     Every worker gets a copy of them, and unseeded copies would all repeat the same noise.
     """
-    held = reachable(function, _DEPTH, into_modules=True)
+    held = reachable(function, _DEPTH)
     found: list[Any] = [
         item
         for item in held
@@ -83,7 +83,7 @@ def _compiled_seeder() -> Callable[[int], None]:
 
 
 def seed_argument(function: Callable) -> str | None:
-    """The keyword by which a simulator asks for randomness, unless it has a value already."""
+    """Return the name of the simulator's argument rng, seed or generator, if it has no value."""
     try:
         parameters = list(signature_of(function).parameters.values())[1:]
     except (TypeError, ValueError):
@@ -96,7 +96,7 @@ def seed_argument(function: Callable) -> str | None:
 
 
 def randomness(keyword: str | None, seed: int, device: torch.device) -> dict[str, Any]:
-    """That keyword with a NumPy generator, a number or a torch generator."""
+    """Return that argument by its name: a NumPy generator, an integer or a torch generator."""
     if keyword is None:
         return {}
     own = nth_seed(seed, -1)
@@ -123,12 +123,12 @@ def seeded(seed: int | None = None) -> Iterator[None]:
 
 
 def draw_seed(generator: torch.Generator | None = None) -> int:
-    """By default from torch's global generator, so that `torch.manual_seed` governs it."""
+    """Draw a seed; by default from torch's global generator, which `torch.manual_seed` sets."""
     return int(torch.randint(2**31, (), generator=generator, device="cpu"))
 
 
 def on_device(generator: torch.Generator, device: torch.device | str) -> torch.Generator:
-    """A generator of the CPU itself; or for another device, one that is seeded from it."""
+    """Return the CPU `generator` itself, or for another device a new one seeded from it."""
     if torch.device(device).type == "cpu":
         return generator
     return torch.Generator(device).manual_seed(draw_seed(generator))

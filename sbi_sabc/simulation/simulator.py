@@ -17,7 +17,17 @@ _TIMED_BATCH = 32  # a batch's time limit is the sum over its rows, so it must s
 
 
 class Simulator:
-    """The user's `function`, and where and in what batches it runs."""
+    """The user's simulator, with where and in what batches it runs.
+
+    Args:
+        function: The simulator as the user gave it.
+        device: Where its parameters are put.
+        num_workers: The number of local processes that run it.
+        client: A Dask client whose workers run it instead.
+        batch_size: The most rows in one call.
+        timeout: The seconds that one row may take.
+        reject_errors: Whether an exception or a time-out counts as a failed simulation.
+    """
 
     def __init__(
         self,
@@ -58,10 +68,17 @@ class Simulator:
         first_row: int,
         observed: Tensor | None = None,
     ) -> Tensor:
-        """Data (n, ...) for θ (n, d), which are the rows from `first_row` on of the run `seed`.
+        """Return the data (n, ...) that the simulator gives for θ.
 
-        With `observed`, they are as `Job` says. The global generators are left seeded; the caller
-        puts them back.
+        The global generators are left seeded, so the caller has to put them back.
+
+        Args:
+            theta: (n, d).
+            convention: How to call the simulator, as the probe found.
+            seed: That of the run's simulations.
+            first_row: How many rows the run has simulated before. It fixes the calls' seeds.
+            observed: (T, ...). If given, each row of the result is flat, and ends in the log
+                likelihood of these trials.
         """
         size = self.batch_size or (_MAX_BATCH if self._timeout is None else _TIMED_BATCH)
         if convention.form != "batch":
@@ -90,7 +107,7 @@ class Simulator:
         return self._dispatcher.backend.workers() if self._dispatcher else 1
 
     def of(self, function: Callable) -> "Simulator":
-        """Another function, run in the same way."""
+        """Return a simulator that runs another function with the same options."""
         return Simulator(function, self.device, client=self._client, **self.options)
 
     @property

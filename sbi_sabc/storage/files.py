@@ -29,7 +29,7 @@ class FileError(ValueError):
 
 
 def pack(record: Any, kind: str) -> bytes:
-    """The kind is "run", "trainer", "posterior", "estimator" or "result"."""
+    """Return the bytes of a file. Its kind is run, trainer, posterior, estimator or result."""
     encoder = Encoder()
     text = json.dumps(encoder(record))
     header = {"format": f"sbi_sabc {kind}", "version": str(VERSION), "state": text}
@@ -40,7 +40,14 @@ def pack(record: Any, kind: str) -> bytes:
 def unpack(
     data: bytes, kind: str, name: str, unpickle: Callable[[bytes], Any] | None = None
 ) -> Any:
-    """The record, on the CPU. Without `unpickle`, a file that holds a pickle is damaged."""
+    """Return the record that `pack` made into `data`, with its tensors on the CPU.
+
+    Args:
+        data: The bytes of the file.
+        kind: The kind that it must have.
+        name: What to call the file in an error.
+        unpickle: Restores an object of the user's. Without it, a pickle counts as damage.
+    """
     header = _header(data, kind, name)
     try:
         # Copies, because arithmetic on unaligned memory can round differently.
@@ -65,6 +72,7 @@ def _damaged(name: Any) -> FileError:
 
 
 def _header(data: bytes, kind: str, name: str) -> dict[str, str]:
+    """Return the header, or raise if the file is foreign, damaged or too new."""
     try:
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])["__metadata__"]
         version = int(header["version"]) if header["format"] == f"sbi_sabc {kind}" else None
@@ -88,7 +96,7 @@ def _header(data: bytes, kind: str, name: str) -> dict[str, str]:
 
 
 def _beginning(path: Path) -> bytes:
-    """As far as a header could reach, so that a large foreign file is refused unread."""
+    """Read no more than a header could fill, so that a large foreign file is quickly refused."""
     with open(path, "rb") as file:
         first = file.read(64)
         size = int.from_bytes(first[:8], "little")
@@ -96,6 +104,7 @@ def _beginning(path: Path) -> bytes:
 
 
 def is_run(path: Path) -> bool:
+    """Return whether the file begins as a saved result or a checkpoint does."""
     beginning = _beginning(path)
     return beginning[8:].startswith(b'{"__metadata__"') and b'"sbi_sabc run"' in beginning
 
@@ -107,7 +116,7 @@ def save(state: State, path: Path) -> None:
 
 
 def load(path: Path) -> State:
-    """The run in the file. A ValueError says why a file cannot be one."""
+    """Return the run in the file, or raise a `FileError` that says why it holds none."""
     _header(_beginning(path), "run", str(path))
     memory.require(3 * path.stat().st_size, f"Reading {path}", "Open it on a larger machine.")
     state = unpack(path.read_bytes(), "run", str(path))

@@ -19,8 +19,10 @@ _OPENING_BYTES = 1_024  # of a pickle, within which it names the class of its ob
 
 @dataclass(frozen=True)
 class Lost:
-    """Stands for an object that could not be pickled or restored. It keeps the `content`, so that
-    saving again loses nothing."""
+    """Stands for an object that could not be pickled or restored.
+
+    It keeps the pickle as `content`, so that saving again loses nothing.
+    """
 
     content: bytes
     reason: str
@@ -78,7 +80,7 @@ def dumps(value: Any) -> bytes:
 
 
 def loads(content: bytes, to_cpu: bool) -> Any:
-    """The object, or a `Lost` one."""
+    """Return the pickled object, or a `Lost` one if it cannot be restored."""
     if not content:
         return Lost(content, "it could not be pickled")
     try:
@@ -114,13 +116,15 @@ def outermost_class(file: BinaryIO) -> str | None:
 
 
 def loads_with_gaps(content: bytes, to_cpu: bool) -> Any:
-    """For the pickles of format version 2, which hold many objects in one: whatever is no longer
-    here becomes `Missing`."""
+    """Unpickle with `Missing` in the place of whatever can no longer be imported.
+
+    This is for format version 2, whose pickles hold many objects in one.
+    """
     return _Unpickler(content, to_cpu, is_tolerant=True).load()
 
 
 def unless_missing(value: Any) -> Any:
-    """The value; or a `Lost` one, if any part of it is `Missing`."""
+    """Return the value, or a `Lost` one if any part of it is `Missing`."""
 
     class Search(cloudpickle.Pickler):
         found = False

@@ -63,23 +63,30 @@ def saved_setup(setup: Setup) -> SavedSetup:
 
 
 def attributes_of(owner: Any, own: tuple[str, ...] = ()) -> dict[str, Any]:
-    """What the user or a subclass has set on a trainer or a posterior."""
+    """Return the attributes that the user or a subclass has set, which are those not in `own`."""
     return {name: value for name, value in vars(owner).items() if name not in own}
 
 
 @dataclass
 class Restorer:
-    """One loading. `given` has the objects that the user passed again, by their keywords."""
+    """Turns snapshots back into working objects, for one call of `load`.
+
+    Attributes:
+        map_location: The device that the user asked for, if any.
+        given: The objects that the user passed in the place of saved ones, by their keywords.
+        name: What to call the file in messages.
+        is_used: Whether the file has turned out to hold an object of ours.
+    """
 
     map_location: str | None = None
     given: dict[str, Any] = field(default_factory=dict)
     name: str = "The pickle"
     is_used: bool = False
     _priors: dict[int, Prior] = field(default_factory=dict)
-    _told: set[str] = field(default_factory=set)
+    _warnings: set[str] = field(default_factory=set)
 
     def read(self, state: dict[str, Any], kind: str, to_snapshot: Callable) -> Any:
-        """The snapshot in the pickled `state` of a trainer, posterior, estimator or result."""
+        """Return the snapshot in the `state` that `__setstate__` got, of any format version."""
         self.is_used = True
         to_cpu = self.map_location is not None or not torch.cuda.is_available()
         token = _ACTIVE.set(None)  # a prior may be a pickled posterior, with objects of its own
@@ -93,27 +100,29 @@ class Restorer:
             _ACTIVE.reset(token)
 
     def device(self, stored: str) -> str:
+        """Return the device to go on with: the one asked for, the stored one, or the CPU."""
         if self.map_location is not None:
             return self.map_location
         try:
             return checked_device(stored)
         except ValueError:
-            self._tell(
+            self._warn_once(
                 f"{self.name} was made on {stored!r}, which is not here. It goes on the CPU."
             )
             return "cpu"
 
-    def _tell(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
             warn(message)
 
     def _object(self, name: str, stored: Any) -> Any:
+        """Return the user's replacement or else the stored object, and warn if that is lost."""
         if self.given.get(name) is not None:
             return self.given[name]
         if isinstance(lost := getattr(stored, "network", stored), Lost):
             if lost.content or name != "simulator":  # else the user was told when it was saved
-                self._tell(
+                self._warn_once(
                     f"The {name} could not be restored ({lost.reason}). The simulations and the "
                     f"finished runs are whole; for more, pass {name}= to load."
                 )
@@ -137,7 +146,7 @@ class Restorer:
         return prior
 
     def setup(self, saved: SavedSetup) -> Setup:
-        """Its prior is None for a trainer that has none yet."""
+        """Return the working setup. Its prior is None for a trainer that has none yet."""
         settings = replace(
             saved.settings,
             statistics=self._object("statistics", saved.settings.statistics),
@@ -176,7 +185,7 @@ _ACTIVE: ContextVar[Restorer | None] = ContextVar("restorer", default=None)
 
 
 def restorer() -> Restorer:
-    """For a `__setstate__`: that of the `load` in progress, or one without arguments."""
+    """Return the restorer of the `load` in progress, or a default one for plain unpickling."""
     return _ACTIVE.get() or Restorer()
 
 
@@ -196,7 +205,7 @@ def load(
     map_location: Any,
     given: dict[str, Any],
 ) -> T:
-    """The trainer or posterior that `read` unpickles."""
+    """Return the trainer or posterior that `read` unpickles, or say why the file holds none."""
     path = Path(filename).expanduser()
     device = None if map_location is None else checked_device(map_location)
     damaged = f"{path} is damaged, or {kind.__name__}.save did not write it."
