@@ -28,6 +28,7 @@ from sbi_sabc.diagnostics.result import Proposal
 from sbi_sabc.estimator import Estimator
 from sbi_sabc.likelihood import learned_law
 from sbi_sabc.modes import in_plain_modes
+from sbi_sabc.notices import warn
 from sbi_sabc.posterior import SABCPosterior, restored_cache
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
@@ -250,6 +251,7 @@ class SABC:
         names = self._settings.parameter_names or self._names
         if conditions is None and isinstance(proposal, Proposal):
             conditions = proposal.conditions
+        before = 0 if self._appended is None else int(self._appended.from_prior.sum())
         self._appended = append(
             self._appended,
             self._prior,
@@ -262,6 +264,12 @@ class SABC:
         )
         if not isinstance(self._source, RunCache):  # runs that have been paid for stay
             self._source = None
+        elif any(int(self._appended.from_prior.sum()) - before > n for n in self._source.spent):
+            warn(
+                "The new rows serve only observations that have no run yet: those that have one "
+                "keep their posterior. To use the rows for them too, make a new SABC, and append "
+                "both these rows and the run's result.simulations()."
+            )
         self._is_trained, self._drops_invalid = False, exclude_invalid_x is not False
         return self
 
@@ -337,7 +345,7 @@ class SABC:
         if self._prior is not None:
             return runs.with_setup(self._setup())
         fitted, appended = runs.setup.prior, self._appended
-        if runs.has_runs and appended is not None and appended.under(fitted) is appended:
+        if runs.spent and appended is not None and appended.under(fitted) is appended:
             return runs.with_setup(self._setup(fitted))
         return RunCache(self._setup())
 

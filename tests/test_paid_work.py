@@ -5,6 +5,7 @@ import stat
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from itertools import chain, count
 from pathlib import Path
 
@@ -12,11 +13,16 @@ import numpy as np
 import pytest
 import torch
 from helpers import PRIOR, X_O, Counted, assert_right, noisy, result, sabc
+from hypothesis import given
+from hypothesis import strategies as st
 from sbi.utils import BoxUniform
 
 from sbi_sabc import SABC, Result, compare
 from sbi_sabc.atomic import FileInUse, sole_writer, write_whole
 from sbi_sabc.simulation.agreement import agrees_with_stored
+from sbi_sabc.simulation.calls import Convention, Job
+from sbi_sabc.simulation.journal import Journal
+from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.stages.sequence import step
 from sbi_sabc.storage import files, rescue
 
@@ -193,12 +199,80 @@ def test_more_rows_and_another_training_keep_the_paid_run(prior):
     assert simulator.rows == spent and len(posterior._runs.setup.appended.theta) == 350
 
 
+def test_many_new_rows_come_with_a_warning_that_the_run_stays():
+    inference, theta = sabc(**QUICK), PRIOR.sample((2_000,))
+    inference.sample((1,), X_O)
+    with pytest.warns(UserWarning, match="keep their posterior"):
+        inference.append_simulations(theta, noisy(theta))
+
+
 def test_rows_that_widen_a_fitted_prior_start_a_new_run():
     simulator, theta = Counted(), PRIOR.sample((600,))
     inference = sabc(simulator, None, **QUICK)
     inference.append_simulations(theta[:300] / 2, noisy(theta[:300] / 2)).sample((1,), X_O)
     inference.append_simulations(theta[300:], noisy(theta[300:])).sample((1,), X_O)
     assert simulator.rows > 1_100
+
+
+@pytest.mark.parametrize("batch", [1, 7])
+@pytest.mark.parametrize("has_law", [False, True])
+def test_an_interrupted_step_loses_no_finished_call(batch, has_law, monkeypatch):
+    def simulator(theta):
+        if counted.rows >= stop:
+            raise KeyboardInterrupt
+        x = counted(theta)
+        return torch.distributions.Normal(theta, 0.1) if has_law else x
+
+    def run(**more):
+        return result(simulator, num_simulations=1_000, simulation_batch_size=batch, **more)
+
+    monkeypatch.setattr("sbi_sabc.simulation.journal._CHEAP_ROW_SECONDS", 0)
+    monkeypatch.setattr("sbi_sabc.simulation.simulator._PIECE_SECONDS", 0)
+    counted, stop = Counted(), 90
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=FILE)
+    state = files.load(FILE)
+    theta, x, _ = SABC.load(FILE).get_simulations()
+    assert len(theta) - len(state.table) == counted.rows - state.info.spent > 0
+    assert (x - theta).abs().max() < 0.5
+    stop = 10**9
+    resumed = run(checkpoint=FILE)
+    assert resumed.num_simulations <= counted.rows <= 1_000
+    assert files.load_pending(FILE) is None
+    assert torch.equal(resumed.sample((9,), seed=0), run().sample((9,), seed=0))
+
+
+def test_the_rows_of_an_interrupted_step_identify_the_simulator_too(monkeypatch):
+    def simulator(theta):
+        if counted.rows >= 90:
+            raise KeyboardInterrupt
+        return counted(theta)
+
+    monkeypatch.setattr("sbi_sabc.simulation.journal._CHEAP_ROW_SECONDS", 0)
+    counted, options = Counted(unseeded(0.1)), SMALL | {"simulation_batch_size": 1}
+    with pytest.raises(KeyboardInterrupt):
+        result(simulator, **options)
+    assert len(files.load(FILE).table) < 8
+    with pytest.raises(ValueError, match="another simulator"):
+        result(unseeded(0.1, shift=1, stream=1), **options)
+    assert_right(result(unseeded(0.1, stream=2), **options).sample((5_000,)))
+
+
+@given(st.lists(st.booleans(), min_size=1, max_size=12), st.integers(1, 4))
+def test_a_journal_fills_in_whichever_calls_had_finished(finished, size):
+    simulator = Simulator(counted := Counted(), batch_size=size)
+    simulator.begin_run()
+    theta, convention = PRIOR.sample((size * len(finished),)), Convention(False, "batch", [2])
+    expected = simulator(theta, convention, 0, 50)
+    simulator.journal, counted.rows = Journal(), 0
+    calls = Job(theta, 0, 50, size, convention, False, "cpu").split(size)
+    for call, x, is_finished in reversed(
+        [*zip(calls, expected.split(size), finished, strict=True)]
+    ):
+        # An unfinished call is in the journal too, but for other parameters.
+        simulator.journal.record(call if is_finished else replace(call, theta=-call.theta), x, 1.0)
+    assert torch.equal(simulator(theta, convention, 0, 50), expected)
+    assert counted.rows == size * finished.count(False)
 
 
 WRITER = """

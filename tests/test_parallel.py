@@ -17,7 +17,7 @@ from helpers import X_O, sabc
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sbi_sabc.simulation import dispatch
+from sbi_sabc.simulation import dispatch, journal
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import nth_seed
 from sbi_sabc.simulation.simulator import Simulator
@@ -101,6 +101,28 @@ def test_no_two_batches_share_noise(tmp_path):
 @given(st.integers(0, 2**63), st.integers(0, 2**31), st.integers(1, 2**31))
 def test_the_seeds_of_a_run_never_repeat(seed, n, gap):
     assert nth_seed(seed, n) != nth_seed(seed, n + gap)
+
+
+def test_a_workers_exception_loses_no_call_that_had_ended(tmp_path, monkeypatch):
+    def simulator(theta):
+        if (tmp_path / "broken").exists() and int(theta) == 5:
+            raise ZeroDivisionError
+        with open(tmp_path / "calls", "a") as file:
+            file.write(str(int(theta)))
+        return theta
+
+    def run():
+        calls.begin_run()
+        return calls(theta, Convention(False, "row", [1]), 0, 0)
+
+    monkeypatch.setattr(journal, "_CHEAP_ROW_SECONDS", 0)
+    calls, theta = Simulator(simulator, timeout=10**6), torch.arange(8.0)[:, None]
+    calls.journal = journal.Journal()
+    (tmp_path / "broken").touch()
+    with pytest.raises(ZeroDivisionError):
+        run()
+    (tmp_path / "broken").unlink()
+    assert torch.equal(run(), theta) and (tmp_path / "calls").read_text() == "01234567"
 
 
 def test_a_workers_exception_is_the_users_own(client):

@@ -13,6 +13,7 @@ from sbi_sabc.problem.conditions import Trials, UnderConditions
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.progress import Progress
+from sbi_sabc.simulation.journal import Journal
 from sbi_sabc.simulation.probe import is_same_output
 from sbi_sabc.simulation.seeding import nth_seed, seeded
 from sbi_sabc.stages import identity, plan, sequence
@@ -34,7 +35,8 @@ class Run:
         self.x, self.seed, self.state = x, seed, state
         self.coarse_digest = identity.coarse_digest(x)
         self._is_restored = state is not None  # then the simulator may have changed since
-        self._rescue = Rescue()
+        self._journal = Journal()
+        self._rescue = Rescue(self._journal)
 
     def complete(self, setup: Setup, limits: Limits, show_progress: bool, batch: int) -> Finished:
         """Start, resume or extend the run, and return it finished.
@@ -55,7 +57,7 @@ class Run:
             setup = replace(setup, simulator=simulator)
         assert setup.simulator
         path = setup.settings.checkpoint
-        checkpoint = None if path is None else Checkpoint(self._file_in(path, setup))
+        checkpoint = None if path is None else Checkpoint(self._file_in(path, setup), self._journal)
         saver = checkpoint or self._rescue
         saving = checkpoint.opened() if checkpoint else self._rescue.watching(setup.simulator)
         with seeded(), torch.inference_mode(False), saving:
@@ -69,6 +71,8 @@ class Run:
                 assert setup.simulator
                 setup.simulator.begin_run()
                 self._check(own, stored, setup, limits, checkpoint)
+            if checkpoint and stored and not own:
+                self._journal.restart(files.load_pending(checkpoint.path))
             notice = Notice(limits, batch)
             state = state or begin(setup, self.x, self.seed, limits, notice)
             problem = _problem(state.info, setup, show_progress)
@@ -123,6 +127,9 @@ class Run:
         self.state = state
         progress = Progress(state, problem.show_progress and not isinstance(state, Finished))
         origin = time.perf_counter() - state.info.seconds
+        simulator = problem.setup.simulator
+        assert simulator
+        simulator.journal, self._journal.on_record = self._journal, lambda: saver.offer(state)
         try:
             while not isinstance(state, Finished):
                 saver.offer(state)
@@ -133,9 +140,11 @@ class Run:
                 self.state = state = replace(
                     state, info=replace(state.info, steps=steps, seconds=seconds)
                 )
+                self._journal.restart()
                 notice.after_step(state.info.spent - before.spent, seconds - before.seconds)
                 progress.show(state)
         finally:
+            simulator.journal, self._journal.on_record = None, None
             progress.close()
             saver.offer(self.state, force=True)
         return state
@@ -169,9 +178,9 @@ def _check_checkpoint(
     elif not isinstance(stored, Finished) and limits.num_simulations < budget:
         other, remedy = f"num_simulations={budget}", "Ask for at least as many"
     else:
-        problem = _problem(info, setup)
+        problem, pending = _problem(info, setup), files.load_pending(path)
         other = identity.difference(info, problem)
-        if other is None and not identity.has_same_simulator(stored, problem):
+        if other is None and not identity.has_same_simulator(stored, problem, pending):
             other = "another simulator: this one gives other data at the same parameters"
             remedy = "Give each model a path of its own"
     if other:

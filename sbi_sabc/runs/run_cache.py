@@ -35,9 +35,9 @@ class RunCache(ResultCache):
         return next((state.info.probe.convention for state in states), super().convention())
 
     @property
-    def has_runs(self) -> bool:
-        """Whether any simulations have been paid for."""
-        return any(run.state for run in self._runs.values())
+    def spent(self) -> list[int]:
+        """The number of simulations that each run has paid for."""
+        return [run.state.info.spent for run in dict.fromkeys(self._runs.values()) if run.state]
 
     def with_setup(self, setup: Setup) -> "RunCache":
         """Return a cache that shares the runs of this one, and starts new ones with `setup`.

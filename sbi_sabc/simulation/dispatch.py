@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from sbi_sabc.simulation.calls import Job, Output, blame, join
 _JOB_SECONDS = 0.5  # long against the cost of a message, short against uneven workers
 _PATIENCE_SECONDS = 300.0  # with no time limit, a job is hung after this and 100 usual times
 
+Recorder = Callable[[Job, Tensor, float], None]  # takes a piece, its output and its seconds
+
 
 class Dispatcher:
     """Runs a job on a back end, in pieces sized to the simulator's cost."""
@@ -21,12 +24,12 @@ class Dispatcher:
         self._row_seconds: float | None = None
         self._longest = 0.0
 
-    def __call__(self, job: Job) -> Output:
+    def __call__(self, job: Job, record: Recorder | None = None) -> Output:
         outputs: dict[int, Output] = {}
-        lost = self._run(self._pieces(job), outputs)
+        lost = self._run(self._pieces(job), outputs, record)
         # A second try, one call at a time, shows which parameters are to blame.
         for call in (call for piece in lost for call in piece.split(piece.size)):
-            if self._run([call], outputs):
+            if self._run([call], outputs, record):
                 outputs[call.first_row] = Output(self._give_up(call), None)
         parts = [outputs[row] for row in sorted(outputs)]
         return parts[0]._replace(x=join([part.x for part in parts]))
@@ -47,7 +50,9 @@ class Dispatcher:
             return float("inf")
         return max(_PATIENCE_SECONDS, 100 * max(self._longest, self._row_seconds * len(job.theta)))
 
-    def _run(self, jobs: list[Job], outputs: dict[int, Output]) -> list[Job]:
+    def _run(
+        self, jobs: list[Job], outputs: dict[int, Output], record: Recorder | None
+    ) -> list[Job]:
         """Fill in `outputs`, and return the jobs whose worker died or hung."""
         waiting, lost = deque(jobs), list[Job]()
         running: dict = {}
@@ -60,8 +65,9 @@ class Dispatcher:
                     job, start = waiting.popleft(), time.perf_counter()
                     running[self.backend.submit(job)] = job, start
                 ended, broken = self.backend.wait(list(running), 0.1), []
+                now = time.perf_counter()  # recording takes time, which is not the jobs'
                 for future, (job, start) in list(running.items()):
-                    seconds = time.perf_counter() - start
+                    seconds = now - start
                     if future not in ended:
                         if seconds > self._limit(job):
                             broken.append(future)
@@ -75,6 +81,8 @@ class Dispatcher:
                         outputs[job.first_row] = Output(x, *outcome[1:])
                         self._row_seconds = seconds / len(job.theta)
                         self._longest = max(self._longest, seconds)
+                        if record:
+                            record(job, x, seconds)
                 if broken:
                     for future in self.backend.abandon(broken, list(running)):
                         (lost if future in broken else waiting).append(running.pop(future)[0])

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.backends import DaskCluster, LocalPool
-from sbi_sabc.simulation.calls import Caller, Convention, Job, Output
-from sbi_sabc.simulation.dispatch import Dispatcher
+from sbi_sabc.simulation.calls import Caller, Convention, Job, Output, join
+from sbi_sabc.simulation.dispatch import Dispatcher, Recorder
+from sbi_sabc.simulation.journal import Journal
 
 _MAX_BATCH = 50_000
+_PIECE_SECONDS = 0.1  # quicker calls are grouped between two chances to record them
 _TIMED_BATCH = 32  # a batch's time limit is the sum over its rows, so it must stay small
 
 
@@ -46,7 +48,9 @@ class Simulator:
         self._num_workers, self._client, self._timeout = num_workers, client, timeout
         self._dispatcher: Dispatcher | None = None
         self._caller: Caller | None = None
-        self.seconds = 0.0  # spent waiting for simulations so far
+        self._seconds = 0.0
+        self._busy_since: float | None = None
+        self.journal: Journal | None = None  # that of the run which is taking steps
 
     def begin_run(self) -> None:
         """Take the simulator as it is now, and start the workers."""
@@ -88,19 +92,28 @@ class Simulator:
         job = Job(theta, seed, first_row, size, convention, self.reject_errors, self.device)
         if observed is not None:
             job = replace(job, observed=observed.flatten(1).cpu().numpy())
-        return self.run(job).x.to(theta.device)
+        if self.journal is None:
+            return self.run(job).x.to(theta.device)
+        record = self.journal.record
+        return self.journal.complete(job, lambda rest: self.run(rest, record).x).to(theta.device)
 
-    def run(self, job: Job) -> Output:
-        """Return the output of a job, from the workers if there are any."""
-        began = time.perf_counter()
+    def run(self, job: Job, record: Recorder | None = None) -> Output:
+        """Return the output of a job, and give `record` each piece of it as soon as that ends."""
+        self._busy_since = time.perf_counter()
         try:
             if self._dispatcher:
                 theta = torch.as_tensor(job.theta).cpu().numpy()
-                return self._dispatcher(replace(job, theta=theta))
+                return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
-            return self._caller(job)
+            return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
         finally:
-            self.seconds += time.perf_counter() - began
+            self._seconds, self._busy_since = self.seconds, None
+
+    @property
+    def seconds(self) -> float:
+        """The time spent waiting for simulations so far."""
+        running = 0.0 if self._busy_since is None else time.perf_counter() - self._busy_since
+        return self._seconds + running
 
     @property
     def workers(self) -> int:
@@ -119,3 +132,22 @@ class Simulator:
             "timeout": self._timeout,
             "reject_errors": self.reject_errors,
         }
+
+
+def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
+    """Run the job's calls in this process: singly if they are slow, and else in growing groups."""
+    parts: list[Tensor] = []
+    start, rows = 0, job.size
+    while True:
+        piece = job
+        if job.size < len(job.theta):
+            piece = replace(job, theta=job.theta[start:][:rows], first_row=job.first_row + start)
+        began = time.perf_counter()
+        output = caller(piece)
+        seconds = time.perf_counter() - began
+        record(piece, output.x, seconds)
+        start += rows
+        if start >= len(job.theta):
+            return output._replace(x=join([*parts, output.x]))
+        parts.append(output.x.clone())  # a simulator may return the same buffer every time
+        rows = 2 * rows if seconds < _PIECE_SECONDS else job.size

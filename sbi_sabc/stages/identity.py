@@ -13,6 +13,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.simulation.agreement import agrees_with_stored
+from sbi_sabc.simulation.journal import FinishedRows
 from sbi_sabc.simulation.probe import Probe, is_same_output
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
@@ -22,6 +23,7 @@ from sbi_sabc.statistics.learners import Learner
 # Simulations to test a simulator that one repeated call cannot identify, and their largest share of
 # the budget. Twenty are enough to tell noise that is ten times larger or smaller.
 _TESTED_ROWS, _TESTED_SHARE = 24, 0.04
+_UNUSED_ROW = 2**32 - 2**16  # the row number of those simulations, so that their seeds are fresh
 _NEGLIGIBLE_ROUNDING = 1e-4  # of the observation, in sds of the latest simulations
 # A run may go on with another device or default dtype, but its seeds then give other noise.
 _NOISE_SOURCE = "noise_source"
@@ -86,11 +88,12 @@ def spare_rows(info: RunInfo) -> int:
     return max(thresholds.SPARE_ROWS, min(_TESTED_ROWS * info.observation.cost, affordable))
 
 
-def has_same_simulator(state: State, problem: Problem) -> bool:
+def has_same_simulator(state: State, problem: Problem, pending: FinishedRows | None = None) -> bool:
     """Return whether the problem's simulator behaves like the one that made the stored run.
 
     A simulator that our seeds govern must repeat the stored call. Whatever spare rows are then
-    left go into a test against the stored simulations. The simulator's own exception is raised.
+    left go into a test against the stored simulations, which include the `pending` ones of an
+    interrupted step. The simulator's own exception is raised.
     """
     info, simulator = state.info, problem.setup.simulator
     assert simulator
@@ -99,9 +102,12 @@ def has_same_simulator(state: State, problem: Problem) -> bool:
     rows = max(thresholds.SPARE_ROWS, min(spare_rows(info), unspent))
     source = _noise_source(problem)
     generator = torch.Generator().manual_seed(info.seed + info.spent)
+    if pending is not None and not problem.in_sets:
+        free = info.space.clamp(info.space.to_free(pending.theta.double(), generator))
+        stored += problem.rows(free, pending.data(problem.x_o.shape[1:]), PROBE, generator)
 
     def simulate(free: Tensor) -> Tensor:
-        return problem.simulate(free, info.spent, PROBE, generator).data
+        return problem.simulate(free, _UNUSED_ROW, PROBE, generator).data
 
     try:
         if probe.repeatable and info.identity.settings.get(_NOISE_SOURCE, source) == source:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sbi_sabc.atomic import FileInUse, sole_writer, write_whole
 from sbi_sabc.notices import warn
+from sbi_sabc.simulation.journal import Journal
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import files
 
@@ -15,10 +16,10 @@ _PATIENCE = 20  # times the last save took, so that saving costs at most 5% of a
 
 
 class Checkpoint:
-    """The file in which one run is saved between its steps."""
+    """The file in which one run is saved, with the `journal` of its step in progress."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, journal: Journal) -> None:
+        self.path, self._journal, self._saved_calls = path, journal, journal.count
         self._saved: State | None = None
         self._due, self._warned = 0.0, False
         self._conflict: FileInUse | None = None
@@ -46,11 +47,12 @@ class Checkpoint:
     def offer(self, state: State, force: bool = False) -> None:
         """Save if it is time. Once there is a good file, a failure to write only warns."""
         began = time.perf_counter()
-        if state is self._saved or self._conflict or not (force or began >= self._due):
+        is_saved = state is self._saved and self._journal.count == self._saved_calls
+        if is_saved or self._conflict or not (force or began >= self._due):
             return
         try:
-            write_whole(self.path, files.pack(state, "run"))
-            self._saved = state
+            write_whole(self.path, files.pack(state, "run", self._journal.rows()))
+            self._saved, self._saved_calls = state, self._journal.count
         except OSError as error:
             message = f"The checkpoint {self.path} cannot be written ({error})."
             if self._saved is None:

@@ -16,22 +16,31 @@ from torch import Tensor
 
 from sbi_sabc import memory
 from sbi_sabc.atomic import sole_writer, write_whole
+from sbi_sabc.simulation.journal import FinishedRows
 from sbi_sabc.stages.state import State
 from sbi_sabc.storage import version_1
 from sbi_sabc.storage.constants import ConstantsDiffer
 from sbi_sabc.storage.schema import VERSION, Decoder, Encoder
 
 _LONGEST_HEADER = 10**8  # bytes, as in safetensors
+_PENDING = ("pending.numbers", "pending.theta", "pending.x")  # tensors that a checkpoint may have
 
 
 class FileError(ValueError):
     """A file cannot be used, and the message says why."""
 
 
-def pack(record: Any, kind: str) -> bytes:
-    """Return the bytes of a file. Its kind is run, trainer, posterior, estimator or result."""
+def pack(record: Any, kind: str, pending: FinishedRows | None = None) -> bytes:
+    """Return the bytes of a file. Its kind is run, trainer, posterior, estimator or result.
+
+    `pending` are the simulations that an unfinished run has made since the state in `record`.
+    """
     encoder = Encoder()
     text = json.dumps(encoder(record))
+    if pending is not None:
+        encoder.tensors |= {
+            key: part.contiguous() for key, part in zip(_PENDING, pending, strict=True)
+        }
     header = {"format": f"sbi_sabc {kind}", "version": str(VERSION), "state": text}
     header["sha256"] = _checksum(text, encoder.tensors)
     return safetensors.torch.save(encoder.tensors, header)
@@ -123,6 +132,14 @@ def load(path: Path) -> State:
     if not isinstance(state, State):
         raise _damaged(path)
     return state
+
+
+def load_pending(path: Path) -> FinishedRows | None:
+    """Return the simulations of the interrupted step, from a file that `load` has accepted."""
+    with safetensors.safe_open(path, "pt") as file:
+        if not set(_PENDING) <= set(file.keys()):
+            return None
+        return FinishedRows(*(file.get_tensor(key).clone() for key in _PENDING))
 
 
 def _checksum(text: str, tensors: dict[str, Tensor]) -> str:

@@ -12,10 +12,12 @@ import torch
 
 from sbi_sabc.notices import warn
 from sbi_sabc.problem.appended import Appended
+from sbi_sabc.simulation.journal import Journal
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.stages.identity import raw_output
-from sbi_sabc.stages.state import Finished, State
+from sbi_sabc.stages.state import Finished, State, Surveying
+from sbi_sabc.storage import files
 from sbi_sabc.storage.checkpoint import Checkpoint
 
 _WORTH_KEEPING_SECONDS = 60.0  # of simulating
@@ -32,7 +34,8 @@ class Rescue:
     It is removed when the run ends well. Nothing resumes from it unless the user passes its path.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
         self._checkpoint: Checkpoint | None = None
         self._seconds = 0.0  # of simulating, in the run's earlier attempts
         self._has_failed = False
@@ -77,7 +80,7 @@ class Rescue:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor, name = tempfile.mkstemp(".sabc", "run-", folder)  # only its owner can read it
         os.close(descriptor)
-        self._checkpoint = Checkpoint(Path(name))
+        self._checkpoint = Checkpoint(Path(name), self._journal)
         self._locks.enter_context(self._checkpoint.opened())
         self._checkpoint.offer(state)
         print(_directions(self._checkpoint.path), file=sys.stderr)
@@ -99,18 +102,22 @@ def _directions(path: Path) -> str:
 def simulations_of(state: State, path: Path) -> Appended:
     """Return the rows of the unfinished run in the file `path`, as if they had been appended."""
     info, table = state.info, state.table.fair(len(state.table))
-    if (x := raw_output(info, table)) is None:
+    shape, trials = info.probe.x.shape[1:], info.observation.cost  # in one row of the table
+    rounds = torch.where(table.origin == PRIOR, 0, 1 + table.origin.long().clamp_min(0))
+    parts = []
+    if (x := raw_output(info, table)) is not None:
+        theta = info.space.to_theta(table.free).repeat_interleave(trials, 0)
+        parts.append((theta, x.reshape(-1, *shape), rounds.repeat_interleave(trials)))
+    if (pending := files.load_pending(path)) is not None and (parts or not len(table)):
+        is_new = pending.numbers >= info.spent
+        x = pending.data(shape)[is_new]
+        latest = 0 if isinstance(state, Surveying) else max([1, *rounds.unique().tolist()])
+        parts.append((pending.theta[is_new], x, rounds.new_full((len(x),), latest)))
+    if not parts:
         raise ValueError(
             f"The run in {path} holds no raw simulations. To go on from it, rerun its script with "
             f"checkpoint={str(path)!r}."
         )
-    theta = info.space.to_theta(table.free)
-    rounds = torch.where(table.origin == PRIOR, 0, 1 + table.origin.long().clamp_min(0))
-    trials = info.observation.cost  # that one row of the table holds
-    return Appended(
-        theta.repeat_interleave(trials, 0),
-        x.reshape(-1, *info.probe.x.shape[1:]),
-        rounds.repeat_interleave(trials),
-        info.probe.convention.layout,
-        conditions=info.observation.conditions,
-    )
+    theta, x, rounds = (torch.cat(column) for column in zip(*parts, strict=True))
+    layout = info.probe.convention.layout
+    return Appended(theta, x, rounds, layout, conditions=info.observation.conditions)
