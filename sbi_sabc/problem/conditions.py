@@ -10,12 +10,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from sbi_sabc.problem.rows import Rows, paired, read_beside
 from sbi_sabc.simulation.calls import CallForm, read_output
 from sbi_sabc.simulation.containers import as_data, in_layout
 from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
+from sbi_sabc.simulation.noise import is_law
 from sbi_sabc.simulation.packing import column_names, unpacked
 from sbi_sabc.simulation.rebuilding import with_complex
 
@@ -202,7 +202,7 @@ class UnderConditions:
         output = self._call_form(seed or 0, device, theta, argument)
         if output is None:
             return None
-        output = output.sample() if isinstance(output, Distribution) else output
+        output = output.sample() if is_law(output) else output
         data = read_output(output, count, self._about.x_layout)[0]
         if count == 1 and not data.isfinite().any():  # a lone NaN stands for a failure
             data = data.new_full(self._about.x_shape, torch.nan)

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from sbi_sabc.simulation.closures import signature_of
 from sbi_sabc.simulation.containers import as_data
 from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
-from sbi_sabc.simulation.noise import log_likelihood
+from sbi_sabc.simulation.noise import is_law, log_likelihood
 from sbi_sabc.simulation.packing import arranged, as_complex_as, layout_of
 from sbi_sabc.simulation.seeding import (
     find_generators,
@@ -159,9 +158,7 @@ class Caller:
         argument = argument.numpy() if convention.numpy else argument
         try:
             output = self._call_form(seed, theta.device, argument)
-            law, output = (
-                (output, output.sample()) if isinstance(output, Distribution) else (None, output)
-            )
+            law, output = (output, output.sample()) if is_law(output) else (None, output)
         except Exception as error:
             if job.reject_errors:
                 return Output(job.failed(), None)

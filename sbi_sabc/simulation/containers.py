@@ -17,7 +17,6 @@ from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
 from sbi_sabc.simulation.matching import reordered
 from sbi_sabc.simulation.packing import (
     aligned,
-    arranged,  # noqa: F401
     check_names,
     distinct_names,
     packed,
