@@ -116,7 +116,7 @@ def append(
         theta, x = paired({"theta": parameters, "x": data}).values()
         layout = data.layout
     else:
-        data, given, about = trial_rows(x, conditions, old and old.conditions, theta)
+        data, given, about = trial_rows(x, conditions, old.conditions if old else None, theta)
         theta, x, conditions = paired(
             {"theta": parameters, "x": data, "conditions": given}
         ).values()

@@ -89,7 +89,8 @@ def trial_rows(
     given = Rows.of(fields, known.layout if known else None)
     given = replace(given, values=_one_row_each(given.values, known))
     count = len(given.values)
-    data = Rows.of(read_beside(x, [conditions, theta], count), known and known.x_layout, count)
+    x_layout = known.x_layout if known else None
+    data = Rows.of(read_beside(x, [conditions, theta], count), x_layout, count)
     values = torch.atleast_1d(data.values)
     if count == 1 and len(values) != 1:
         values = values[None]
