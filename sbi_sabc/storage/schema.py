@@ -77,7 +77,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
-    "block": (Block, "kind size low high"),
+    "block": (Block, "kind size low high values"),
     "observation": (Observation, "x trials by_trial padded left_out conditions"),
     "conditions": (Conditions, "shape layout x_shape x_layout dtypes"),
     "trials": (Trials, "values conditions"),
