@@ -49,7 +49,8 @@ def identify(problem: Problem, probe: Probe, points: Tensor | None = None) -> Id
         data = problem.data(x)
         gaps = data if isinstance(choice, Learner) else problem.differences(data, None)
     values = torch.cat([problem.data_o.flatten()[:1_000].double(), gaps.flatten()[:1_000].double()])
-    return Identity(chosen, "", points, problem.prior.log_prob(points), values.cpu())
+    log_prior = problem.prior.log_prob(points) + problem.prior.log_normaliser  # as the user has it
+    return Identity(chosen, "", points, log_prior, values.cpu())
 
 
 def _noise_source(problem: Problem) -> str:
