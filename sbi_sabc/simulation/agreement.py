@@ -3,7 +3,7 @@
 Half of the stored rows predict x from θ by local linear regression. The residuals of the other
 half show what is usual. A few rows of that half, chosen at random, are simulated again. If the
 simulator is the same, their residuals have uniform ranks among the rest, however poor the
-regression is. The ranks are combined by Fisher's method.
+regression is. The ranks are combined by Fisher's method and by their sum.
 """
 
 from collections.abc import Callable
@@ -96,7 +96,10 @@ def _p_value(scores: Tensor, count: int, generator: torch.Generator) -> float:
     shuffled = torch.randperm(len(scores), generator=generator, device="cpu")  # breaks ties
     ranks = scores[shuffled].argsort(dim=0, stable=True).argsort(0)[shuffled < count].double()
     tails = torch.cat([ranks + 1, len(scores) - ranks], 1) / len(scores)
-    largest = float(-tails.log().sum(0).min())
-    # Ranks are drawn without replacement, so their sum varies less than Fisher's method assumes.
-    largest = count + (largest - count) / (1 - count / len(scores)) ** 0.5
-    return float(stats.gamma.sf(largest, count)) * tails.shape[1]
+    by_fisher = stats.gamma.sf(float(-tails.log().sum(0).min()), count)
+    # Fisher's method is the sharper for a few rows among many, and the sum of ranks otherwise.
+    others = len(scores) - count
+    rank_sum_sd = (count * others * (len(scores) + 1) / 12) ** 0.5
+    excess = (ranks.sum(0) - count * (len(scores) - 1) / 2).abs().max()
+    by_rank_sum = stats.norm.sf(float(excess) / rank_sum_sd)
+    return 2 * tails.shape[1] * float(min(by_fisher, by_rank_sum))
