@@ -1,12 +1,15 @@
 import io
 import re
 
+import pandas as pd
 import pytest
 import torch
 from helpers import Counted, noisy, result, sabc
 
 from sbi_sabc import VariationalInfomax
 from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.diagnostics import plots
+from sbi_sabc.diagnostics.csv_files import write_csv
 
 
 @pytest.fixture(scope="module")
@@ -87,3 +90,49 @@ def test_awkward_names_are_drawn_and_exported():
         figure.savefig(svg := io.StringIO(), format="svg")
         assert "euros" in svg.getvalue() or "$a_$" in svg.getvalue()
     assert set(found.to_arviz(10).posterior) == {"draw_", names[1]}
+
+
+def test_names_stay_apart_in_arviz_and_stay_text_in_a_notebook():
+    names = ["chain", "chain_"]
+    found = result(parameter_names=names, statistic_names=["<b>", "&"], num_simulations=500)
+    exported, table = found.to_arviz(10, seed=0).posterior, found.to_pandas(10, seed=0)
+    assert exported["chain_"].values[0].tolist() == table["chain_"].tolist()
+    assert exported["chain__"].values[0].tolist() == table["chain"].tolist()
+    found.parameter_names = ["<script>", "a & b"]
+    page = found._repr_html_()
+    assert "<table" in page and "&lt;script&gt;" in page and "a &amp; b" in page
+    assert "<script>" not in page and "<b>" not in page
+
+
+def test_a_formula_stays_text_in_a_csv_file(tmp_path):
+    table = pd.DataFrame({"=1+1": [-1.5, 2], "note": ["@x", "a\r=b"]}, index=["-k", "m"])
+    write_csv(table, tmp_path / "table.csv", index=True)
+    read = pd.read_csv(tmp_path / "table.csv", index_col=0)
+    assert read.to_dict("list") == {"'=1+1": [-1.5, 2], "note": ["'@x", "a\r=b"]}
+    assert list(read.index) == ["'-k", "m"]
+
+
+def test_the_posterior_figure_takes_chosen_parameters_and_the_prior(found):
+    figure = found.plot_posterior(parameters=["charge"], prior=True)
+    assert [ax.get_xlabel() for ax in figure.axes] == ["charge"]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["prior", "SABC"]
+    assert figure.axes[0].get_xlim()[1] > 1.5  # the posterior ends at 0.4
+    with pytest.raises(ValueError, match="mass, charge"):
+        found.plot_posterior(parameters=["spin"])
+
+
+def test_only_a_parameter_that_spans_decades_gets_a_log_axis():
+    uniform = torch.rand(5_000, 2)
+    draws = torch.stack([10 ** (3 * uniform[:, 0]), uniform[:, 1]], 1)
+    axes = plots.corner({"SABC": draws}, ["rate", "share"]).axes
+    assert {ax.get_xlabel(): ax.get_xscale() for ax in axes[1:]} == {
+        "rate": "log",
+        "share": "linear",
+    }
+
+
+def test_many_parameters_are_all_drawn():
+    names = [f"effect {i}" for i in range(50)]
+    draws = torch.randn(1_000, 50) * torch.logspace(-2, 3, 50)
+    axes = plots.corner({"SABC": draws}, names).axes
+    assert [label.get_text() for ax in axes for label in ax.get_yticklabels()] == names

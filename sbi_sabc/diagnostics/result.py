@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,16 +14,19 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_sabc import memory
-from sbi_sabc.checks.misfit import Misfit
+from sbi_sabc.checks.misfit import Misfit, listed
 from sbi_sabc.densities.approximation import Approximation
-from sbi_sabc.diagnostics import report
+from sbi_sabc.diagnostics import arviz_export, notebook, report
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.modes import in_plain_modes
+from sbi_sabc.prediction.predictor import Predictor
 from sbi_sabc.priors.prior import Prior, needs_double
+from sbi_sabc.problem.observation import Given
 from sbi_sabc.problem.problem import Setup
-from sbi_sabc.problem.settings import whole
+from sbi_sabc.problem.settings import one_of, whole
 from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.stages.conclude import approximation
 from sbi_sabc.stages.energies import own_chain
 from sbi_sabc.stages.state import Chain, Finished
@@ -37,9 +41,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class History:
-    """The annealing: a row for the start and for each sweep, a column for each statistic.
+    """The course of the annealing, with a row for its start and one for each sweep.
 
-    `simulations` counts the rows simulated so far. Energies and distances are population means.
+    Attributes:
+        simulations: (sweeps + 1,): the number of simulations so far.
+        acceptance: (sweeps + 1,): the share of proposals that were accepted.
+        energies: (sweeps + 1, k): the particles' mean energy for each of the k statistics.
+        distances: (sweeps + 1, k): their mean distance to the observed statistics.
+        temperatures: (sweeps + 1, k).
     """
 
     simulations: Tensor
@@ -50,7 +59,9 @@ class History:
 
 
 class Proposal(Distribution):
-    """Stands for wherever a run drew its θ, and draws from the run's posterior.
+    """The proposal that goes with a run's simulations. It tells sbi that they are not prior draws.
+
+    A run draws θ from many distributions. This one samples and scores the run's posterior.
 
     Attributes:
         origin: For each row, 0 for the first prior draws or else the round's number; −1 for the
@@ -77,6 +88,8 @@ class Proposal(Distribution):
 
 
 class Simulations(NamedTuple):
+    """The three arguments of `append_simulations`."""
+
     theta: Tensor
     x: Tensor
     proposal: Proposal
@@ -94,10 +107,33 @@ class Result:
         adjustment: The emulator behind the posterior, or "none" and why; None with `refine=False`.
         parameter_names: (d,).
         left_out: The values or trials that the model cannot fit, and the posterior does without.
+
+    Example:
+        The last of three noisy readings of θ is missing.
+
+        >>> import torch
+        >>> from sbi_sabc import SABC
+        >>> prior = torch.distributions.Normal(torch.zeros(1), torch.ones(1))
+        >>> def simulator(theta):
+        ...     return theta + 0.1 * torch.randn(len(theta), 3)
+        >>> inference = SABC(
+        ...     prior, simulator=simulator, num_simulations=2_000, seed=0, show_progress_bars=False
+        ... )
+        >>> result = inference.build_posterior().result([0.9, 1.1, float("nan")])
+        >>> result.sample((1_000,), seed=0).shape
+        torch.Size([1000, 1])
+        >>> round(float(result.impute(1_000, seed=0)[:, 2].mean()), 1)
+        1.0
     """
 
-    def __init__(self, state: Finished, prior: Prior | None, setup: Setup | None = None) -> None:
-        self._state, self._setup = state, setup
+    def __init__(
+        self,
+        state: Finished,
+        prior: Prior | None,
+        setup: Setup | None = None,
+        x: Given | None = None,
+    ) -> None:
+        self._state, self._setup, self._x = state, setup, x
         self._prior = None if prior is None or prior.is_lost else prior.in_space(state.info.space)
         info, answer = state.info, state.answer
         self.num_simulations, self.num_failed, self.seconds = info.spent, info.failed, info.seconds
@@ -115,13 +151,13 @@ class Result:
 
     @cached_property
     def particles(self) -> Tensor:
-        """(N, d): the raw annealed population."""
+        """The annealed population (N, d), before any refinement."""
         theta = self._chain.annealing.population.theta.T
         return self._state.info.space.to_theta(theta).clone().contiguous()
 
     @cached_property
     def distances(self) -> Tensor:
-        """(N, k): the particles' distances to the observation."""
+        """The distances (N, k) between each particle's statistics and the observed ones."""
         distances, statistics = self._chain.annealing.population.distances.T, self._chain.statistics
         return (
             distances * statistics.units.to(distances.device)
@@ -131,12 +167,12 @@ class Result:
 
     @cached_property
     def energies(self) -> Tensor:
-        """(N, k): the same as energies. One that stays high is a statistic that does not fit."""
+        """The distances as energies (N, k). A statistic that does not fit keeps a high energy."""
         return self._chain.annealing.population.energies.T.clamp(0, 1)
 
     @cached_property
     def history(self) -> History:
-        """Their means after every sweep."""
+        """The mean energies and distances, the temperatures and the acceptance of each sweep."""
         log, units = self._chain.log.rows, self._chain.statistics.units
         energies, distances, beta = log[:, 2:].tensor_split(3, 1)
         return History(
@@ -145,26 +181,26 @@ class Result:
 
     @property
     def temperatures(self) -> Tensor:
-        """(k,): the last temperatures 1/β."""
+        """The annealing's last temperatures 1/β, one for each statistic."""
         return self.history.temperatures[-1]
 
     @property
     def num_sweeps(self) -> int:
-        """Sweeps of the annealing."""
+        """The number of sweeps that the annealing made."""
         return self._chain.sweeps
 
     @property
     def statistic_names(self) -> list[str]:
-        """(k,): for the columns of distances, energies and temperatures."""
+        """The names of the k columns of `distances`, `energies` and `temperatures`."""
         return list(self._chain.names)
 
     @cached_property
     def with_all_data(self) -> "Result":
-        """The result with nothing left out. The values that do not fit pull its posterior."""
+        """The result that keeps the values in `left_out`, which then pull its posterior."""
         with_all = self._state.answer.with_all
         if with_all is None:
             return self
-        return Result(replace(self._state, answer=with_all), self._prior, self._setup)
+        return Result(replace(self._state, answer=with_all), self._prior, self._setup, self._x)
 
     @property
     def _approximation(self) -> Approximation:
@@ -194,11 +230,19 @@ class Result:
         draws = self.sample((4_000,), seed=0) if known else None
         return report.describe(self._verdict, self._chain, draws)
 
-    def simulations(self) -> Simulations:
-        """The run's simulations, failed ones included: `append_simulations(*result.simulations())`.
+    def _repr_html_(self) -> str:
+        table = None
+        if self._prior is not None or not self._approximation.needs_prior:
+            table = self.to_pandas(4_000, seed=0).astype(float).describe([0.025, 0.5, 0.975]).T
+            table = table[["mean", "std", "2.5%", "50%", "97.5%"]]
+        return notebook.as_html(self.verdict, table, repr(self))
 
-        Their θ mostly lie near the posterior. The third entry, the proposal, says so to NPE and
-        SABC alike. Of a table that was thinned, these are a fair sample.
+    def simulations(self) -> Simulations:
+        """Return the run's simulations, for `append_simulations(*result.simulations())`.
+
+        Failed ones are included. Their θ mostly lie near the posterior, and the third entry, the
+        proposal, says so to NPE and SABC alike. A run that was too large to keep all of its
+        simulations gives an unbiased sample of them.
         """
         info, table = self._state.info, self._state.table
         rows, observation = table.fair(len(table)), info.observation
@@ -232,7 +276,7 @@ class Result:
 
     @in_plain_modes
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Draws `(*sample_shape, d)` from the posterior, on the CPU. They cost no simulation."""
+        """Return draws `(*sample_shape, d)` from the posterior, on the CPU, without simulating."""
         shape, d = checked_shape(sample_shape), len(self.parameter_names)
         memory.require_samples(shape.numel(), d)
         generator = torch.Generator().manual_seed(draw_seed() if seed is None else seed)
@@ -242,7 +286,7 @@ class Result:
 
     @in_plain_modes
     def log_prob(self, theta: Any) -> Tensor:
-        """The normalised log density (...,) of θ (..., d); for integers, the log probability."""
+        """Return the normalised log density (...,) of θ (..., d), or log mass for integers."""
         theta, d = as_parameters(theta, self._labels), len(self.parameter_names)
         if theta.shape[-1:] != (d,):
             raise ValueError(f"theta must have the shape (..., {d}), not {tuple(theta.shape)}.")
@@ -250,8 +294,66 @@ class Result:
         log_prob = torch.cat([self._approximation.log_prob(p, self._support()) for p in parts])
         return log_prob.to(theta.device, self._approximation.dtype).reshape(theta.shape[:-1])
 
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._state, self, self._setup, self._x)
+
+    @in_plain_modes
+    def predict(
+        self,
+        n: int,
+        *,
+        conditions: Any = None,
+        simulator: Callable | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """Return n data sets from the posterior predictive distribution.
+
+        They come from the run's simulator, through its workers, and do not count in its budget.
+        Without a simulator, as after `Result.load`, they come from an emulator. Data set i belongs
+        to row i of `sample((n,), seed=seed)`.
+
+        Args:
+            n: The number of data sets.
+            conditions: A row for each trial to predict, in the place of the observed trials' own.
+            simulator: Another function of the same parameters, such as a longer scenario.
+            seed: The same seed gives the same data.
+
+        Returns:
+            A tensor (n, ...), or (n, T, ...) for T trials. Labelled data come in their own kind of
+            container. A simulation that failed is NaN.
+        """
+        return self._predictor.predict(whole("n", n, 1), conditions, simulator, _seed(seed))
+
+    @in_plain_modes
+    def impute(self, n: int, *, seed: int | None = None) -> Any:
+        """Return n copies of the observation, with its NaN drawn given the observed values.
+
+        This gives a forecast, fills a gap, or draws a hidden state that the simulator returns. It
+        runs no simulation. The first call trains an emulator on the run's own simulations, which
+        this result then keeps. Copy i belongs to row i of `sample((n,), seed=seed)`.
+
+        Returns:
+            The copies, in the shape and the container that `predict` gives.
+        """
+        return self._predictor.impute(whole("n", n, 1), _seed(seed))
+
+    def _predictions(self, given: Any, seed: int) -> Tensor | None:
+        """Return the user's predictions as (n, T, D), or else some that cost no simulation."""
+        if given is None:
+            return self._predictor.without_simulating(seed)
+        return self._predictor.data.from_user(given)
+
+    def _prior_draws(self, n: int, seed: int) -> Tensor | None:
+        """Return n draws from the prior; for a result that lacks it, the run's own, if any."""
+        table = self._state.table.fair(len(self._state.table))
+        free = table.free[table.origin == PRIOR][:n]
+        if self._prior is not None:
+            free = self._prior.sample(n, torch.Generator().manual_seed(seed))
+        return self._state.info.space.to_theta(free) if len(free) else None
+
     def cut(self, fraction: float = 0.3) -> Tensor:
-        """The particles without the `fraction` whose distances have the largest norm."""
+        """Return the particles, less the `fraction` that lie farthest from the observation."""
         if not 0 <= fraction < 1:
             raise ValueError(f"fraction must be at least 0 and below 1, not {fraction!r}.")
         count = max(1, round((1 - fraction) * len(self.particles)))
@@ -259,7 +361,7 @@ class Result:
 
     @in_plain_modes
     def evidence(self, tolerance: Any = None) -> Evidence:
-        """The log density of the observed statistics, blurred by normal noise of sd `tolerance`.
+        """Return the log density of the observed statistics, under normal noise of sd `tolerance`.
 
         The default is the smallest tolerance that the draws support. To compare models, give all
         the same statistics and the same tolerance: a number, or one for each statistic. If the
@@ -287,52 +389,94 @@ class Result:
         return evidence(draws, weighing.kernel, tolerance)
 
     def to_pandas(self, num_samples: int = 10_000, *, seed: int | None = None) -> pd.DataFrame:
-        """Posterior draws, with a column for each parameter."""
+        """Return draws from the posterior as a table, with a column for each parameter."""
         draws = self.sample((num_samples,), seed=seed)
         return pd.DataFrame(draws.numpy(), columns=self.parameter_names)
 
-    def to_arviz(self, num_samples: int = 10_000, *, seed: int | None = None) -> Any:
-        """Posterior draws as one chain, with the observation. "chain" and "draw" gain a "_",
-        and "/" becomes the division slash "∕"."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install 'sbi_sabc[arviz]'.") from error
-        draws = self.to_pandas(num_samples, seed=seed)
-        # ArviZ has axes of these names, behind which a parameter would vanish.
-        safe = {name: f"{name}_" if name in ("chain", "draw") else name for name in draws}
-        # And "/" parts the paths of its tree.
-        safe = {name: new.replace("/", "∕") for name, new in safe.items()}
-        groups: dict[str, Any] = {
-            "posterior": {safe[name]: draws[name].to_numpy()[None] for name in draws},
-            "observed_data": {"x": self._state.info.observation.x[0].numpy()},
-        }
-        return arviz.from_dict(**groups) if arviz.__version__[0] == "0" else arviz.from_dict(groups)
+    @in_plain_modes
+    def to_arviz(
+        self, num_samples: int = 10_000, *, predictions: Any = None, seed: int | None = None
+    ) -> Any:
+        """Return the posterior, the prior, predictions and the observation as ArviZ's container.
+
+        ArviZ reserves the names "chain" and "draw", so they gain a "_". In any name, "/" becomes
+        the division slash "∕".
+
+        Args:
+            num_samples: The number of draws from the posterior and from the prior, as one chain.
+            predictions: What `predict` gives. The default costs no simulation: it is the run's own
+                last simulations from the posterior, or an emulator's draws.
+            seed: The same seed gives the same draws.
+        """
+        arviz_export.import_arviz()  # before any work is done
+        seed = _seed(seed)
+        posterior = self.sample((num_samples,), seed=seed)
+        prior, draws = self._prior_draws(len(posterior), seed), self._predictions(predictions, seed)
+        data = self._predictor.data
+        return arviz_export.inference_data(self.parameter_names, posterior, prior, data, draws)
 
     def plot_history(self) -> "Figure":
-        """Energies, distances, temperatures and acceptance against simulations, or sweeps."""
+        """Draw the annealing's energies, distances, temperatures and acceptance."""
         from sbi_sabc.diagnostics import plots
 
         is_emulated = self._chain is not self._state.chain
         return plots.history(vars(self.history), self.statistic_names, by_sweep=is_emulated)
 
-    def plot_posterior(self, reference: Any = None, true_parameters: Any = None) -> "Figure":
-        """Marginals and pairs, beside `reference` draws and the `true_parameters` if given."""
+    @in_plain_modes
+    def plot_posterior(
+        self,
+        reference: Any = None,
+        true_parameters: Any = None,
+        *,
+        parameters: Sequence[str | int] | str | None = None,
+        prior: bool = False,
+    ) -> "Figure":
+        """Draw the marginals and pairs of up to 12 parameters, or the intervals of more.
+
+        A parameter that spans decades gets a logarithmic axis.
+
+        Args:
+            reference: Draws (n, d) to compare with.
+            true_parameters: A point (d,) to mark.
+            parameters: The names or the numbers of those to draw; by default all.
+            prior: Whether to draw the prior behind the posterior.
+        """
         from sbi_sabc.diagnostics import plots
 
-        samples = {} if reference is None else {"reference": as_parameters(reference, self._labels)}
-        samples["SABC"] = self.sample((10_000,), seed=0)
+        chosen = None if parameters is None else _places(parameters, self.parameter_names)
+        samples = {}
+        if one_of("prior", prior, (True, False)):
+            if (draws := self._prior_draws(50_000, 0)) is None:
+                raise ValueError("This result lacks its prior. Pass prior= to Result.load.")
+            samples["prior"] = draws
+        if reference is not None:
+            samples["reference"] = as_parameters(reference, self._labels)
+        samples["SABC"] = self.sample((20_000,), seed=0)
         truth = None if true_parameters is None else as_parameters(true_parameters, self._labels)
-        return plots.corner(samples, self.parameter_names, truth)
+        return plots.corner(samples, self.parameter_names, truth, chosen)
 
-    def plot_predictive(self) -> "Figure":
-        """Simulations from the posterior beside the observation, and each statistic's score."""
+    @in_plain_modes
+    def plot_predictive(self, predictions: Any = None, *, times: Any = None) -> "Figure":
+        """Draw predictions beside the observation, in the form that suits the data.
+
+        A series is drawn as bands over time, a sample as a histogram, an image as images, and
+        trials against their conditions. Separate quantities get an interval and a score each.
+
+        Args:
+            predictions: What `predict` or `impute` gives. The default costs no simulation: it is
+                the run's own last simulations from the posterior, or an emulator's draws.
+            times: The time of each step of a series, if its labels do not give them.
+        """
         from sbi_sabc.diagnostics import plots
 
-        return plots.predictive(self.misfit)
+        predictor, draws = self._predictor, self._predictions(predictions, 0)
+        return plots.predictive(predictor.data, draws, predictor.structure, self.misfit, times)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write one file, which also serves as a checkpoint. It replaces only an intact result."""
+        """Write one file, which also serves as a checkpoint.
+
+        An existing file is replaced only if it is an intact result or checkpoint.
+        """
         path = Path(path).expanduser()
         if path.exists() and path.stat().st_size:
             files.load(path)
@@ -340,14 +484,17 @@ class Result:
 
     @in_plain_modes
     def _complete(self) -> Finished:
-        """The state with all that is worked out on first use, so that it needs no prior."""
+        """Work out all that needs the prior, and return the state, which then needs none."""
         approximation(self._state, self._state.answer, self._prior)
         own_chain(self._state, self._prior)
         return self._state
 
     @classmethod
     def load(cls, path: str | os.PathLike, prior: Any = None) -> "Result":
-        """Read a saved result or a finished checkpoint. Only a prior with holes is needed."""
+        """Read a saved result or a finished checkpoint.
+
+        The `prior` is needed only if its support has holes inside its bounds.
+        """
         state = files.load(Path(path).expanduser())
         if not isinstance(state, Finished):
             raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
@@ -372,7 +519,25 @@ class Result:
         Result.__init__(self, saved.state, restorer.prior(saved.prior))
 
 
+def _seed(seed: int | None) -> int:
+    """Return the user's seed, or else one from torch's global generator."""
+    return draw_seed() if seed is None else whole("seed", seed, 0)
+
+
+def _places(parameters: Sequence[str | int] | str, names: list[str]) -> list[int]:
+    """Return the places among `names` of parameters that are given by name or by number."""
+    known: dict[Any, int] = {key: i for i, name in enumerate(names) for key in (name, i)}
+    wanted = [parameters] if isinstance(parameters, str | int) else list(parameters)
+    if not wanted or any(key not in known for key in wanted):
+        raise ValueError(
+            f"parameters must list names or numbers of parameters, not {wanted}. The names are "
+            f"{listed(names)}."
+        )
+    return [known[key] for key in wanted]
+
+
 def checked_shape(sample_shape: Any) -> torch.Size:
+    """Return a `sample_shape` as a torch size, or say what is wrong with it."""
     if isinstance(sample_shape, int):
         raise TypeError(f"sample_shape must be a tuple, such as ({sample_shape},).")
     return torch.Size([whole("Each size in sample_shape", size, 0) for size in sample_shape])

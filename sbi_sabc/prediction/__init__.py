@@ -1,0 +1,1 @@
+"""Data from a finished run: posterior predictions, and missing values given the observed ones."""
