@@ -227,7 +227,7 @@ def test_predictions_under_other_conditions():
 @pytest.mark.parametrize("kind", ["sample", "image"])
 def test_samples_and_images_are_drawn_as_such(kind):
     def simulator(theta):
-        ramp = torch.arange(64) / 32 * (kind == "image")
+        ramp = (torch.arange(64) // 8 + torch.arange(64) % 8) / 4 * (kind == "image")
         x = theta[:, :1] + theta[:, 1:] * ramp + torch.randn(len(theta), 64)
         return x.view(-1, 8, 8) if kind == "image" else x
 

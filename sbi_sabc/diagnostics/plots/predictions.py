@@ -48,7 +48,8 @@ def predictive(
         each = [(name, observed[:, i], predicted[..., i]) for i, name in enumerate(data.names)]
         return _in_grid([panels.distribution(*column) for column in each], (4.4, 3))
     statistics = misfit if data.has_statistics and not misfit.table.empty else None
-    if structure.kind in ("sample", "list") and times is None:
+    is_sample = structure.kind in ("sample", "list") and structure.channels <= _MOST_PANELS
+    if is_sample and times is None:
         return _in_grid(_samples(data, structure, draws), (4.4, 3), statistics)
     channels = _channels(data, structure, times)
     if (structure.kind == "image" and not is_series) or len(channels) > _MOST_PANELS:
