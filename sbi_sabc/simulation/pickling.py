@@ -20,9 +20,10 @@ class _Pickler(cloudpickle.Pickler):
             if type(value) is type(os.environ) and value is getattr(os, name, None):
                 return getattr, (os, name)
         # cloudpickle cannot pickle a module that has a class of its own, as msprime has.
-        is_special_module = type(value) is not ModuleType and issubclass(type(value), ModuleType)
-        if is_special_module and sys.modules.get(value.__name__) is value:
-            return import_module, (value.__name__,)
+        if type(value) is not ModuleType and issubclass(type(value), ModuleType):
+            name = value.__name__
+            if sys.modules.get(name) is value:
+                return import_module, (name,)
         try:
             return super().reducer_override(value)
         except NameError:
