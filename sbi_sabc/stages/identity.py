@@ -148,7 +148,7 @@ def raw_output(info: RunInfo, table: Table) -> Tensor | None:
     """Return the simulator's own output (n, ...) in these rows, or None if it was not kept."""
     seen = info.observation
     data_are_raw = info.identity.settings["statistics"] != "fixed"
-    data_are_raw &= seen.by_trial or not (seen.left_out or seen.padded)
+    data_are_raw &= seen.by_trial or not (seen.padded or bool(seen.x.isnan().any()))
     x = table.data if data_are_raw and not table.raw.numel() else table.raw
     return x if x.numel() else None
 
