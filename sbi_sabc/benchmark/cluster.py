@@ -11,6 +11,7 @@ from torch import Tensor
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.calls import Job, Output
+from sbi_sabc.simulation.dispatch import Recorder
 from sbi_sabc.simulation.probe import PROBE_ROWS
 from sbi_sabc.tasks.problems import ObservedTask, get_problem
 
@@ -40,8 +41,8 @@ def waits_of(problem: ObservedTask, function: Callable, budget: int, **options: 
     assert simulator
     run = simulator.run
 
-    def timed(job: Job) -> Output:
-        began, output, rows = time.perf_counter(), run(job), len(job.theta)
+    def timed(job: Job, record: Recorder | None = None) -> Output:
+        began, output, rows = time.perf_counter(), run(job, record), len(job.theta)
         waits.append(Wait(rows, time.perf_counter() - began, job.size == rows <= PROBE_ROWS + 1))
         return output
 
