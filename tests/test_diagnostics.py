@@ -136,3 +136,9 @@ def test_many_parameters_are_all_drawn():
     draws = torch.randn(1_000, 50) * torch.logspace(-2, 3, 50)
     axes = plots.corner({"SABC": draws}, names).axes
     assert [label.get_text() for ax in axes for label in ax.get_yticklabels()] == names
+
+
+def test_the_figure_of_residuals_names_what_fails():
+    figure = plots.residuals(torch.randn(80).cumsum(0) / 4, torch.randn(100, 80), ["memory"])
+    assert [ax.get_title().split()[1] for ax in figure.axes] == ["like", "like", "unlike"]
+    assert figure.axes[2].lines[0].get_ydata()[0] > 0.5

@@ -138,11 +138,25 @@ def test_another_simulator_gets_the_same_parameters(with_gap):
     assert torch.equal(course["level"], found.sample((50,), seed=3)[:, :1].repeat(1, 7))
 
 
+def test_own_statistics_show_a_misfit_that_no_single_value_shows(with_gap):
+    def statistics(x):
+        return {"repeat": x[:, 1] - x[:, 3], "mean": x.nanmean(1)}
+
+    found, _ = with_gap
+    assert found.check(statistics, seed=0).names == []
+    x_o = torch.tensor([0.5, 0.15, NAN, -0.15])  # the two readings should differ by some 0.04
+    assert Result(found._state, found._prior, found._setup, x_o).check(statistics).names == [
+        "repeat"
+    ]
+
+
 def test_bad_requests_are_refused(with_gap):
     found, _ = with_gap
     for call, words in (
         (lambda: found.predict(0), "n must be"),
         (lambda: found.impute(2.5), "n must be"),
+        (lambda: found.check(lambda x: x.mean(1)), "nanmean"),
+        (lambda: found.check(lambda x: x.nanmean()), "for each of the"),
         (lambda: found.predict(5, conditions=[1.0]), "has no conditions"),
         (lambda: found.plot_predictive(torch.zeros(30, 2)), r"shape \(n, 4\)"),
         (lambda: found.plot_predictive(times=[1, 2]), "4 entries"),

@@ -19,6 +19,7 @@ from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import arviz_export, notebook, report
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.modes import in_plain_modes
+from sbi_sabc.prediction.own_statistics import FEWEST_PREDICTIONS
 from sbi_sabc.prediction.predictor import Predictor
 from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.problem.observation import Given
@@ -29,6 +30,7 @@ from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.stages.conclude import approximation
 from sbi_sabc.stages.energies import own_chain
+from sbi_sabc.stages.identity import raw_output
 from sbi_sabc.stages.state import Chain, Finished
 from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedResult
@@ -246,10 +248,7 @@ class Result:
         """
         info, table = self._state.info, self._state.table
         rows, observation = table.fair(len(table)), info.observation
-        is_raw = info.identity.settings["statistics"] != "fixed"
-        is_raw &= observation.by_trial or not (observation.left_out or observation.padded)
-        x = rows.raw if rows.raw.numel() or not is_raw else rows.data
-        if not x.numel():
+        if (x := raw_output(info, rows)) is None:
             raise ValueError(
                 "This run holds no raw simulations: they were too large to keep beside their "
                 "statistics, were dropped to save memory, or it comes from an older file."
@@ -337,6 +336,21 @@ class Result:
             The copies, in the shape and the container that `predict` gives.
         """
         return self._predictor.impute(whole("n", n, 1), _seed(seed))
+
+    @in_plain_modes
+    def check(
+        self, statistics: Callable, num_simulations: int = 200, *, seed: int | None = None
+    ) -> Misfit:
+        """Compare any statistics of the observation with those of predictions, as `misfit` does.
+
+        Args:
+            statistics: A function from data sets (n, ...), or (n, T, ...) for T trials, to (n,),
+                (n, k) or a dictionary of those. All data sets have NaN where the observation has.
+            num_simulations: The number of data sets, which are drawn as by `predict`.
+            seed: The same seed gives the same predictions.
+        """
+        count = whole("num_simulations", num_simulations, FEWEST_PREDICTIONS)
+        return self._predictor.check(statistics, count, _seed(seed))
 
     def _predictions(self, given: Any, seed: int) -> Tensor | None:
         """Return the user's predictions as (n, T, D), or else some that cost no simulation."""
@@ -475,7 +489,8 @@ class Result:
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which also serves as a checkpoint.
 
-        An existing file is replaced only if it is an intact result or checkpoint.
+        An existing file is replaced only if it is an intact result or checkpoint. If a run is
+        writing that file, this raises a RuntimeError.
         """
         path = Path(path).expanduser()
         if path.exists() and path.stat().st_size:
@@ -497,7 +512,10 @@ class Result:
         """
         state = files.load(Path(path).expanduser())
         if not isinstance(state, Finished):
-            raise ValueError(f"The run in {path} has not finished. Rerun its script to resume it.")
+            raise ValueError(
+                f"The run in {path} has not finished. Rerun its script with this path as "
+                "checkpoint= to resume it, or get its simulations with SABC.load."
+            )
         if getattr(state.answer, "approximation", True) is None:
             raise ValueError(f"The run in {path} has no density yet. Rerun its script to fit one.")
         try:

@@ -35,6 +35,7 @@ _FAR_REGRESSORS = 4  # whose terms the network sees one by one, though they are 
 _MOST_PAIRED_PARAMETERS = 12  # up to which the regressions may use their products
 _LARGEST_INPUT = 10.0  # in sds
 _FORMS = 3
+_REACH = 1.1  # times the largest residual among the simulations
 
 
 def _forms(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,6 +52,7 @@ class _MissingValue:
     linear: LinearPrediction
     sides: list[Side]
     far_terms: Tensor  # the terms of `linear` that are of other values than the nearest
+    reach: float  # the largest residual of `linear` that a draw may have
 
 
 @dataclass(frozen=True)
@@ -107,14 +109,26 @@ class Imputer:
         design, size = self._design(free, filled), filled.shape[1]
         for value in self._values:
             place = value.place
-            predicted, features = self._features(value, design)
-            drawn = self._networks[self._group(value)].draw(free, features, generator)
-            if scales.kinds[place] == CONTINUOUS:
-                drawn = scales.continuous_values(predicted + value.linear.sd * drawn, place)
-            filled[:, place] = drawn.clamp(scales.low[place], scales.high[place])
+            drawn, is_wild = self._draw(value, free, design, generator)
+            # The networks' laws have heavy tails, and one wild draw would ruin a mean or an sd.
+            if is_wild.any():
+                drawn[is_wild] = self._draw(value, free[is_wild], design[is_wild], generator)[0]
+            filled[:, place] = drawn
             for i, form in enumerate(_forms(scales.standard(filled[:, place], place))):
                 design[:, i * size + place] = form
         return filled.view(x.shape)
+
+    def _draw(
+        self, value: _MissingValue, free: Tensor, design: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Return a draw (n,) of one value, and where it is further out than any simulation was."""
+        scales, place = self._scales, value.place
+        predicted, features = self._features(value, design)
+        drawn = self._networks[self._group(value)].draw(free, features, generator)
+        if scales.kinds[place] == CONTINUOUS:
+            drawn = scales.continuous_values(predicted + value.linear.sd * drawn, place)
+        drawn = drawn.clamp(scales.low[place], scales.high[place])
+        return drawn, (scales.standard(drawn, place) - predicted).abs() > value.reach
 
     def _group(self, value: _MissingValue) -> tuple[int, int]:
         """Return the channel and the kind of a value. Those that agree in both share a network."""
@@ -142,7 +156,8 @@ class Imputer:
             sides = self._grid.around(place, candidates[:size])
             is_near = torch.isin(linear.columns % size, torch.cat([side.nearest for side in sides]))
             far_terms = ((linear.columns < _FORMS * size) & ~is_near).nonzero()[:_FAR_REGRESSORS, 0]
-            values.append(_MissingValue(place, linear, sides, far_terms))
+            reach = _REACH * float((design[:, place] - linear.terms(design).sum(1)).abs().max())
+            values.append(_MissingValue(place, linear, sides, far_terms, reach))
             candidates[place : _FORMS * size : size] = True
         return values
 

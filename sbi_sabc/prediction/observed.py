@@ -29,6 +29,7 @@ class ObservedData:
         condition_names: (c,).
         checked_names: The names in the misfit check of the observed values, by their places.
         has_statistics: Whether the run saw the user's statistics in the place of these values.
+        is_padded: Whether NaN is padding after the last item, and not a missing value.
     """
 
     values: Tensor
@@ -39,6 +40,7 @@ class ObservedData:
     condition_names: list[str]
     checked_names: dict[int, str]
     has_statistics: bool
+    is_padded: bool
 
     @classmethod
     def of(cls, state: Finished, setup: Setup | None, given: Given | None) -> "ObservedData":
@@ -66,7 +68,17 @@ class ObservedData:
             places = observation.x.flatten().isfinite().nonzero()[:, 0].tolist()
             checked = dict(zip(places, state.predictive.names, strict=False))
         names = setup.settings.statistic_names if setup else list(checked.values())
-        data = cls(x, conditions, shape, layout, None, condition_names, checked, has_statistics)
+        data = cls(
+            x,
+            conditions,
+            shape,
+            layout,
+            None,
+            condition_names,
+            checked,
+            has_statistics,
+            observation.padded,
+        )
         is_named = names and len(names) == data.size and not has_statistics
         if is_named and set(names or ()) != set(data.names):
             return replace(data, given_names=names)

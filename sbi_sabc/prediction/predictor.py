@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import memory, thresholds
+from sbi_sabc.checks.misfit import Misfit
 from sbi_sabc.notices import warn
 from sbi_sabc.prediction import stored
 from sbi_sabc.prediction.calibration import is_calibrated
 from sbi_sabc.prediction.imputer import Imputer
 from sbi_sabc.prediction.observed import ObservedData
+from sbi_sabc.prediction.own_statistics import checked_statistics
 from sbi_sabc.prediction.simulated import AtConditions, numbered, simulate
 from sbi_sabc.problem.conditions import flat_conditions
 from sbi_sabc.problem.observation import Given
@@ -25,7 +27,7 @@ from sbi_sabc.stages.state import Finished
 from sbi_sabc.statistics.scaling import some
 from sbi_sabc.statistics.structure import Structure, find_structure
 
-_FEWEST_ROWS = 20
+_FEWEST_ROWS, _FEWEST_TO_TEST = 20, 300
 _HELD_SHARE, _MOST_HELD = 0.1, 200  # of the rows, on which an imputer is tested
 _MOST_INCOMPLETE = 0.05  # of the rows near the posterior, which may have NaN without a warning
 _CONDITION_SLACK = 0.02  # of the simulated conditions' range, which no draws fill to its ends
@@ -57,6 +59,22 @@ class Predictor:
 
     def predict(self, n: int, conditions: Any, function: Callable | None, seed: int) -> Any:
         """Return n predictions in the user's container, as `Result.predict` describes."""
+        draws, described = self._predicted(n, conditions, function, seed)
+        return described.for_user(draws)
+
+    def check(self, statistics: Callable, n: int, seed: int) -> Misfit:
+        """Compare the `statistics` of the observation with those of n predictions."""
+        if not callable(statistics):
+            raise TypeError(f"statistics must be a function, not {type(statistics).__name__}.")
+        draws, described = self._predicted(n, None, None, seed)
+        if described.layout != self.data.layout:  # the simulator may order its labels otherwise
+            draws = self.data.from_user(described.for_user(draws))
+        return checked_statistics(statistics, self.data, draws)
+
+    def _predicted(
+        self, n: int, conditions: Any, function: Callable | None, seed: int
+    ) -> tuple[Tensor, ObservedData]:
+        """Return predictions (n, T, D), and a description with their shape and labels."""
         data, about = self.data, self._state.info.observation.conditions
         rows = data.conditions if conditions is None else self._read_conditions(conditions)
         if rows is not None and not rows.isfinite().all():
@@ -73,7 +91,7 @@ class Predictor:
             simulator = simulator.of(function) if simulator else Simulator(function)
         theta = self._posterior.sample((n,), seed=seed)
         if simulator is None:
-            return data.for_user(self._emulated(theta, rows, seed))
+            return self._emulated(theta, rows, seed), data
 
         if about and rows is not None:
             simulator = simulator.of(AtConditions(simulator.function, rows, about))
@@ -84,12 +102,12 @@ class Predictor:
         x, found = simulate(simulator, convention if is_known else None, theta, nth_seed(seed, 1))
         if not (is_known or (found.layout is None and (found.shape or []) == data.shape)):
             data = replace(data, shape=found.shape or [], layout=found.layout)
-        return data.for_user(x.reshape(n, trials, -1))
+        return x.reshape(n, trials, -1), data
 
     def impute(self, n: int, seed: int) -> Any:
         """Return n completed observations in the user's container, as `Result.impute` describes."""
         data, observation = self.data, self._state.info.observation
-        if observation.padded:
+        if data.is_padded:
             raise ValueError(
                 "NaN in this observation is padding after its last trial, as in the simulations, "
                 "so no value is missing. For new data, use predict(n)."
@@ -136,7 +154,7 @@ class Predictor:
     @cached_property
     def structure(self) -> Structure:
         """What kind of data one trial is, as far as the stored simulations show."""
-        if self._state.info.observation.padded:
+        if self.data.is_padded:
             length = self.data.shape[0]
             return Structure("sample", length, self.data.size // length)
         try:
@@ -170,7 +188,7 @@ class Predictor:
     def _emulated(self, theta: Tensor, conditions: Tensor | None, seed: int) -> Tensor:
         """Return an emulator's trials (n, T, D) at each θ (n, d), under the `conditions` (T, c)."""
         state, data = self._state, self.data
-        if state.info.observation.padded:
+        if data.is_padded:
             raise stored.NoRawData(
                 "An emulator cannot draw data of varying length. Pass simulator= to predict."
             )
@@ -180,11 +198,13 @@ class Predictor:
             _warn_of_extrapolation(conditions, rows.data[:, : conditions.shape[1]])
             trials = torch.cat([conditions, trials[:1].expand(len(conditions), -1)], 1)
         emulator = state.answer.emulator
-        is_whole = emulator is not None and stored.data_are_raw(state)
-        if is_whole and emulator is not None:
-            is_whole = emulator.view.covers(rows.data)
-            is_whole &= emulator.view.places(trials.shape[1]) is not None
-        if emulator is None or not is_whole:  # with nothing observed, imputing is predicting
+        if (
+            emulator is None
+            or state.table.raw.numel()  # it has learned statistics, or data with gaps
+            or not emulator.view.covers(rows.data)
+            or emulator.view.places(trials.shape[1]) is None
+        ):
+            # With nothing observed, to impute is to predict.
             return self._filled(theta, trials, seed)[..., -data.size :].to(data.values)
 
         generator = torch.Generator().manual_seed(nth_seed(seed, 1))
@@ -245,7 +265,7 @@ class Predictor:
         with seeded(), torch.inference_mode(False):
             pattern = missing.view(rows.data.shape[1:])
             imputer = Imputer(rows[~is_held], self._state.info.space, pattern, generator)
-        is_tested = len(rows) >= thresholds.FEWEST_TO_JUDGE
+        is_tested = len(rows) >= _FEWEST_TO_TEST
         if not (is_tested and is_calibrated(imputer, rows[is_held], missing, generator)):
             concerns.append(
                 "The drawn values may be off: their emulator has too few simulations to learn "

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.simulation.table import Table
+from sbi_sabc.stages.identity import raw_output
 from sbi_sabc.stages.state import Finished
 
 _FEWEST_NEAR, _LEAST_NEAR_SHARE = 1_000, 0.25  # rows to learn from, however narrow the posterior
@@ -25,19 +26,10 @@ class NoRawData(ValueError):
     """The run did not keep the simulations that a prediction has to learn from."""
 
 
-def data_are_raw(state: Finished) -> bool:
-    """Return whether the table's `data` are the simulator's whole output."""
-    observation = state.info.observation
-    has_gaps = observation.padded or bool(observation.x.isnan().any())
-    is_reduced = state.info.identity.settings["statistics"] == "fixed"
-    return not is_reduced and (observation.by_trial or not has_gaps)
-
-
 def whole_rows(state: Finished, rows: Table) -> Table:
     """Return those of the run's `rows` that did not fail, with one whole trial as `data` each."""
     rows = rows[~rows.failed]
-    x = rows.data if data_are_raw(state) else rows.raw
-    if not x.numel():
+    if (x := raw_output(state.info, rows)) is None:
         raise NoRawData(
             "This run holds no raw simulations to learn from. They are kept beside statistics or "
             f"gaps only if the budget has at most {thresholds.TABLE_NUMBERS // 2:,} numbers in "

@@ -2,8 +2,9 @@
 
 from sbi_sabc.diagnostics.plots.annealing import history
 from sbi_sabc.diagnostics.plots.models import probabilities
+from sbi_sabc.diagnostics.plots.one_step import residuals
 from sbi_sabc.diagnostics.plots.parameters import corner
 from sbi_sabc.diagnostics.plots.picture import Picture
 from sbi_sabc.diagnostics.plots.predictions import predictive
 
-__all__ = ["Picture", "corner", "history", "predictive", "probabilities"]
+__all__ = ["Picture", "corner", "history", "predictive", "probabilities", "residuals"]
