@@ -4,6 +4,7 @@ NaN stands for a value that was not observed, or for a simulation that failed.
 """
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -38,7 +39,7 @@ def _bands(ax: Axes, at: np.ndarray, quantiles: np.ndarray, step: bool = False) 
         if len(at) == 1:
             ax.vlines(at, low, high, color=_COLOUR, alpha=alpha, lw=14, label=label)
             continue
-        steps = "post" if step else None
+        steps: Literal["post"] | None = "post" if step else None
         ax.fill_between(at, low, high, step=steps, color=_COLOUR, alpha=alpha, lw=0, label=label)
     ax.spines[["top", "right"]].set_visible(False)
 

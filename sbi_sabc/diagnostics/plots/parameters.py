@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,8 @@ class _Range:
         low, high = ends.min(), ends.max()
         if PRIOR in draws:
             reach = _PRIOR_REACH * max(high - low, is_whole)
-            wide = forth(np.quantile(draws[PRIOR], [0.002, 0.998]).clip(1e-300 if is_log else None))
+            floor = 1e-300 if is_log else -np.inf
+            wide = forth(np.quantile(draws[PRIOR], [0.002, 0.998]).clip(floor))
             low, high = wide[0].clip(low - reach, low), wide[1].clip(high, high + reach)
         is_whole &= not is_log
         margin = 0.04 * (high - low) + (0.5 if is_whole or high == low else 0)
@@ -136,7 +137,7 @@ def _pairs(
     side = min(max(2.1 * d, 5.5), 15)
     figure = Picture((side, side if d > 1 else 3.5), layout="constrained")
     grid = figure.add_gridspec(d, d)
-    for i, j in zip(*np.tril_indices(d), strict=True):
+    for j, i in combinations_with_replacement(range(d), 2):
         ax = figure.add_subplot(grid[i, j])
         ranges[j].apply(ax, "x")
         ax.set(xlabel=names[j] if i == d - 1 else None)

@@ -105,13 +105,13 @@ def _by_conditions(data: ObservedData, observed: np.ndarray, predicted: np.ndarr
     """Return a panel for each number of a trial and each condition that varies."""
     assert data.conditions is not None
     conditions = data.conditions.double().numpy()
-    varying = np.flatnonzero(np.ptp(conditions, axis=0) > 0) if len(conditions) > 1 else []
+    varying = np.flatnonzero(np.ptp(conditions, axis=0) > 0).tolist()
     return [
         panels.trials(
             name, observed[:, i], predicted[..., i], data.condition_names[j], conditions[:, j]
         )
         for i, name in enumerate(data.names)
-        for j in (varying if len(varying) else [0])
+        for j in varying or [0]
     ]
 
 
@@ -147,7 +147,7 @@ def _in_grid(
     if statistics:
         top, bottom = figure.subfigures(2, height_ratios=[height, 4], squeeze=False)[:, 0]
         _draw_columns(bottom, statistics)
-    handles = {}
+    handles: dict[str, Any] = {}
     for number, draw in enumerate(drawings):
         draw(ax := top.add_subplot(rows, columns, number + 1))
         handles |= {label: art for art, label in zip(*ax.get_legend_handles_labels(), strict=True)}
