@@ -8,10 +8,10 @@ import sbi_sabc
 
 PACKAGE = Path(sbi_sabc.__file__).parent
 ORDER = (
-    "old_names notices modes thresholds atomic memory threads compiling annealing simulation "
-    "priors statistics densities weighting emulation checks problem stages amortised storage "
-    "runs prediction diagnostics arguments posterior estimator likelihood inference models tasks "
-    "comparison benchmark cli __main__"
+    "notices modes thresholds atomic memory threads compiling annealing simulation "
+    "priors statistics densities sampling uncertainty weighting emulation checks problem stages "
+    "amortised storage runs prediction diagnostics arguments posterior estimator likelihood "
+    "inference models tasks comparison benchmark cli __main__"
 ).split()
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
