@@ -1,0 +1,48 @@
+"""The posteriors of an emulator's single members, beside that of their geometric mean.
+
+Each member has learned from half of the simulations. The mean of their posteriors is wider than the
+geometric one by just its error, so it is the posterior that includes its own error.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+# A member may favour a point by at most so many nats more than it does the usual one. That follows
+# a shift of two sds, but not a false mode that one member has where all others have none.
+_MOST_FAVOUR = 6.0
+_LARGEST_GAP = 1e3  # so that points of density zero leave a weighted mean finite
+
+
+@dataclass(frozen=True)
+class MemberPosteriors:
+    """The constants (M, ..., 1) that normalise each member's posterior."""
+
+    usual_gaps: Tensor
+    log_masses: Tensor
+
+    @classmethod
+    def of(cls, log_densities: Tensor, weights: Tensor) -> "MemberPosteriors":
+        """Estimate them from draws.
+
+        Args:
+            log_densities: (M, ..., n), each member's log density at the draws.
+            weights: (..., n), the draws' weights under the geometric mean. They sum to one.
+        """
+        gaps = _gaps(log_densities)
+        usual = (gaps * weights).sum(-1, keepdim=True)
+        favours = (gaps - usual).clamp_max(_MOST_FAVOUR)
+        return cls(usual, (favours + weights.log()).logsumexp(-1, keepdim=True))
+
+    def __getitem__(self, which: Tensor) -> "MemberPosteriors":
+        """Return the constants for these observations of a batch."""
+        return MemberPosteriors(self.usual_gaps[:, which], self.log_masses[:, which])
+
+    def ratios(self, log_densities: Tensor) -> Tensor:
+        """Return each member's normalised density (M, ..., n) over that of the geometric mean."""
+        favours = (_gaps(log_densities) - self.usual_gaps).clamp_max(_MOST_FAVOUR)
+        return (favours - self.log_masses).exp()
+
+
+def _gaps(log_densities: Tensor) -> Tensor:
+    return (log_densities - log_densities.mean(0)).clamp(-_LARGEST_GAP, _LARGEST_GAP)
