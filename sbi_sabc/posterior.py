@@ -18,10 +18,11 @@ from sbi_sabc import memory
 from sbi_sabc.arguments import ignore, replacements
 from sbi_sabc.diagnostics.result import Result, checked_shape
 from sbi_sabc.modes import in_plain_modes
-from sbi_sabc.notices import warn
+from sbi_sabc.notices import ignoring_warnings, warn
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.settings import Limits, checked_device, one_of
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.precision import first_limits, next_limits
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.containers import as_parameters
@@ -30,6 +31,7 @@ from sbi_sabc.storage import files, restoring
 from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
 from sbi_sabc.storage.version_2 import Upgrade
 
+_FALSE_ALARMS = 0.02  # the share of fitting observations that the misfit check may name
 _FEWEST_BATCH_NUMBERS = 32  # each observation of a batch has a digest and a normaliser too
 
 
@@ -84,14 +86,31 @@ class SABCPosterior(NeuralPosterior):
     def _result(
         self, x: Any, seed: int | None = None, show: bool = True, limits: Limits | None = None
     ) -> Result:
+        """Return the result for `x`, and raise its warnings if it is new.
+
+        Args:
+            x: The observation.
+            seed: For a new run, unless the user has given one.
+            show: Whether a progress bar may be shown.
+            limits: Those to extend a finished run to.
+        """
         x, setup = self._observation(x), self._runs.setup
-        if limits is None and (state := self._runs.finished(x)):
-            return Result(state, setup.prior, setup)
+        state, cap = self._runs.finished(x), limits or setup.settings.limits
+        if state and limits and limits.precision is None:
+            leg: Limits | None = limits
+        else:
+            leg = next_limits(state, cap) if state else first_limits(cap)
+        if state and leg is None:
+            return Result(state, setup.prior, setup, x)
         if setup.settings.seed is not None:
             seed = setup.settings.seed
-        seed, limits = draw_seed() if seed is None else seed, limits or setup.settings.limits
-        state = self._runs.complete(x, seed, limits, show and self._shows_progress)
-        result = Result(state, setup.prior, setup)
+        seed = draw_seed() if seed is None else seed
+        while leg:
+            state = self._runs.complete(x, seed, leg, show and self._shows_progress)
+            following = next_limits(state, cap)
+            leg = following if following != leg else None
+        assert state
+        result = Result(state, setup.prior, setup, x)
         for message in result.warnings:
             warn(message)
         return result
@@ -104,15 +123,20 @@ class SABCPosterior(NeuralPosterior):
         *,
         max_sweeps: int | None = None,
         max_time: float | None = None,
+        precision: float | None = None,
         conditions: Any = None,
     ) -> Result:
-        """Continue the run for `x` up to these limits, which count from its very start."""
+        """Continue the run for `x` up to these limits, which count from its very start.
+
+        With `precision`, it ends as soon as every mean's error is under so many posterior sds.
+        """
         if isinstance(self._runs, EmulatorCache):
             raise ValueError(
                 "Extending a run needs a simulator. Give SABC a simulator=, or append simulations "
                 "drawn from this posterior and train again."
             )
-        limits = Limits.checked(num_simulations, max_sweeps, max_time)
+        limits = Limits.checked(num_simulations, max_sweeps, max_time, precision)
+        self._runs.setup.settings.require_a_stated_error(limits)
         x = self._observation(x, conditions)
         spent = self._result(x).num_simulations
         if limits.num_simulations < spent:
@@ -160,11 +184,30 @@ class SABCPosterior(NeuralPosterior):
             return torch.stack([self.sample(sample_shape, z, show_progress_bars) for z in each], -2)
         runs, rows, shape = self._runs, self._runs.batch(x), checked_shape(sample_shape)
         self._require_memory(max(shape.numel(), _FEWEST_BATCH_NUMBERS) * len(rows))
-        if isinstance(runs, EmulatorCache) and (batch := runs.batched(rows)) is not None:
-            draws = runs.sample(batch, shape.numel())
+        is_many = len(rows) > 1  # one observation gets the effort of `sample`
+        if (
+            is_many
+            and isinstance(runs, EmulatorCache)
+            and (batch := runs.batched(rows)) is not None
+        ):
+            draws, misfits = runs.sample(batch, shape.numel())
+            for i, result in self._results_of_misfits(rows, misfits).items():
+                draws[:, i] = result.sample((shape.numel(),), seed=runs.next_seed())
             return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
         with self._expecting(rows):
             return torch.stack([self.sample(shape, row, show_progress_bars) for row in rows], -2)
+
+    def _results_of_misfits(self, rows: Tensor, misfits: Tensor) -> dict[int, Result]:
+        """Return a result for each observation of a batch that is marked, and warn once."""
+        with ignoring_warnings():
+            results = {i: self._result(rows[i]) for i in misfits.nonzero()[:, 0].tolist()}
+        count = sum(result._verdict.is_misfit for result in results.values())
+        if count > _FALSE_ALARMS * len(rows):
+            warn(
+                f"{count:,} of {len(rows):,} observations are outside the appended simulations' "
+                "reach, or the model does not fit them. posterior.result(x) tells more of each."
+            )
+        return results
 
     def _require_memory(self, draws: int) -> None:
         """Before any simulation is spent."""
@@ -194,14 +237,11 @@ class SABCPosterior(NeuralPosterior):
         ignore("log_prob", neural, self._noticed)
         runs, given = self._runs, self._observation(x, conditions)
         theta = torch.atleast_2d(as_parameters(theta, runs.setup.parameter_labels))
-        if (
-            isinstance(runs, EmulatorCache)
-            and not track_gradients
-            and runs.was_batched(row := runs.arranged(given))
-        ):
-            flat = theta.reshape(-1, 1, theta.shape[-1])
-            log_prob = runs.log_prob(observation.flattened(row)[None], flat)
-            return log_prob.view(theta.shape[:-1]).to(self._device)
+        if isinstance(runs, EmulatorCache) and not (track_gradients or runs.finished(given)):
+            row = observation.flattened(runs.arranged(given))[None]
+            stored = runs.stored_log_prob(row, theta.reshape(-1, 1, theta.shape[-1]))
+            if stored is not None:
+                return stored.view(theta.shape[:-1]).to(self._device)
         result = self._result(given)
         with torch.set_grad_enabled(track_gradients):
             return result.log_prob(theta).to(self._device)
@@ -235,7 +275,10 @@ class SABCPosterior(NeuralPosterior):
             and isinstance(runs, EmulatorCache)
             and (batch := runs.batched(rows)) is not None
         ):
-            return runs.log_prob(batch, theta.detach()).to(self._device)
+            log_prob, misfits = runs.log_prob(batch, theta.detach())
+            for i, result in self._results_of_misfits(rows, misfits).items():
+                log_prob[:, i] = result.log_prob(theta[:, i].detach().cpu())
+            return log_prob.to(self._device)
         with self._expecting(rows if conditions is None else []):
             each = [
                 self.log_prob(theta[:, i], row, track_gradients=track_gradients)

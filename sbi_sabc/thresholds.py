@@ -56,17 +56,18 @@ WIDE_SHARE = 0.15
 ABC_PROPOSAL = (0.45, 0.45, 0.1)
 # Of ABC's usual sample size, while the weights only have to place a proposal; and the share and
 # width of a broad kernel beside it, since a faint mode may have no draw in the narrow one yet.
-ABC_SCOUTING, BROAD_SHARE, BROAD_WIDTH = 0.25, 0.15, 4.0
+ABC_PROPOSAL_SIZE, BROAD_SHARE, BROAD_WIDTH = 0.25, 0.15, 4.0
 # When a proposal moves by fewer nats than this for each √parameter, and the members differ by fewer
 # than this for each parameter, further fits would only repeat it.
 SETTLED_NATS, SETTLED_DISAGREEMENT = 0.2, 0.05
-SCOUTING_PARTICLES, FINAL_PARTICLES = 600, 2_000
+PROPOSAL_PARTICLES, FINAL_PARTICLES = 600, 2_000
 
 # --- The emulator --------------------------------------------------------------------------------
 
 # Members and steps at 1,000 rows. More steps overfit, and more members add little but time.
-SCOUTS, SCOUTING_STEPS = 2, 130
-FINAL_MEMBERS, FINAL_STEPS = 3, 300
+QUICK_MEMBERS, SCOUTING_STEPS = 2, 130
+# The last training has six members, each on half of the rows.
+FINAL_STEPS = 220
 # Times as many for an emulator of prior draws alone, which has far more to learn.
 WHOLE_PRIOR_STEPS = 4
 # Rows beyond this radius from the latest round, in its sds, weigh less, and together at most this
@@ -108,8 +109,6 @@ FEWEST_TO_ELIMINATE = 600
 HOPELESS_NATS = 0.25
 # Nats for the whole observation by which the autoregressive design must beat a cheaper one.
 DEAR_LEAD = 0.05
-# A design whose held-out log density is within so many nats of the winner's is its rival.
-TIE_NATS = 0.1
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 
@@ -132,22 +131,21 @@ ENERGY_PARTICLES, ENERGY_SWEEPS, MOST_ENERGIES = 400, 150, 256
 # as many particles as leave it so many sweeps: three or four for each of 10 to 20 temperatures.
 TEMPERED_BUDGET, TEMPERED_SHARE, TEMPERED_SWEEPS = 30_000, 0.7, 60
 # Effective sizes of the exact weights: to place a proposal, to be the answer in the place of an
-# emulator that is in doubt, and to be it in any case.
-EXACT_TO_AIM, EXACT_IF_IN_DOUBT, EXACT_SIZE = 100, 150, 1_000
+# emulator whose error is larger, and to be it with no emulator tried.
+EXACT_TO_AIM, FEWEST_EXACT, EXACT_SIZE = 100, 150, 1_000
 # Once this share of the rounds' draws is effective, further fits would only repeat the proposal.
 EXACT_SETTLED = 0.3
 
 # --- The verdict ---------------------------------------------------------------------------------
 
-# Nats between the members' posteriors, for each √parameter, beyond which the answer is unsettled.
-MOST_DISAGREEMENT = 0.12
-# Times as many with trials. There the members differ by independent noise, which their mean lacks.
-TRIAL_LEEWAY = 2.0
-# Times as many if fewer appended rows than this lie where the posterior is. The members then bridge
-# the gap between rows in much the same way, so their differences show only a part of their error.
-GAP_LEEWAY, FEWEST_NEARBY = 0.5, 3
-# Nats by which the held-out score may trail that of the training rows.
-MOST_OPTIMISM = 0.3
+# A result warns if the standard error of a mean passes this many posterior sds, so that twice it
+# passes half an sd; or if that of an sd passes this share of it.
+MOST_ERROR, MOST_SD_ERROR = 0.25, 0.175
+# The standard error over the members' spread, for an emulator whose members share most of their
+# rows. Such members miss the noise of the table.
+SHARED_ROWS_FACTOR = 1.5
+# More simulations have stopped helping if so many times as many left the error as large.
+FRUITLESS_GROWTH = 3.0
 # Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.
 MOST_LOST = 0.3
 # Sds by which a feature of real simulations may differ from the emulator's draws, beyond chance:
@@ -155,25 +153,10 @@ MOST_LOST = 0.3
 PLAIN_MISMATCH, MOST_MISMATCH = 0.05, 0.4
 # The share of an emulator's noise that may be its error: it widens a posterior by 5% or more.
 MOST_UNEXPLAINED = 0.1
-# Times the members' limit by which the posterior of an unlike design may differ. Two designs differ
-# by twice what each does from their middle, and the divergence is about quadratic.
-RIVAL_LEEWAY = 4.0
-# With fewer rows, too few are held out for any of these checks to fail.
-FEWEST_TO_JUDGE = 150
-# A lower power means that the emulator was far too sure, and that widening it is a rough cure.
-LOWEST_POWER = 0.45
 # The share of a variance that ABC's tolerance may add: about 20% in the sd.
 MOST_EXCESS_VARIANCE = 0.3
 # Weights are poor below this size; ABC's also below the second, if their tail index passes 0.7.
 FEWEST_EFFECTIVE, HEAVY_TAIL_MATTERS_BELOW, MOST_PARETO_K = 100, 300, 0.7
-# An error in one trial's likelihood counts once for each trial. At this many rows a trial it is
-# about a tenth of a posterior sd; at half as many the run warns.
-ROWS_PER_TRIAL = 100
-
-
-def most_disagreement(f: int, trials: int = 1) -> float:
-    """In nats, for f free coordinates."""
-    return MOST_DISAGREEMENT * f**0.5 * (TRIAL_LEEWAY if trials > 1 else 1)
 
 
 def tail_nats(f: int) -> float:

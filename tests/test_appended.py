@@ -2,11 +2,10 @@
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, noisy, result, sabc
+from helpers import PRIOR, X_O, assert_moments, assert_right, noisy, result, sabc
 from matplotlib import pyplot
 from sbi.analysis import plot_summary
 from sbi.diagnostics import check_sbc, run_sbc, run_tarp
@@ -17,7 +16,6 @@ from torch.distributions import Normal
 
 from sbi_sabc import SABC, Result, SABCWarning
 from sbi_sabc.comparison.baselines import NoTracker
-from sbi_sabc.diagnostics.verdict import Verdict
 
 
 def squares(theta):
@@ -47,7 +45,7 @@ def test_appended_rows_alone_give_the_posterior(trained):
     assert_moments(posterior.sample((10_000,)))
     assert float(posterior.log_prob(X_O)) == pytest.approx(2.77, abs=0.15)
     found = posterior.result()
-    assert found.num_simulations == 0 and "looks sound" in str(found).splitlines()[0]
+    assert found.num_simulations == 0 and "Means are good to" in str(found).splitlines()[0]
     found.save("run.sabc")
     assert str(Result.load("run.sabc")) == str(found)
 
@@ -77,7 +75,11 @@ def test_sbis_calibration_checks_pass(bent):
     assert (coverage - level).abs().max() < bound
     coverage, level = run_tarp(theta, x / 4, bent, num_posterior_samples=200)  # wrong posteriors
     assert (coverage - level).abs().max() > bound
-    ranks, _ = run_sbc(theta, x, bent, num_posterior_samples=200, reduce_fns=bent.log_prob)
+
+    def log_prob(draws, observation):
+        return bent.log_prob_batched(draws.view(-1, 1, 2), observation)[:, 0]
+
+    ranks, _ = run_sbc(theta, x, bent, num_posterior_samples=200, reduce_fns=log_prob)
     assert abs(ranks.mean() - 100) < 4 * 58 / 200**0.5
 
 
@@ -89,17 +91,27 @@ def test_an_observation_out_of_reach_warns(trained):
         posterior.sample_batched((1,), torch.tensor([[0.0, 0], [0, 3.5]]))
 
 
-def test_emulators_must_agree_better_between_the_rows(trained):
-    def verdict(posterior):
-        state = (found := posterior.result(X_O))._state
-        emulation = replace(state.answer.emulation, disagreement=0.13)  # the usual limit is 0.17
-        state = replace(state, answer=replace(state.answer, emulation=emulation))
-        return Verdict(state, found.misfit).sentence
-
-    assert "looks sound" in verdict(trained[0].build_posterior())
+def test_a_posterior_between_the_rows_of_a_linear_model_is_right():
     sharp = trainer(lambda theta: theta + 1e-3 * torch.randn_like(theta)).build_posterior()
-    assert "best drawn from this posterior" in verdict(sharp)
     assert not sharp.result(X_O).warnings
+    assert_right(sharp.sample((10_000,), X_O), 0, 1e-3)
+
+
+def test_a_posterior_between_the_rows_of_a_curved_model_warns():
+    sharp = trainer(lambda theta: (3 * theta).sin() + theta + 1e-4 * torch.randn_like(theta), 300)
+    with pytest.warns(SABCWarning, match="best drawn from this posterior"):
+        sharp.sample((1,), torch.tensor([2.2, 2.2]))
+
+
+def test_a_density_does_not_depend_on_the_calls_before():
+    x, theta = torch.tensor([[0.5, 0.0], [0.0, 1.0]]), torch.tensor([[0.4, 0.0], [0.1, 1.0]])
+    fresh, used = (trainer(n=500).build_posterior() for _ in range(2))
+    used.sample_batched((10,), x)
+    assert torch.equal(used.log_prob(theta, x[0]), fresh.log_prob(theta, x[0]))
+    tracked = used.log_prob(theta, x[0], track_gradients=True)
+    assert torch.equal(tracked.detach(), fresh.log_prob(theta, x[0]))
+    used.log_prob_batched(theta[:1], x[:1])
+    assert torch.equal(used.log_prob_batched(theta, x), fresh.log_prob_batched(theta, x))
 
 
 def test_trials_and_gaps_need_no_simulator(trained):

@@ -103,3 +103,11 @@ def test_a_table_with_one_noise_draw_is_named_and_left_out_of_a_run():
         inference = sabc(num_simulations=1_000).append_simulations(theta, theta + 0.05)
     with pytest.warns(SABCWarning, match="no noise of their own, so they are left out"):
         assert_right(inference.sample((5_000,), X_O))
+
+
+def test_a_table_with_one_noise_draw_is_not_called_a_misfit():
+    theta = PRIOR.sample((500,))
+    with pytest.warns(SABCWarning, match="no noise of their own"):
+        inference = SABC(PRIOR, seed=0).append_simulations(theta, theta + 0.05)
+        found = inference.build_posterior().result(X_O)
+    assert len(found.warnings) == 1 and "no noise of their own" in found.warnings[0]

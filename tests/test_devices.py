@@ -71,8 +71,7 @@ def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run, monkeypatch):
             "ROUND_ENDS": (0.3, 1),
         }.items():
             monkeypatch.setattr(thresholds, name, value)
-        monkeypatch.setattr("sbi_sabc.emulation.recurrent._MORE_MEMBERS", 3)
-        monkeypatch.setattr("sbi_sabc.emulation.sampling._DEAR_VALUES", 0)
+        monkeypatch.setattr("sbi_sabc.emulation.target._SEQUENTIAL_VALUES", 0)
     assert on_device(run, "cuda", 2_000)["right"]
     least = 0.05 if run == "known_noise" else 0.2  # that one trains no network
     assert gpu.operations[True] > least * sum(gpu.operations.values())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import distributions as td
 
 from sbi_sabc import SABCWarning
-from sbi_sabc.emulation.tempering import temper
+from sbi_sabc.sampling.particles import temper
 from sbi_sabc.simulation.table import PRIOR as FROM_PRIOR
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.tasks.problems import get_problem

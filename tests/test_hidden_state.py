@@ -1,6 +1,5 @@
 """The autoregressive emulator, and the tests of an emulator against the simulator."""
 
-import copy
 import json
 import math
 from dataclasses import replace
@@ -110,11 +109,12 @@ def test_the_verdict_has_four_states():
         answer = replace(state.answer, emulation=replace(state.answer.emulation, **changes))
         return Verdict(replace(state, answer=answer), found.misfit)
 
-    assert "matches the simulator" in verdict().sentence
-    for changes in ({"is_summarised": True}, {"mismatch": 0.2}):
-        assert "may be wider" in verdict(**changes).sentence and not verdict(**changes).warnings
-    for changes in ({"unexplained": 0.3}, {"mismatch": 0.6}, {"rivalry": 2.0}):
+    for changes in ({}, {"is_summarised": True}, {"mismatch": 0.2}):
+        assert verdict(**changes).sentence.startswith("Means are good to")
+        assert not verdict(**changes).warnings
+    for changes in ({"unexplained": 0.3}, {"mismatch": 0.6}):
         assert "unsettled" in verdict(**changes).warnings[0]
+    assert "may be too wide" in verdict(lost=float("nan")).warnings[0]
     with pytest.warns(SABCWarning, match="does not fit: "):
         result(x=[50.0, 50.0], num_simulations=500)
 
@@ -164,18 +164,15 @@ def test_a_checkpoint_whose_emulator_is_retired_resumes():
     assert simulator.rows < 7_000
 
 
-def test_a_steady_rival_answers_in_the_place_of_members_that_disagree(monkeypatch):
+def test_a_member_that_is_far_off_shows_in_the_error(monkeypatch):
     plain = Candidate.fitted
 
     def shaken(candidate):
-        """One member is far off, and the true emulator is its rival."""
-        monkeypatch.setattr(Candidate, "fitted", plain)
         fitted = plain(candidate)
-        broken = copy.deepcopy(fitted.emulator)
-        broken.factors[0].regression.network.last[0, :2, -1] += 3
-        return replace(fitted, emulator=broken, rival=fitted.emulator)
+        fitted.emulator.factors[0].regression.network.last[0, :2, -1] += 1.5
+        return fitted
 
     monkeypatch.setattr(Candidate, "fitted", shaken)
-    with pytest.warns(SABCWarning, match="another design"):
-        found = result(num_simulations=2_000)
-    assert_moments(found.sample((10_000,)), size=150)
+    with pytest.warns(SABCWarning, match="its error is large"):
+        summary = result(num_simulations=2_000).summary()
+    assert (summary["mean"].abs() < 2 * summary["error"]).all()

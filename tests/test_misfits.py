@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import PRIOR, assert_moments, noisy, result
+from helpers import PRIOR, assert_moments, assert_right, noisy, result
 from torch import distributions as td
 
 from sbi_sabc import SABC, Result, SABCWarning
@@ -52,6 +52,15 @@ def test_outliers_are_left_out_without_a_simulator():
     inference = SABC(WIDE, seed=0, show_progress_bars=False).append_simulations(theta, line(theta))
     with pytest.warns(SABCWarning, match=r"cannot match x\[3\], x\[17\]"):
         assert_moments(inference.sample((10_000,), x), *least_squares(x, kept), size=150)
+
+
+def test_a_batch_leaves_out_what_one_observation_does():
+    (x, kept), theta = with_outliers(), WIDE.sample((3_000,))
+    inference = SABC(WIDE, seed=0, show_progress_bars=False).append_simulations(theta, line(theta))
+    batch = torch.stack([line(torch.zeros(1, 2))[0], x])
+    with pytest.warns(SABCWarning, match="1 of 2 observations"):
+        draws = inference.build_posterior().sample_batched((4_000,), batch)
+    assert_right(draws[:, 1], *least_squares(x, kept))
 
 
 def test_a_variance_that_is_too_large_is_left_out():

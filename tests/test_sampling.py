@@ -1,6 +1,7 @@
 """Sampling under a likelihood that is known, so that only the sampler can be at fault."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,19 +11,22 @@ from torch import distributions as td
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.proposal import are_worthwhile
 from sbi_sabc.diagnostics.verdict import Verdict
-from sbi_sabc.emulation import sampling
-from sbi_sabc.emulation.importance import Source, WeightedDraws
+from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.sampling import sampler
+from sbi_sabc.sampling.importance import ImportanceSampler
+from sbi_sabc.sampling.starts import Start
 from sbi_sabc.tasks.task import box
 
 
 def drawn(log_likelihood, dimensions, seed):
     prior = Prior(box([-3.0] * dimensions, [3.0] * dimensions))
-    target = sampling.TemperedPosterior(
+    target = EmulatedPosterior(
         prior, lambda free, which=None: log_likelihood(free.double())[None], 1.0, "cpu"
     )
-    start, generator = sampling.InitialDensity(prior, []), torch.Generator().manual_seed(seed)
-    return sampling.draw(target, start, 3, generator)[0]
+    effort, generator = target.effort_for_the_answer(1 / 3), torch.Generator().manual_seed(seed)
+    sample = sampler.draw(target, Start(prior), effort, generator).pool.sample()
+    return sample.at(prior.space.bound(sample.points))
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -44,12 +48,18 @@ def test_mirrored_funnels_are_followed_to_their_necks(seed):
 def test_a_needle_that_one_draw_has_hit_is_found():
     needle = td.Normal(torch.ones(4).double(), 0.01)
     broad = td.Independent(td.Normal(torch.zeros(4).double(), 1), 1)
-    draws = WeightedDraws(lambda y: needle.log_prob(y).sum(1).logaddexp(broad.log_prob(y) - 40))
-    draws.add(Source(lambda n, _: broad.sample((n,)), broad.log_prob), 400, None)
-    draws.add(Source(lambda n, _: needle.sample((n,)), broad.log_prob), 1, None)
-    draws.adapt(1_000, 400, 10_000, torch.default_generator)
-    sample = draws.sample()
-    assert draws.size >= 1_000
+
+    def target(y):
+        return needle.log_prob(y).sum(1).logaddexp(broad.log_prob(y) - 40)[None]
+
+    def drawing_from(law):
+        return SimpleNamespace(sample=lambda n, _: law.sample((n,)), log_prob=broad.log_prob)
+
+    draws = ImportanceSampler(target, drawing_from(broad), 400, torch.default_generator)
+    draws.add(drawing_from(needle), 1)
+    draws.adapt(1_000, 400, 10_000, components=8)
+    sample = draws.pool.sample()
+    assert draws.pool.size >= 1_000
     assert sample.mean((sample.points - 1) ** 2).sqrt() == pytest.approx([0.01] * 4, 0.1)
 
 
@@ -59,7 +69,7 @@ def test_few_effective_draws_under_an_emulator_are_a_doubt():
     assert not Verdict(state, found.misfit).doubts
     answer = replace(state.answer, emulation=replace(state.answer.emulation, effective_size=60))
     doubts = Verdict(replace(state, answer=answer), found.misfit).doubts
-    assert doubts == ["the importance weights are poor"]
+    assert doubts == ["the emulator's posterior is poorly determined"]
 
 
 def test_a_proposals_absurd_tail_is_not_simulated():

@@ -1,4 +1,8 @@
-"""Many observations as one batch of tensors, annealed against one emulator."""
+"""Many observations as one batch of targets for the sampler.
+
+The posterior of each is the one that it has alone: the mean of the members' posteriors. The batch
+spends less effort on it, and finds the observations that need a closer look.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,82 +11,193 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.amortised.model import AmortisedEmulator
-from sbi_sabc.emulation.sampling import TemperedPosterior, with_prior
-from sbi_sabc.emulation.tempering import temper
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.emulation.target import EmulatedPosterior
+from sbi_sabc.sampling.particles import Particles, temper
+from sbi_sabc.sampling.starts import with_prior
 from sbi_sabc.simulation.seeding import on_device, seeded
+from sbi_sabc.stages import robust
+from sbi_sabc.uncertainty.members import MemberPosteriors
 
 _PARTICLES = 2**16  # of all observations together, at a time
 _FEWEST_PARTICLES = 32
 _FROM_PRIOR = 8  # every so many starting points, in case the guide misses a mode
+_SCREENING_DRAWS = 32  # of the emulator for each observation
+_REACH_NATS = 5.0  # below the log likelihood of the worst-fitted appended row
 
 
 @dataclass(frozen=True)
 class Batch:
-    """For B observations."""
+    """The posteriors of B observations.
 
-    free: Tensor  # (B, n, f)
-    log_normalisers: Tensor  # (B,): of prior × likelihood
-    log_likelihoods: Tensor  # (B,): of each observation at a draw from its posterior
-    disagreements: Tensor  # (B,): of the members, in nats
+    Attributes:
+        free: (B, n, f), draws in free coordinates.
+        log_normalisers: (B,), the integrals of prior × the members' geometric mean.
+        members: The constants of each member's own posterior.
+        errors: (B,), the largest standard error of a mean, in posterior sds.
+    """
+
+    free: Tensor
+    log_normalisers: Tensor
+    members: MemberPosteriors
+    errors: Tensor
 
 
 def anneal_batch(
     trained: AmortisedEmulator, x: Tensor, count: int, generator: torch.Generator
 ) -> Batch:
-    """`count` draws for each of the complete observations x (B, ...)."""
-    f = len(trained.problem.prior.space.discrete)
-    size = max(count, _FEWEST_PARTICLES, 6 * f)
-    # Resampling leaves copies, which only moves tell apart. A few draws of many need none.
-    moves = 0 if 16 * count <= size else 4 + f // 2
-    most = max(1, min(_PARTICLES, 2**24 // x[0].numel()) // size)
+    """Return `count` draws for each of the complete observations x (B, ...)."""
+    size = max(count, _FEWEST_PARTICLES, 6 * len(trained.problem.prior.space.discrete))
+    at_a_time = max(1, min(_PARTICLES, 2**24 // x[0].numel()) // size)
     with seeded():
-        parts = [_anneal(trained, part, size, count, moves, generator) for part in x.split(most)]
-    return Batch(*(torch.cat(field) for field in zip(*parts, strict=True)))
+        parts = [_annealed(trained, part, size, count, generator) for part in x.split(at_a_time)]
+    members = MemberPosteriors(
+        torch.cat([part.members.usual_gaps for part in parts], 1),
+        torch.cat([part.members.log_masses for part in parts], 1),
+    )
+    return Batch(
+        torch.cat([part.free for part in parts]),
+        torch.cat([part.log_normalisers for part in parts]),
+        members,
+        torch.cat([part.errors for part in parts]),
+    )
 
 
-def _anneal(
+def _target(trained: AmortisedEmulator, x: Tensor) -> EmulatedPosterior:
+    problem = trained.problem
+    likelihood = trained.likelihood(x[:, None])
+    return EmulatedPosterior(problem.prior, likelihood, trained.fitted.power, problem.device)
+
+
+def _annealed(
+    trained: AmortisedEmulator, x: Tensor, size: int, count: int, generator: torch.Generator
+) -> Batch:
+    """Temper to the members' geometric mean, and from there to the mean of their posteriors."""
+    prior, target = trained.problem.prior, _target(trained, x)
+    joint = _from_the_guide(trained, x, target, size, generator)
+    everyone = torch.arange(len(x), device=joint.points.device)
+    each = target.versions(joint.points, everyone)
+    members = MemberPosteriors.of(each, torch.full_like(joint.log_target, 1 / size))
+
+    def with_its_error(y: Tensor, which: Tensor) -> Tensor:
+        each = target.versions(y, which)
+        return each.mean(0) + members[which].ratios(each).mean(0).clamp_min(1e-300).log()
+
+    ratios = members.ratios(each)
+    log_target = joint.log_target + ratios.mean(0).log()
+    zero = torch.zeros_like(joint.log_mass)
+    # At t = 1 the start plays no part, so one resampling and a few sweeps are enough.
+    final = Particles(joint.points, joint.log_target, log_target, zero, zero, joint.step_sizes)
+    own_generator = on_device(generator, joint.points.device)
+    final.raise_temperature(size, 0, own_generator)
+    if 16 * count > size:  # resampling leaves copies, but a few draws of many are hardly ever such
+        sweeps = 4 + joint.points.shape[2] // 2
+        final.mix(sweeps, lambda y, _: y[..., 0] * 0, with_its_error, everyone, own_generator)
+
+    def in_free_coordinates(y: Tensor) -> Tensor:
+        return with_prior(prior, y.flatten(0, 1))[0].view_as(y)
+
+    free = in_free_coordinates(joint.points)
+    scores = (free - free.mean(1, keepdim=True)) / free.std(1, keepdim=True)
+    shifts = (ratios[..., None] * scores.nan_to_num(0)).mean(2)
+    errors = trained.fitted.emulator.error_over_spread * shifts.square().mean(0).sqrt().amax(1)
+    constants = MemberPosteriors(members.usual_gaps.cpu(), members.log_masses.cpu())
+    draws = in_free_coordinates(final.points[:, :count])
+    return Batch(draws.cpu(), joint.log_mass.cpu(), constants, errors.cpu())
+
+
+def _from_the_guide(
     trained: AmortisedEmulator,
     x: Tensor,
+    target: EmulatedPosterior,
     size: int,
-    count: int,
-    moves: int,
     generator: torch.Generator,
-) -> tuple[Tensor, ...]:
-    prior, guide, (data, offsets) = trained.problem.prior, trained.guide, trained.read(x)
-    device, few = trained.problem.device, size // _FROM_PRIOR
-    outputs = guide.outputs(trained.summaries(data, offsets).to(device))
-    points = guide.sample(outputs, size, on_device(generator, device))
-    points[:, :few] = prior.space.unbound(prior.sample(len(x) * few, generator))[0].view(
-        len(x), few, -1
-    )
+) -> Particles:
+    """Return particles that were tempered from the guide's guess at each posterior."""
+    prior, guide, device = trained.problem.prior, trained.guide, trained.problem.device
+    outputs = guide.outputs(trained.summaries(*trained.read(x)).to(device))
+    points, few = guide.sample(outputs, size, on_device(generator, device)), size // _FROM_PRIOR
+    from_prior = prior.space.unbound(prior.sample(len(x) * few, generator))[0]
+    points[:, :few] = from_prior.view(len(x), few, -1)
 
     def start(y: Tensor, which: Tensor) -> Tensor:
         broad = with_prior(prior, y.flatten(0, 1))[1].view(y.shape[:2]) + math.log(few / size)
         return broad.logaddexp(guide.log_prob(outputs[..., which], y) + math.log1p(-few / size))
 
-    target = TemperedPosterior(prior, trained.likelihood(x[:, None]), trained.fitted.power, device)
-    particles = temper(points, start, target, size, moves, generator)
-    free = with_prior(prior, particles.points.flatten(0, 1))[0].view_as(particles.points).cpu()
-    some = free[:, : 8 if moves == 0 else 100]
-    each = target.power * target.likelihood(some.flatten(0, 1), torch.arange(len(x), device="cpu"))
-    gaps = (each - each.mean(0)).view(len(each), *some.shape[:2])
-    disagreements = (gaps.logsumexp(2) - math.log(some.shape[1]) - gaps.mean(2)).mean(0)
-    return (
-        free[:, :count],
-        particles.log_mass.cpu(),
-        trained.log_likelihoods(free[:, 0], data, offsets),
-        disagreements,
-    )
+    return temper(points, start, target, size, 0, generator)
 
 
 def log_posterior(
-    trained: AmortisedEmulator, x: Tensor, theta: Tensor, log_normalisers: Tensor
+    trained: AmortisedEmulator,
+    x: Tensor,
+    theta: Tensor,
+    log_normalisers: Tensor,
+    members: MemberPosteriors | None,
 ) -> Tensor:
-    """(B, n): the density that `anneal_batch` draws from, at θ (B, n, d)."""
+    """Return the log density (B, n) that `anneal_batch` draws from, at θ (B, n, d).
+
+    Without `members` it is that of their geometric mean.
+    """
     prior, flat = trained.problem.prior, theta.flatten(0, 1).cpu().double()
     inside = prior.space.contains(flat)
     free = prior.space.to_free(flat).where(inside[:, None], prior.draws[0].double())
-    likelihood = trained.likelihood(x[:, None])(free, torch.arange(len(x), device="cpu")).mean(0)
-    total = prior.log_prob(prior.space.clamp(free)) - prior.space.log_jacobian(free)
-    total = (total + trained.fitted.power * likelihood).where(inside, -math.inf)
-    return total.view(theta.shape[:2]) - log_normalisers[:, None]
+    everyone = torch.arange(len(x), device="cpu")
+    each = trained.fitted.power * trained.likelihood(x[:, None])(free, everyone)
+    each = each.view(-1, *theta.shape[:2])
+    log_prior = prior.log_prob(prior.space.clamp(free)) - prior.space.log_jacobian(free)
+    total = log_prior.where(inside, -math.inf).view(theta.shape[:2]) + each.mean(0)
+    if members:
+        total = total + members.ratios(each).mean(0).log()
+    return total - log_normalisers[:, None]
+
+
+def misfitting(
+    trained: AmortisedEmulator, x: Tensor, free: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Return a mask (B,) of the observations that the model does not fit.
+
+    Args:
+        trained: The emulator.
+        x: (B, ...), the observations.
+        free: (B, n, f), draws from their posteriors.
+        generator: A generator of the CPU.
+    """
+    emulator, (data, offsets) = trained.fitted.emulator, trained.read(x)
+    rows = trained.fitted.training_set.valid[-5_000:]
+    worst = emulator.own_log_likelihood(rows.free, rows.data, rows.offsets).min()
+    found = emulator.own_log_likelihood(free[:, 0], data, offsets) < worst - _REACH_NATS
+    if robust.obstacle(trained.problem):
+        return found
+    names, at_a_time = trained.problem.data_names(), max(1, 2**16 // data[0].numel())
+    for numbers in (~found).nonzero()[:, 0].split(at_a_time):
+        for i in numbers[_lie_outside_draws(trained, data[numbers], free[numbers], generator)]:
+            observed = data[i].flatten().double()
+            drawn = robust.predicted(
+                emulator, free[i], Predictive(observed[None], observed, names), generator
+            )
+            found[i] = drawn is not None and bool(drawn.misfit.names)
+    return found
+
+
+def _lie_outside_draws(
+    trained: AmortisedEmulator, data: Tensor, free: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Return a mask (B,) of the observations with a value well beyond a few draws' range.
+
+    Only those get the misfit check, which needs ten times as many draws.
+    """
+    chosen = torch.arange(_SCREENING_DRAWS, device="cpu") % free.shape[1]
+    like = data.repeat_interleave(_SCREENING_DRAWS, 0)
+    if (
+        not len(data)
+        or (
+            drawn := trained.fitted.emulator.generate(
+                free[:, chosen].flatten(0, 1), like, generator
+            )
+        )
+        is None
+    ):
+        return torch.zeros(len(data), dtype=torch.bool, device="cpu")
+    low, high = drawn.view(len(data), _SCREENING_DRAWS, -1).aminmax(dim=1)
+    margin, values = (high - low) / 3, data.flatten(1)
+    return ((values < low - margin) | (values > high + margin)).any(1)

@@ -1,6 +1,5 @@
 """Posteriors without a simulator: one emulator of the appended rows serves every observation."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,41 +7,29 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.checks.misfit import Predictive
-from sbi_sabc.densities.proposal import defensive, rough_fit
-from sbi_sabc.densities.sample import Sample
-from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, Likelihood
 from sbi_sabc.emulation.guide import Guide
 from sbi_sabc.emulation.selection import effort, select_final
-from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.emulation.training import TrainingBudget
-from sbi_sabc.emulation.views import ColumnView, MaskedValues
+from sbi_sabc.emulation.views import ColumnView
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.tables import uncovered
 from sbi_sabc.simulation.calls import Convention
-from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import FOLDS, PRIOR, Table, finite_rows
-from sbi_sabc.stages import energies, identity, learning, plan, robust
-from sbi_sabc.stages.anneal import chain_of
-from sbi_sabc.stages.conclude import emulated_answer
-from sbi_sabc.stages.energies import Emulated
+from sbi_sabc.stages import learning
 from sbi_sabc.stages.opening import appended_rows
-from sbi_sabc.stages.state import Answer, Chain, Finished, RunInfo, Search
+from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.networks import SummaryNetwork
-from sbi_sabc.statistics.scaling import some
 
 _FOREVER = float("inf")
 _FEWEST_ROWS = 8
 _FAR_SHARE = 0.2  # of a posterior; less than that beyond the last round is only its tail
 _CONDITION_SLACK = 0.02  # of the range of the appended conditions, which no draws fill to its ends
-_COMPARED = 1_000  # rows beside which an observation must not stand out
 
 
 @dataclass(frozen=True)
@@ -73,7 +60,7 @@ class AmortisedEmulator:
             search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
             options = learning.options(problem, table, search)
             candidate = select_final(options, [], _FOREVER, _FOREVER, generator)
-            candidate = learning.beside_data(problem, candidate, _FOREVER)
+            candidate = learning.with_information_loss(problem, candidate, _FOREVER)
         return cls(
             problem,
             search,
@@ -81,10 +68,8 @@ class AmortisedEmulator:
             seed,
         )
 
-    def refitted(self, left_out: Tensor | None, generator: torch.Generator) -> "AmortisedEmulator":
-        """An emulator of the same rows, without the values that are `left_out`."""
-        if left_out is None:
-            return self
+    def without(self, left_out: Tensor, generator: torch.Generator) -> "AmortisedEmulator":
+        """Return an emulator of the same rows, without the values that are `left_out` (D,)."""
         table, search = self.fitted.training_set.rows, replace(self.search, left_out=left_out)
         options = learning.options(self.problem, table, search)
         fitted = select_final(options, [], _FOREVER, _FOREVER, generator).fitted()
@@ -117,6 +102,13 @@ class AmortisedEmulator:
         fitted = self.over_the_prior.fitted
         table, emulator = fitted.training_set.rows, fitted.emulator
         return learning.whole_emulator(self.problem, table, self.search, emulator, self.seed)
+
+    @cached_property
+    def surrogate(self) -> Emulator:
+        """A quick emulator that draws all the data, for the annealing that shows their energies."""
+        generator = torch.Generator().manual_seed(self.seed)
+        with seeded(), torch.inference_mode(False):
+            return learning.surrogate(self.fitted.training_set.rows, self.problem, generator)
 
     @cached_property
     def gaps(self) -> str:
@@ -196,135 +188,6 @@ class AmortisedEmulator:
                 TrainingBudget(1, cost.steps, cost.batch),
                 torch.Generator().manual_seed(self.seed),
             )
-
-    def log_likelihoods(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
-        """(n,): of each row at its own θ."""
-        emulator = self.fitted.emulator
-        parts: list[MaskedValues] = emulator.view(data, offsets)
-        return torch.stack(
-            [f.own(0, free, p) for f, p in zip(emulator.factors, parts, strict=True)]
-        ).sum(0)
-
-    def _emulated(self, x: Tensor, generator: torch.Generator) -> tuple[Answer, Particles]:
-        """For the trials x (T, ...). The rows that explain them best show where to start."""
-        training_set, most = (
-            self.fitted.training_set,
-            1_000 if self.fitted.emulator.is_dear else 20_000,
-        )
-        rows = training_set.valid.without_data()[-most:]
-        fits = self.likelihood(x[None])(rows.free).mean(0).nan_to_num(-torch.inf)
-        best = rows.free[fits.argsort(descending=True)[: max(MIN_ROWS, len(rows) // 20)]]
-        near = rough_fit(Sample.of(training_set.space.unbound(best)[0], generator), generator)
-        start = sampling.InitialDensity(self.problem.prior, [defensive(near)])
-        return emulated_answer(self.problem, self.fitted, *self.read(x), start, generator)
-
-    def _refined(self, x: Tensor, generator: torch.Generator) -> tuple[Answer, Chain, Predictive]:
-        """The emulator's posterior, without any few values that its draws show to be wild."""
-        problem = self.problem
-        answer, particles = self._emulated(x, generator)
-        chain = chain_of(particles, problem.prior, 0)
-        free = chain.annealing.population.theta.T
-        if self.is_far(free) and self.over_the_prior is not self:
-            return self.over_the_prior._refined(x, generator)
-        predictive = self._beside_rows(x, free)
-        if len(x) > 1 or not robust.can_leave_out(problem):
-            return answer, chain, predictive
-        columns = predictive.of(
-            torch.arange(len(predictive.names), device="cpu") < problem.data_o.numel()
-        )
-        drawn = robust.predicted(answer.emulator, free, columns, generator) or columns
-        if not drawn.misfit.names:
-            return answer, chain, predictive
-
-        def refit(left_out: Tensor | None) -> Answer:
-            return self.refitted(left_out, generator)._emulated(x, generator)[0]
-
-        none = robust.known_outliers(self.search, drawn.observed)
-        answer, drawn = robust.robust_answer(problem, answer, drawn, none, refit, generator) or (
-            answer,
-            drawn,
-        )
-        return answer, chain, drawn
-
-    def _annealed(self, x: Tensor, seed: int) -> tuple[Answer, Chain, Predictive]:
-        """The paper's algorithm, with the emulator's draws in the place of simulations."""
-        problem, settings, table = (
-            self.problem,
-            self.problem.settings,
-            self.fitted.training_set.rows,
-        )
-        if len(x) > 1 or problem.data_o.numel() > thresholds.MOST_EMULATED_COLUMNS:
-            raise ValueError(
-                "Without a simulator, refine=False takes one observation of up to "
-                f"{thresholds.MOST_EMULATED_COLUMNS:,} statistics. Give simulator= or statistics=."
-            )
-        rng, limits = Randomness(seed, "cpu"), settings.limits
-        size = plan.population_size(settings, table.free.shape[1], limits.num_simulations)
-        emulated = Emulated(
-            table, self.read(x)[0].flatten(), problem.prior, self.fitted.emulator, rng
-        )
-        chain = emulated.annealed(
-            problem.data_names(), settings.rules, size, limits.num_simulations, limits.max_sweeps
-        )
-        predictive = self._beside_rows(x, chain.annealing.population.theta.T)
-        return Answer("none (the paper's algorithm, against an emulator)"), chain, predictive
-
-    def finished(self, observation: Observation, seed: int) -> Finished:
-        """The result for one observation."""
-        began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
-        problem, training_set, setup = self.problem, self.fitted.training_set, self.problem.setup
-        x = observation.x[0] if observation.trials > 1 else observation.x
-        with seeded():
-            found = (
-                self._refined(x, generator) if setup.settings.refine else self._annealed(x, seed)
-            )
-        answer, chain, predictive = found
-        concern = (
-            self.concern(x[:, : observation.conditions.count]) if observation.conditions else ""
-        )
-        example = problem.x_o[:1].reshape(1, *problem.convention.shape or ()).cpu()
-        probe = Probe(
-            problem.convention, training_set.rows.free[:0], example, False, 0, concern or self.gaps
-        )
-        info = RunInfo(
-            identity.identify(problem, probe),
-            training_set.space,
-            setup.settings.parameter_names,
-            observation,
-            seed,
-            probe,
-            [setup.settings.limits],
-            spent=0,
-            failed=int(training_set.rows.failed.sum()),
-            steps=0,
-            seconds=time.perf_counter() - began,
-            parameter_labels=setup.parameter_labels,
-        )
-        observed = self.read(x)[0].flatten() if len(x) == 1 and energies.are_due(problem) else None
-        state = Finished(info, training_set.rows, chain, self.search, answer, predictive, observed)
-        return energies.robust_to_misfit(state, setup.prior)
-
-    def _beside_rows(self, x: Tensor, posterior: Tensor) -> Predictive:
-        """The appended rows stand in for new simulations, column by column and in likelihood."""
-        valid, (data, offsets) = self.fitted.training_set.valid, self.read(x)
-        count = max(100, min(_COMPARED, 10**7 // valid.width))
-        rows = valid[some(torch.arange(len(valid), device="cpu"), count)]
-        names, simulated = self.problem.data_names(), rows.data.flatten(1).double()
-        observed = data.flatten(1).double().nanmedian(0).values
-        if self.problem.observation.padded:
-            names, simulated, observed = [], simulated[:, :0], observed[:0]
-        observed = observed.where(observed.isfinite(), simulated.median(0).values)
-        own = self.log_likelihoods(rows.free, rows.data, rows.offsets).double()
-        each = torch.arange(max(len(data), 200), device="cpu")
-        fit = self.log_likelihoods(
-            posterior[each % len(posterior)], data[each % len(data)], offsets[each % len(data)]
-        )
-        fit = fit.double().median().minimum(own.median())  # only a poor fit is a misfit
-        return Predictive(
-            torch.cat([simulated, own[:, None]], 1),
-            torch.cat([observed, fit[None]]),
-            [*names, "the emulator's log likelihood"],
-        )
 
 
 def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> Statistics:

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy.stats import ks_2samp
 from torch import Tensor
@@ -111,4 +112,23 @@ def _run(build: Callable[[], tuple], budget: int, method: str, seed: int) -> Sco
         "warned": not result._verdict.is_sound,
         "cpu_seconds": seconds,
     }
-    return row, draws
+    return row | _stated_against_true(result.summary(), draws, reference), draws
+
+
+def _stated_against_true(stated: pd.DataFrame, draws: Tensor, reference: Tensor) -> dict[str, Any]:
+    """Return each parameter's true and stated errors, in true sds, and how well they agree.
+
+    The reference has a Monte Carlo error of its own, which counts with the stated one.
+    """
+    sd, noise = reference.std(0).double().numpy(), len(reference) ** -0.5
+    true = (draws.mean(0) - reference.mean(0)).abs().double().numpy() / sd
+    true_sd = abs(draws.std(0).double().numpy() / sd - 1)
+    error, sd_error = stated["error"].to_numpy() / sd, stated["sd_error"].to_numpy() / sd
+    ratios, sd_ratios = true / np.hypot(error, noise), true_sd / np.hypot(sd_error, noise)
+    return {
+        "error": float(error.max()),
+        "covered": float((ratios <= 2).mean()),
+        "sd_covered": float((sd_ratios <= 2).mean()),
+        "worst_ratio": float(ratios.max()),
+        "by_parameter": np.stack([true, error, true_sd, sd_error], 1).tolist(),
+    }

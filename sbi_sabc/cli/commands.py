@@ -130,7 +130,7 @@ def accuracy(benchmark: str, out: Path | None, **options: Any) -> None:
 
 def scoreboard(benchmark: str, out: Path | None, **options: Any) -> None:
     table = board.scoreboard(out=out, **options)
-    _show(table, benchmark, out)
+    _show(table.drop(columns="by_parameter"), benchmark, out)
     print(f"\n{table['right'].sum()} of {len(table)} are right.")
 
 

@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 import pandas as pd
-from torch import Tensor
+import torch
 
 from sbi_sabc import thresholds
 from sbi_sabc.checks.misfit import listed
+from sbi_sabc.diagnostics.summary import modes_table
 from sbi_sabc.diagnostics.verdict import Verdict
+from sbi_sabc.simulation.table import PRIOR
 from sbi_sabc.stages.state import Chain, Finished
 
 
@@ -18,14 +20,16 @@ class _Line(NamedTuple):
     is_fine: bool | None = None
 
 
-def describe(verdict: Verdict, chain: Chain, draws: Tensor | None) -> str:
-    """The verdict, the parameters, the cost and the diagnostics."""
+def describe(verdict: Verdict, chain: Chain, summary: pd.DataFrame | None) -> str:
+    """Return the verdict, the parameters, the modes, the cost and the diagnostics."""
     state = verdict.state
     text = [f"SABC result: {verdict.sentence}"]
-    if draws is not None:
-        table = pd.DataFrame(draws.double().numpy(), columns=state.info.parameter_names)
-        table = table.describe([0.025, 0.5, 0.975]).T[["mean", "std", "2.5%", "50%", "97.5%"]]
-        text += ["", table.to_string(float_format="{:.4g}".format, max_rows=20)]
+    if summary is not None:
+        short = dict.fromkeys(("contraction", "error", "sd_error"), "{:.2g}".format)
+        known = summary.dropna(axis=1, how="all")
+        text += ["", known.to_string(formatters=short, float_format="{:.4g}".format, max_rows=20)]
+    if (modes := modes_table(state)) is not None:
+        text += ["", modes.to_string(float_format="{:.3g}".format, max_rows=20, max_cols=8)]
     for title, lines in (
         ("Cost and method", _method(state, chain)),
         ("Diagnostics", _checks(verdict)),
@@ -68,6 +72,8 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
             f"{info.identity.settings['temperatures']} temperatures; mean energy "
             f"{means.mean():.2g}, highest {means[worst]:.2g} ({shown.names[worst]})"
         )
+        if is_emulated and (usual := _energy_of_a_fit(state, shown.names[worst])) is not None:
+            annealing += f", where an observation that fits has up to {usual:.2g}"
         lines.append(_Line("annealing", annealing))
     answer = state.answer
     made = answer.adjustment if answer.emulation else f"ABC; adjustment: {answer.adjustment}"
@@ -77,41 +83,54 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
         made = f"exact weights, as the noise is known; log evidence {answer.exact.log_evidence:.2f}"
     if answer.left_out:
         lines.append(_Line("left out", listed(answer.left_out)))
-    return [*lines, _Line("posterior", made)]
+    return [*lines, _Line("posterior", made), *(_Line("note", note) for note in answer.notes)]
+
+
+def _energy_of_a_fit(state: Finished, name: str) -> float | None:
+    """Return the mean energy of this statistic that 95% of fitting observations stay below.
+
+    Each simulation from the posterior plays the observation, and the others its particles. A
+    statistic that tells little about θ keeps a high energy however well the model fits.
+    """
+    predictive, table = state.predictive, state.table
+    prior_rows = table.data[(table.origin == PRIOR) & ~table.failed][:1_000].flatten(1)
+    is_known = name in predictive.names and prior_rows.shape[1] == len(predictive.names)
+    if not (is_known and len(prior_rows) and len(predictive.simulated) > 1):
+        return None
+    column = predictive.names.index(name)
+    values = predictive.simulated[:100, column].double()
+    prior_distances = (prior_rows[:, column] - values[:, None]).abs().sort(1).values
+    ranks = torch.searchsorted(prior_distances, (values - values[:, None]).abs())
+    return float((ranks.double().mean(1) / len(prior_rows)).quantile(0.95))
 
 
 def _checks(verdict: Verdict) -> list[_Line]:
     info, answer, misfit = verdict.state.info, verdict.state.answer, verdict.misfit
     lines = [_Line("misfit", str(misfit), None if misfit.table.empty else not misfit.names)]
+    if residuals := verdict.residuals:
+        lines.append(_Line("residuals", str(residuals), not residuals.failures))
+    if uncertainty := answer.uncertainty:
+        error = (
+            f"{uncertainty.relative_error:.2f} sds for a mean (limit {thresholds.MOST_ERROR}), and "
+            f"{uncertainty.relative_sd_error:.1%} for an sd (limit {thresholds.MOST_SD_ERROR:.1%})"
+        )
+        lines.append(_Line("error", error, not verdict.has_large_error))
     if emulation := answer.emulation:
-        agreement = (
-            f"separately trained emulators differ by {emulation.disagreement:.2g} nats "
-            f"(limit {verdict.most_disagreement:.2g})"
-        )
-        learning = (
-            f"they do {max(0, emulation.optimism):.2f} nats worse on new simulations than on known "
-            f"ones (limit {thresholds.MOST_OPTIMISM})"
-        )
-        confidence = "they were not too sure on new simulations"
         if emulation.power < 1:
-            confidence = f"they were too sure, so it was widened {emulation.power**-0.5:.2g} times"
-        lines += [
-            _Line("agreement", agreement, not verdict.disagrees),
-            _Line("learning", learning, not verdict.lacks_rows),
-            _Line("confidence", confidence, emulation.power >= thresholds.LOWEST_POWER),
-        ]
+            widening = (
+                f"the emulator was too sure, so it was widened {emulation.power**-0.5:.2g} times"
+            )
+            lines.append(_Line("confidence", widening))
         if not math.isnan(emulation.mismatch):
             realism = (
-                f"real simulations differ from their draws by {emulation.mismatch:.2f} sds (limit "
-                f"{thresholds.MOST_MISMATCH}), and {emulation.unexplained:.0%} of their noise is "
-                f"error (limit {thresholds.MOST_UNEXPLAINED:.0%})"
+                f"real simulations differ from the emulator's by {emulation.mismatch:.2f} sds "
+                f"(limit {thresholds.MOST_MISMATCH}), and {emulation.unexplained:.0%} of its noise "
+                f"is error (limit {thresholds.MOST_UNEXPLAINED:.0%})"
             )
             lines.append(_Line("realism", realism, not emulation.is_coarse))
-        if emulation.rivalry:
-            rival = f"another design, as good, differs by {emulation.rivalry:.2g} nats"
-            lines.append(_Line("rival", rival, not verdict.has_rival))
         if emulation.lost:
-            lost = f"at least {emulation.lost:.2f} nats are lost (limit {thresholds.MOST_LOST})"
+            lost = f"they widen it as much as {math.expm1(emulation.lost):.0%} on one sd, or more"
+            lost = "what they lose is not known" if math.isnan(emulation.lost) else lost
             lines.append(_Line("statistics", lost, not verdict.loses_information))
     elif answer.exact:
         size = f"effective sample size {answer.exact.effective_size:,.0f}"

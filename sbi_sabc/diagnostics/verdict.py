@@ -1,16 +1,14 @@
-"""Whether a posterior can be trusted."""
+"""How far a posterior can be trusted: its stated error, and what that error cannot cover."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
-
 from sbi_sabc import thresholds
 from sbi_sabc.checks.misfit import Misfit, listed
+from sbi_sabc.checks.residuals import Residuals, one_step_residuals
+from sbi_sabc.problem.appended import NO_NOISE
 from sbi_sabc.stages.state import Finished
-
-_REGION, _DRAWS = 0.95, 1_000  # the posterior's mass that says where it is, and draws to find that
 
 
 @dataclass(frozen=True)
@@ -18,153 +16,181 @@ class Verdict:
     state: Finished
     misfit: Misfit
 
-    @property
-    def most_disagreement(self) -> float:
-        info = self.state.info
-        trials = info.observation.trials
-        limit = thresholds.most_disagreement(len(info.space.discrete), trials)
-        return limit * (thresholds.GAP_LEEWAY if trials == 1 and self.lies_between_rows else 1)
-
     @cached_property
-    def lies_between_rows(self) -> bool:
-        """Whether hardly any appended row is in the posterior, and no simulator could add one."""
-        approximation, table = self.state.answer.approximation, self.state.table
-        if self.state.info.spent or approximation is None:
-            return False
-        density = approximation.density
-        draws = density.sample(_DRAWS, torch.Generator().manual_seed(0))
-        level = density.log_mass(draws).nanquantile(1 - _REGION)
-        nearby = density.log_mass(table.free[~table.failed].double()) > level
-        return int(nearby.sum()) < thresholds.FEWEST_NEARBY
+    def residuals(self) -> Residuals | None:
+        """The one-step residuals of the values in use, if they are those of one simulation."""
+        state, predictive = self.state, self.state.predictive
+        if state.info.observation.trials > 1 or state.answer.left_out:
+            return None
+        return one_step_residuals(predictive.simulated, predictive.observed)
 
     @property
-    def disagrees(self) -> bool:
-        emulation = self.state.answer.emulation
-        return emulation is not None and not emulation.disagreement <= self.most_disagreement
+    def is_misfit(self) -> bool:
+        has_odd_residuals = self.residuals is not None and self.residuals.failures
+        return bool(self.misfit.names or self.state.answer.left_out or has_odd_residuals)
 
     @property
-    def has_rival(self) -> bool:
-        emulation = self.state.answer.emulation
-        most = thresholds.RIVAL_LEEWAY * self.most_disagreement
-        return emulation is not None and emulation.rivalry > most
+    def has_large_error(self) -> bool:
+        uncertainty = self.state.answer.uncertainty
+        return uncertainty is not None and not (
+            uncertainty.relative_error <= thresholds.MOST_ERROR
+            and uncertainty.relative_sd_error <= thresholds.MOST_SD_ERROR
+        )
 
     @property
-    def lacks_rows(self) -> bool:
-        emulation = self.state.answer.emulation
-        return emulation is not None and not emulation.optimism <= thresholds.MOST_OPTIMISM
+    def missed_precision(self) -> float | None:
+        """The precision that was asked for, if the run has not reached it."""
+        precision, uncertainty = self.state.info.limits[-1].precision, self.state.answer.uncertainty
+        is_reached = precision and uncertainty and uncertainty.relative_error <= precision
+        return None if is_reached else precision
 
     @property
     def loses_information(self) -> bool:
+        """Whether the emulator sees a summary that is known, or not known not, to lose much."""
         emulation = self.state.answer.emulation
-        return emulation is not None and emulation.lost > thresholds.MOST_LOST
+        return emulation is not None and not emulation.lost <= thresholds.MOST_LOST
 
     @property
     def has_poor_weights(self) -> bool:
         answer = self.state.answer
-        if answer.emulation:
-            return answer.emulation.effective_size < thresholds.FEWEST_EFFECTIVE
-        if (weighing := answer.exact or answer.weighing) is None:
+        weights = answer.exact or answer.weighing
+        if weights is None or answer.emulation or answer.is_annealed:
             return False
-        is_heavy = weighing.pareto_k > thresholds.MOST_PARETO_K
+        is_heavy = weights.pareto_k > thresholds.MOST_PARETO_K
         least = thresholds.HEAVY_TAIL_MATTERS_BELOW if is_heavy else thresholds.FEWEST_EFFECTIVE
-        return weighing.effective_size < least
+        return weights.effective_size < least
 
     @property
     def is_blurred(self) -> bool:
-        if self.state.answer.emulation or (weighing := self.state.answer.weighing) is None:
+        """Whether ABC answers, with a tolerance that adds much to the variance."""
+        answer = self.state.answer
+        if answer.weighing is None or answer.emulation or answer.is_annealed:
             return False
-        return weighing.excess_variance > thresholds.MOST_EXCESS_VARIANCE
+        return answer.weighing.excess_variance > thresholds.MOST_EXCESS_VARIANCE
 
     @property
     def doubts(self) -> list[str]:
         """The reasons to think that the budget was too small."""
         info, answer = self.state.info, self.state.answer
-        emulation, trials = answer.emulation, info.observation.trials
-        needed = thresholds.ROWS_PER_TRIAL * trials
-        rows = info.spent or len(self.state.table)
-        is_thin = info.observation.by_trial and rows < 0.49 * needed
+        emulation, dimensions = answer.emulation, len(info.space.discrete)
+        has_method = emulation or answer.weighing or answer.exact or answer.is_annealed
         reasons = {
-            "separately trained emulators disagree": self.disagrees,
-            "an emulator of another design gives another posterior": self.has_rival,
+            "its error is large": self.has_large_error,
             "the emulator is too coarse for the simulator": answer.is_coarse,
-            "the emulator has not learned all that the data say": self.lacks_rows,
-            "the emulator was far too sure": emulation
-            and emulation.power < thresholds.LOWEST_POWER,
+            "the emulator's posterior is poorly determined": (
+                emulation and emulation.is_unsettled(dimensions, info.observation.trials)
+            ),
             "the importance weights are poor": self.has_poor_weights,
             "ABC's tolerance still blurs it": self.is_blurred,
-            f"{trials:,} trials need about {needed:,} simulations": is_thin,
-            "there are too few simulations to tell": emulation
-            and rows < thresholds.FEWEST_TO_JUDGE,
-            "no round was finished": info.identity.settings["refine"]
-            and not (emulation or answer.weighing or answer.exact),
+            "no round was finished": info.identity.settings["refine"] and not has_method,
         }
         return [reason for reason, holds in reasons.items() if holds]
 
     @property
+    def lacks_noise(self) -> bool:
+        """Whether the appended rows have no noise. Any observation then looks like a misfit."""
+        return self.state.info.probe.concern == NO_NOISE
+
+    @property
     def is_sound(self) -> bool:
-        is_misfit = self.misfit.names or self.state.answer.left_out
-        return not (is_misfit or self.loses_information or self.doubts)
+        is_refuted = self.state.impossible or self.lacks_noise or self.is_misfit
+        return not (is_refuted or self.loses_information or self.doubts or self.missed_precision)
 
     @property
     def sentence(self) -> str:
-        info = self.state.info
-        if left_out := self.state.answer.left_out:
-            cause = (
-                ""
-                if info.spent
-                else ", or the observation is outside the appended simulations' reach"
-            )
-            doubts = (
-                f" It is probably too wide or unsettled ({'; '.join(self.doubts)})."
-                if self.doubts
-                else ""
-            )
+        """The gravest concern, if there is one, and then the stated error."""
+        if self.lacks_noise:
+            return NO_NOISE
+        if impossible := self.state.impossible:
             return (
-                f"The model does not fit{cause}: it cannot match {listed(left_out)}. The posterior "
-                f"is the one given the rest; result.with_all_data keeps it all.{doubts}"
+                f"{impossible} So the posterior cannot be trusted. Mend the observation, with NaN "
+                "for a value that is missing, or the model."
             )
-        if self.misfit.names and info.spent and self.state.answer.is_coarse:
-            return (
-                f"The model does not fit, or the run is unsettled: {self.misfit}, but the emulator "
-                "is too coarse for the simulator, and may have missed the parameters that do. "
-                "Nothing was left out. Raise num_simulations before you change the model."
-            )
-        if self.misfit.names and info.spent:
-            return (
-                f"The model does not fit: {self.misfit}. Nothing was left out, so the posterior is "
-                "only its best compromise (see result.misfit.table)."
-            )
-        if self.misfit.names:
-            return (
-                "The model does not fit, or the observation is outside the appended simulations' "
-                f"reach: {self.misfit}."
-            )
-        if self.loses_information:
+        if self.is_misfit:  # more simulations would not mend that, so none are forecast
+            return " ".join(filter(None, [self._misfit_sentence, self._error_sentence]))
+        if not self.state.info.identity.settings["refine"]:
+            return "This is the paper's algorithm, whose width is not checked."
+        parts = [self._concern, self._error_sentence, self._forecast]
+        return (
+            " ".join(filter(None, parts)) or "The posterior passed its checks, and states no error."
+        )
+
+    @property
+    def _concern(self) -> str:
+        info, emulation = self.state.info, self.state.answer.emulation
+        if emulation and emulation.lost > thresholds.MOST_LOST:
             return (
                 "The posterior is too wide (the learned statistics lose information that the data "
                 "hold), so use statistics='auto' or a larger num_statistics."
             )
-        if doubts := "; ".join(self.doubts):
-            remedy = "raise num_simulations" if info.spent else "append more simulations"
-            if self.lies_between_rows:
-                remedy += ", best drawn from this posterior"
-            return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
-        if not info.identity.settings["refine"]:
-            return "This is the paper's algorithm, whose width is not checked."
-        return f"The posterior looks sound.{self._grounds}"
+        if self.loses_information:
+            return (
+                "The posterior may be too wide, by more than its stated error: the data are too "
+                "large for an emulator of them all, and nothing shows what their summary loses. "
+                "Give statistics= that suit the problem, or return the noise's distribution."
+            )
+        if precision := self.missed_precision:
+            return (
+                f"The run stopped at {info.spent:,} simulations, short of precision={precision:g}."
+            )
+        if not self.doubts:
+            return ""
+        remedy = "raise num_simulations"
+        if not info.spent:
+            remedy = "append more simulations, best drawn from this posterior"
+        doubts = "; ".join(self.doubts)
+        return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
 
     @property
-    def _grounds(self) -> str:
-        emulation = self.state.answer.emulation
-        if emulation is None or math.isnan(emulation.mismatch):
+    def _error_sentence(self) -> str:
+        if (uncertainty := self.state.answer.uncertainty) is None:
             return ""
-        if emulation.is_summarised:
-            reason = "its emulator sees a summary of them"
-        elif emulation.mismatch > thresholds.PLAIN_MISMATCH or emulation.power < 1:
-            reason = "its emulator can be told from the simulator"
-        else:
-            return " Its emulator matches the simulator."
-        return f" It is calibrated, but may be wider than the data allow: {reason}."
+        return (
+            f"Means are good to ±{uncertainty.relative_error:.2f} posterior sds and widths to "
+            f"±{max(uncertainty.relative_sd_error, 0.01):.0%}."
+        )
+
+    @property
+    def _forecast(self) -> str:
+        """What more simulations would buy. A standard error falls with their square root."""
+        info, uncertainty = self.state.info, self.state.answer.uncertainty
+        if uncertainty is None:
+            return ""
+        for spent, error in info.errors:
+            is_much_smaller = 0 < thresholds.FRUITLESS_GROWTH * spent <= info.spent
+            if is_much_smaller and error <= uncertainty.relative_error:
+                return f"More simulations have stopped helping: {spent:,} did as well."
+        needed = 4 * max(1, info.spent or len(self.state.table))
+        needed = round(needed, 1 - math.floor(math.log10(needed)))
+        return f"About {needed:,} simulations would halve that."
+
+    @property
+    def _misfit_sentence(self) -> str:
+        has_simulator, answer = self.state.info.spent > 0, self.state.answer
+        opening = "The model does not fit"
+        if not has_simulator:
+            opening += ", or the observation is outside the appended simulations' reach"
+        if answer.left_out:
+            return (
+                f"{opening}: it cannot match {listed(answer.left_out)}. The posterior is the one "
+                "given the rest; result.with_all_data keeps it all."
+            )
+        failures = self.residuals.failures if self.residuals else []
+        findings = [str(self.misfit)] if self.misfit.names else []
+        findings += [str(self.residuals)] if failures else []
+        found = "; ".join(findings)
+        # Wrong parameters shift and scale the residuals, but put no wild one among them.
+        if has_simulator and answer.is_coarse and "tails" not in failures:
+            return (
+                f"{opening}, or the run is unsettled: {found}, but the emulator is too coarse for "
+                "the simulator, and may have missed the parameters that do. Nothing was left out. "
+                "Raise num_simulations before you change the model."
+            )
+        look_at = "result.misfit.table" if self.misfit.names else "result.plot_residuals()"
+        return (
+            f"{opening}: {found}. Nothing was left out, so the posterior is only its best "
+            f"compromise (see {look_at})."
+        )
 
     @property
     def side_concerns(self) -> list[str]:
@@ -182,7 +208,8 @@ class Verdict:
                 "as a deadline, the gaps tell about θ, and this posterior is wrong: put one code, "
                 "such as -999, in the place of NaN in both."
             )
-        return [*concerns, info.probe.concern] if info.probe.concern else concerns
+        is_new = info.probe.concern and not self.lacks_noise
+        return [*concerns, info.probe.concern] if is_new else concerns
 
     @property
     def warnings(self) -> list[str]:

@@ -20,6 +20,7 @@ from sbi_sabc.priors.space import Space
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
+from sbi_sabc.uncertainty.halves import HALVES
 
 _SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
 _SCALE_VALUES = 20_000
@@ -113,7 +114,15 @@ class Emulator:
         return self.factors[0].regression.members
 
     @property
-    def is_dear(self) -> bool:
+    def error_over_spread(self) -> float:
+        """The standard error of its posterior, over the distance of its members' from that.
+
+        It is one if they learned from halves of the rows. Fewer members share most of their rows.
+        """
+        return 1.0 if self.members == HALVES else thresholds.SHARED_ROWS_FACTOR
+
+    @property
+    def is_sequential(self) -> bool:
         """Whether its likelihood runs a network for every value, and not once for all."""
         return self.family == AUTOREGRESSIVE
 
@@ -125,6 +134,11 @@ class Emulator:
             each = factor.regression.total(factor.inputs(free), values, part.present.to(values))
             total = total + each.to(total) + factor.log_slope(part).to(total)
         return total
+
+    def own_log_likelihood(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
+        """Return the first member's log likelihood (n,) of each simulation at its own θ."""
+        pairs = zip(self.factors, self.view(data, offsets), strict=True)
+        return torch.stack([factor.own(0, free, part) for factor, part in pairs]).sum(0)
 
     def generate(
         self, free: Tensor, like: Tensor, generator: torch.Generator, member: int = 0
@@ -144,7 +158,7 @@ class Emulator:
 
     def cost(self, data: Tensor) -> int:
         """The values that a recurrent network works through for one θ and these observed data."""
-        return data.numel() if self.is_dear else 0
+        return data.numel() if self.is_sequential else 0
 
     def likelihood(self, data: Tensor, offsets: Tensor) -> Likelihood:
         """For B observations of T trials each: data (B, T, ...) and offsets (B, T, k)."""
@@ -170,11 +184,6 @@ class Emulator:
         if self.family == AUTOREGRESSIVE:
             return f"an autoregressive emulator of {self.view}"
         return f"an emulator of {self.view}, with {self.family.name} noise"
-
-
-def pooled(*likelihoods: Likelihood) -> Likelihood:
-    """With the members of them all."""
-    return lambda *at: torch.cat([likelihood(*at) for likelihood in likelihoods])
 
 
 def succeeded(trials: int) -> MaskedValues:
@@ -323,17 +332,13 @@ class FittedEmulator:
     Attributes:
         information: Its validation score, in nats.
         power: To which its likelihood is raised, if it was too sure.
-        optimism: How much higher it scores on rows that it has seen.
         lost: Nats by which an emulator of the data, which may not answer, did better.
         mismatch: How far its draws are from real simulations; NaN if that was not measured.
-        rival: An emulator of another design that did as well.
     """
 
     emulator: Emulator
     training_set: TrainingSet
     information: float
     power: float
-    optimism: float
     lost: float = 0.0
     mismatch: float = math.nan
-    rival: Emulator | None = None

@@ -27,7 +27,7 @@ def mismatch(emulator: Emulator, rows: Table, generator: torch.Generator) -> flo
     """How far the `rows` lie from the draws of the members that held them out, in the feature
     where they lie furthest: in sds, less what chance explains. Zero if none tells them apart."""
     factor, drawn, likelihoods = emulator.factors[0], [], []
-    for m in range(1 if emulator.is_dear else emulator.members):
+    for m in range(1 if emulator.is_sequential else min(emulator.members, 3)):
         held = rows[rows.folds == m]
         if not len(held):
             continue

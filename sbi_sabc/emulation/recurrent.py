@@ -19,7 +19,7 @@ from sbi_sabc.compiling import kernels
 from sbi_sabc.emulation.network import frozen
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
-from sbi_sabc.emulation.training import Dataset, TrainingBudget, train
+from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, Dataset, TrainingBudget, train
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -34,8 +34,7 @@ _DECAY, _AT_VALUES = 0.1, 50_000  # the weight decay at so many training values;
 _OCCAM = 0.01
 _VALUES_FOR_A_ROW = 10  # in a batch, for each row that one of a plain network has
 _MOST_SEQUENCES = 1_024  # in a batch
-_USUAL_LENGTH, _MOST_STEPS = 16, 1_500  # longer sequences get more steps, up to these
-_SHORT, _MORE_MEMBERS = 64, 4
+_USUAL_LENGTH, _MOST_STEPS = 16, 1_100  # longer sequences get more steps, up to these
 _WINDOW, _RUN_IN = 512, 64  # longer sequences are learned from windows, less their first values
 _FEWEST_SEQUENCES = 16  # in a batch
 _VALUES = 2**13  # at a time, so that the activations stay in the cache
@@ -287,7 +286,7 @@ def fit_recurrent(
 ) -> Recurrent:
     generator = on_device(generator, examples.inputs.device)
     effort = _for_length(effort, len(sequence.channels))
-    slopes, scales = _ridge(examples, sequence, effort.members)
+    slopes, scales = _ridge(examples, sequence)
     has_atom = columns.has_atom[:, sequence.given :]
     layers = _first_layers(slopes, has_atom, effort, generator)
     model = Recurrent(sequence, slopes, scales, has_atom, layers)
@@ -296,19 +295,19 @@ def fit_recurrent(
 
 
 def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
-    """A long sequence has more to teach. A short one leaves time for more members, whose errors
-    are mostly their own."""
+    """Return the budget with more steps for a long sequence, which has more to teach."""
     if not effort.is_final:
         return effort
     longer = effort.steps * (length / _USUAL_LENGTH) ** 0.25
     steps = max(effort.steps, round(min(longer, _MOST_STEPS * effort.growth)))
-    is_quick = length <= _SHORT and steps <= _MOST_STEPS
-    return replace(effort, steps=steps, members=_MORE_MEMBERS if is_quick else effort.members)
+    return replace(effort, steps=steps)
 
 
-def _ridge(examples: Dataset, sequence: Sequence, members: int) -> tuple[Tensor, Tensor]:
+def _ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
     """Each channel's slopes and its innovations' spread, from near rows that none holds out."""
-    usable = (examples.weights == 1) & (examples.folds >= members) & examples.present[:, 0]
+    usable = (
+        (examples.weights == 1) & (examples.folds >= FIRST_SHARED_FOLD) & examples.present[:, 0]
+    )
     usable = usable if usable.sum() >= 5 else examples.present[:, 0]
     rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
     given, values = sequence.given, examples.values[rows, 0]

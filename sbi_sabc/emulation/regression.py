@@ -13,7 +13,7 @@ from sbi_sabc.emulation.branches import find_branches
 from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.scales import Columns
-from sbi_sabc.emulation.training import HELD_ROWS, Dataset, TrainingBudget, train
+from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, HELD_ROWS, Dataset, TrainingBudget, train
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -146,8 +146,9 @@ def _start(
     members = effort.members
     network = Network.new(members, inputs, width, sum(law.sizes), generator)
     design = torch.cat([inputs, torch.ones_like(inputs[:, :1])], 1)
+    training_rows = effort.training_rows(examples.folds)
     for m in range(members):
-        w = examples.weights * (examples.folds != m) * examples.present.any(1)
+        w = examples.weights * training_rows[m] * examples.present.any(1)
         w = (w / w.max().clamp_min(1e-30)).floor()[:, None]  # far rows are not on a linear scale
         gram = (design.T @ (w * design)).double()
         gram.diagonal().add_(0.1)
@@ -175,7 +176,9 @@ def _start_from_branches(
 ) -> Regression:
     """Members that begin as a mixture of regressions on rows that none of them holds out."""
     model, members = _start(examples, family, effort, generator), effort.members
-    usable = (examples.weights == 1) & (examples.folds >= members) & examples.present[:, 0]
+    usable = (
+        (examples.weights == 1) & (examples.folds >= FIRST_SHARED_FOLD) & examples.present[:, 0]
+    )
     rows, count = some(usable.nonzero()[:, 0], HELD_ROWS), family.components
     if len(rows) < 2 * count:
         return model

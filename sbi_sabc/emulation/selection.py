@@ -21,6 +21,7 @@ from sbi_sabc.emulation.training import TrainingBudget
 from sbi_sabc.emulation.validation import Score, ValidationSet
 from sbi_sabc.emulation.views import ItemView, StatisticView, View
 from sbi_sabc.simulation.table import PRIOR
+from sbi_sabc.uncertainty.halves import HALVES
 
 _OUTLIER = 10  # nats: a row counts only so far, for one must not decide
 _SURER = 1.3  # a ratio of powers beyond their noise
@@ -34,7 +35,6 @@ class Candidate:
     training_set: TrainingSet
     validation: ValidationSet
     lost: float = 0.0  # nats by which an emulator of the data, which may not answer, did better
-    rival: Emulator | None = None  # of another design, and as good on held-out simulations
     is_linear: bool = False  # whether all rows passed the tests of a linear model
 
     @cached_property
@@ -49,10 +49,6 @@ class Candidate:
     def mismatch(self) -> float:
         rows = self.training_set.valid[self.training_set.focus]
         return mismatch(self.emulator, rows, torch.Generator().manual_seed(0))
-
-    @cached_property
-    def optimism(self) -> float:
-        return self.validation.optimism(self.emulator, self.score)
 
     @property
     def is_whole(self) -> bool:
@@ -70,23 +66,14 @@ class Candidate:
         )
 
     def fitted(self) -> FittedEmulator:
-        checks = self.score.value, self.score.power, self.optimism, self.lost, self.mismatch
-        return FittedEmulator(self.emulator, self.training_set, *checks, self.rival)
+        checks = self.score.value, self.score.power, self.lost, self.mismatch
+        return FittedEmulator(self.emulator, self.training_set, *checks)
 
     def with_(self, **changes: object) -> "Candidate":
         """A copy that keeps the scores."""
         twin = replace(self, **changes)  # type: ignore[arg-type]
         vars(twin).update(vars(self) | changes)
         return twin
-
-
-def with_rival_first(fitted: FittedEmulator) -> FittedEmulator:
-    """The rival in the winner's place, with checks of its own."""
-    winner, rival, rows = fitted.emulator, fitted.rival, fitted.training_set
-    assert rival
-    validation = ValidationSet.of(rows, thresholds.FINAL_MEMBERS, rival.is_dear)
-    rival = replace(rival, success=winner.success)
-    return Candidate(rival, rows, validation, fitted.lost, winner).fitted()
 
 
 def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> TrainingBudget:
@@ -97,11 +84,11 @@ def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> Traini
     growth = max(1, scale / 10) ** 0.2
     if not is_final:
         steps = thresholds.SCOUTING_STEPS * scale**0.2
-        return TrainingBudget(thresholds.SCOUTS, round(steps), batch, deadline, growth)
+        return TrainingBudget(thresholds.QUICK_MEMBERS, round(steps), batch, deadline, growth)
     steps = thresholds.FINAL_STEPS * scale**0.35
     steps *= thresholds.WHOLE_PRIOR_STEPS if training_set.valid.origin[-1] == PRIOR else 1
     batch *= thresholds.LARGER_BATCH if len(training_set.data) >= thresholds.MANY_TRIALS else 1
-    return TrainingBudget(thresholds.FINAL_MEMBERS, round(steps), batch, deadline, growth, True)
+    return TrainingBudget(HALVES, round(steps), batch, deadline, growth, True)
 
 
 Options = list[tuple[View, TrainingSet]]
@@ -173,8 +160,7 @@ def select(
         if candidate is winner or not _is_hopeless(candidate, winner)
     ]
     if is_final:
-        others = [c.emulator for c in candidates if c is not winner and _ties(c, winner)]
-        winner = _grown(winner, cost, generator).with_(rival=others[0] if others else None)
+        winner = _grown(winner, cost, generator)
     emulator = replace(winner.emulator, success=options[0][1].success(cost, generator))
     return winner.with_(emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
 
@@ -184,8 +170,8 @@ def _trained(
 ) -> tuple[list[Candidate], list[list[Design]]]:
     """Each view's best emulator, and its designs that came close."""
     candidates, close = [], []
-    is_dear = any(AUTOREGRESSIVE in tried for _, _, tried in line_up)
-    validation = ValidationSet.of(held, cost.members, is_dear)
+    is_sequential = any(AUTOREGRESSIVE in tried for _, _, tried in line_up)
+    validation = ValidationSet.of(held, cost.members, is_sequential)
     for view, training_set, tried in line_up:
         emulators = training_set.learn(view, tried, cost, generator)
         losses = _losses(emulators, validation)
@@ -240,11 +226,11 @@ def _gain(candidate: Candidate, other: Candidate) -> float | None:
 def _beats(candidate: Candidate, holder: Candidate) -> bool:
     """The holder has more structure, and wins a tie unless it was too sure or lacks some data."""
     if (gain := _gain(candidate, holder)) is not None:
-        is_dearer = candidate.emulator.is_dear and not holder.emulator.is_dear
+        is_slower = candidate.emulator.is_sequential and not holder.emulator.is_sequential
         trials = len(holder.training_set.data) / holder.validation.trials
-        return gain > (thresholds.DEAR_LEAD / trials if is_dearer else 0)
+        return gain > (thresholds.DEAR_LEAD / trials if is_slower else 0)
     new, old = candidate.score, holder.score
-    if candidate.emulator.is_dear and new.value > old.value:
+    if candidate.emulator.is_sequential and new.value > old.value:
         return True
     return new.lead_over(old) > 0 or (new.power > _SURER * old.power and new.value > old.value)
 
@@ -252,14 +238,9 @@ def _beats(candidate: Candidate, holder: Candidate) -> bool:
 def _is_hopeless(candidate: Candidate, winner: Candidate) -> bool:
     """The autoregressive family learns more slowly, so a quick fit shows less of what it can do."""
     if (gain := _gain(candidate, winner)) is not None:
-        leeway = thresholds.HOPELESS_NATS * (4 if candidate.emulator.is_dear else 1)
+        leeway = thresholds.HOPELESS_NATS * (4 if candidate.emulator.is_sequential else 1)
         return gain < -leeway * winner.validation.trials
     return winner.score.value - candidate.score.value >= thresholds.HOPELESS_NATS
-
-
-def _ties(candidate: Candidate, winner: Candidate) -> bool:
-    gain = _gain(candidate, winner)
-    return winner.score.lead_over(candidate.score) <= 0 and (gain or 0) > -thresholds.TIE_NATS
 
 
 def _grown(winner: Candidate, cost: TrainingBudget, generator: torch.Generator) -> Candidate:
@@ -268,7 +249,7 @@ def _grown(winner: Candidate, cost: TrainingBudget, generator: torch.Generator) 
     An autoregressive one grows with the rows alone: one more size would triple the run.
     """
     view, family, rows = winner.emulator.view, winner.emulator.family, winner.training_set
-    if family.is_linear or winner.emulator.is_dear:
+    if family.is_linear or winner.emulator.is_sequential:
         return winner
     needed = thresholds.ROWS_TO_GROW
     while len(rows.valid) >= needed and winner.mismatch >= thresholds.PLAIN_MISMATCH:

@@ -16,8 +16,11 @@ from sbi_sabc.emulation.optimiser import Pace
 from sbi_sabc.emulation.steps import Batches, Steps, TorchSteps, Trainable
 from sbi_sabc.statistics.scaling import some
 from sbi_sabc.threads import borrowed_threads, in_turns
+from sbi_sabc.uncertainty.halves import in_halves
 
 HELD_ROWS = 2_000
+# What all members start from is fitted to the folds from this one on.
+FIRST_SHARED_FOLD = 3
 _HELD_BATCHES = 8  # a check of the held-out rows costs no more than so many batches
 _CHECKS = 12  # times in a training that each member is scored on its held-out rows
 _SLACK_NATS = 3.0  # on all of them: later weights are steadier, and lose only by more than noise
@@ -46,6 +49,16 @@ class TrainingBudget:
     growth: float = 1.0  # times the usual width of a network
     is_final: bool = False  # whether it gives the answer, and not just the next proposal
     decay: float = 1.0  # times the usual weight decay
+
+    def training_rows(self, folds: Tensor) -> Tensor:
+        """Return a mask (M, n) of the rows that each member learns from, given their folds (n,).
+
+        Member m never sees fold m. In the last training each sees only half of the rows, so that
+        the members' spread shows the error of their mean.
+        """
+        if self.is_final:
+            return in_halves(folds)
+        return folds != torch.arange(self.members, device=folds.device)[:, None]
 
 
 class Check(NamedTuple):
@@ -113,7 +126,7 @@ class _Descent:
         for weights in self.steps.weights:
             model.loosen(weights)
         between_checks = -(-effort.steps // min(_CHECKS, max(3, effort.steps // 40)))
-        for step, rows in zip(range(effort.steps), self._drawn_rows(), strict=False):
+        for step, rows in zip(range(effort.steps), self._drawn_rows(effort), strict=False):
             rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
             read_loss = self.steps.take(rows, step, Pace.of(step, rate, decay))
             is_late = time.perf_counter() > effort.deadline
@@ -124,11 +137,11 @@ class _Descent:
             if (step + 1) % _TURN == 0:
                 yield
 
-    def _drawn_rows(self) -> Iterator[Tensor]:
+    def _drawn_rows(self, effort: TrainingBudget) -> Iterator[Tensor]:
         """Batches (M, n) without end, by the rows' weights. None has a member's own fold."""
         folds, members = self._examples.folds, self.steps.members
-        own = torch.arange(members.start, members.stop, device=folds.device)[:, None]
-        chances = (self._examples.weights * (folds != own)).double().cumsum(1)
+        own = effort.training_rows(folds)[members.start : members.stop]
+        chances = (self._examples.weights * own).double().cumsum(1)
         while True:
             uniform = chances.new_empty(len(own), _TURN * self._batch)
             uniform.uniform_(generator=self._generator)

@@ -6,7 +6,7 @@ proposal, the score is
     mean_j [ L_jj − log mean_k exp L_jk ]
 
 It is a lower bound, in nats, on what x tells about θ there. Terms in x alone cancel, so models of
-the data, of statistics and with a kernel all stand on one scale.
+the data and of statistics stand on one scale.
 """
 
 import math
@@ -20,13 +20,12 @@ from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.views import MaskedValues
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
-from sbi_sabc.weighting.kernel import Kernel
 
 _POWERS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _WORST = -8.0  # nats for one row, so that a single outlier decides nothing
 _CONTRASTS = 128
 _WIDE = 64  # numbers in a set, beyond which a few parameters get fewer contrasts
-_MOST_SETS = 400  # for each member
+_MOST_SETS = 400  # for each of up to three members; more members share as many
 _DEAR_CONTRASTS, _DEAR_TERMS = 32, 400_000
 _TERMS = 2e7  # of the likelihood that scoring one member may cost
 
@@ -59,8 +58,8 @@ class ValidationSet:
     contrasts: Tensor  # (K, f): other θ from that proposal
 
     @classmethod
-    def of(cls, training_set: TrainingSet, members: int, is_dear: bool) -> "ValidationSet":
-        """If an emulator `is_dear`, they are fewer."""
+    def of(cls, training_set: TrainingSet, members: int, is_sequential: bool) -> "ValidationSet":
+        """If an emulator `is_sequential`, they are fewer."""
         rows = training_set.valid[training_set.focus]
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
@@ -73,9 +72,10 @@ class ValidationSet:
         width = trials * max(8, rows.data.shape[1:].numel())
         count = int(min(max(_TERMS / _CONTRASTS / width, 60), _MOST_SETS)) * trials
         contrasts = min(_CONTRASTS, 16 * rows.free.shape[1]) if width > _WIDE else _CONTRASTS
-        if is_dear:
+        if is_sequential:
             contrasts = min(contrasts, _DEAR_CONTRASTS)
             count = min(count, max(_DEAR_TERMS // (contrasts * width), 40) * trials)
+        count = max(1, count // trials * min(members, 3) // members) * trials
         folds = [rows[(rows.folds == m).nonzero()[:count, 0]] for m in range(members)]
         return cls(folds, trials, some(rows.free[::trials], contrasts))
 
@@ -86,15 +86,13 @@ class ValidationSet:
             for values, present in emulator.view(rows.data, rows.offsets)
         ]
 
-    def fit(self, emulator: Emulator, shift: int = 0) -> Tensor:
+    def fit(self, emulator: Emulator) -> Tensor:
         """The log likelihood of each row. It compares emulators of one view, with less noise."""
         parts = [self.contrasts.new_empty(0, dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
                 pairs = zip(emulator.factors, self._parts(emulator, rows), strict=True)
-                own = [
-                    factor.own(m - shift, rows.free[:: self.trials], part) for factor, part in pairs
-                ]
+                own = [factor.own(m, rows.free[:: self.trials], part) for factor, part in pairs]
                 parts.append(torch.stack(own).sum(0).double())
         return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
 
@@ -108,54 +106,24 @@ class ValidationSet:
         )
         return self.fit(emulator) + sum(slopes)
 
-    def score(self, emulator: Emulator, powers: tuple = _POWERS, shift: int = 0) -> Score:
-        """Each fold is scored by the member `shift` places on from the one that held it out."""
+    def score(self, emulator: Emulator) -> Score:
+        """Return the score of each fold under the member that held it out."""
         others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
                 pairs = zip(emulator.factors, self._parts(emulator, rows), strict=True)
-                terms = [factor.pairs(m - shift, self.contrasts, part) for factor, part in pairs]
+                terms = [factor.pairs(m, self.contrasts, part) for factor, part in pairs]
                 others.append(torch.stack(terms).sum(0))
-        return self._calibrated(self.fit(emulator, shift), torch.cat(others), powers)
+        return self._calibrated(self.fit(emulator), torch.cat(others))
 
-    def optimism(self, emulator: Emulator, score: Score) -> float:
-        """How much higher the same rows score with members that were trained on them.
-
-        Half of it estimates what the posterior loses for want of simulations, as in Akaike's rule.
-        Whole sets of trials are few, so their noise is taken off.
-        """
-        known = self.score(emulator, (score.power,), shift=1)
-        return known.lead_over(score) if self.trials > 1 else known.value - score.value
-
-    def score_kernel(self, kernel: Kernel, training_set: TrainingSet) -> Score:
-        """ABC's likelihood at θ: the mean kernel of the simulations near that θ."""
-        held = Table.joined(self.folds)
-        known = training_set.valid.without_data()
-        known = known[known.folds >= len(self.folds)][-2_500:]
-        if not len(held) or not len(known):
-            return Score(self.contrasts.new_zeros(len(held), dtype=torch.float64), 1.0)
-        s, s_known = ((t.offsets / kernel.scale)[:, kernel.relevant] for t in (held, known))
-        near_x = (torch.cdist(s, s_known).square() / (-2 * kernel.bandwidth**2)).softmax(1)
-        theta = training_set.inputs(torch.cat([held.free, self.contrasts])).cpu()
-        squares = torch.cdist(theta, training_set.inputs(known.free).cpu()).square()
-        scores = []
-        for width in (0.03, 0.1, 0.3):
-            near_theta = (squares / (-2 * width**2)).log_softmax(1).clamp_min(-30).exp()
-            own, others = near_theta.tensor_split([len(held)])
-            own, others = (
-                term.double().log() for term in ((near_x * own).sum(1), near_x @ others.T)
-            )
-            scores.append(self._calibrated(own, others, (1.0,)))
-        return max(scores, key=lambda score: score.value)
-
-    def _calibrated(self, own: Tensor, others: Tensor, powers: tuple) -> Score:
+    def _calibrated(self, own: Tensor, others: Tensor) -> Score:
         """The power stays one unless the rows speak clearly against it."""
         theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[: len(own)]
         is_other = (theta[:, None] != self.contrasts).any(2)
         gaps = (others - own[:, None]).nan_to_num(0.0).where(is_other, -math.inf)
         gaps = torch.cat([gaps, torch.zeros_like(own)[:, None]], 1)
         ceiling = (is_other.sum(1) + 1).log()
-        scores = [Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_WORST), p) for p in powers]
+        scores = [Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_WORST), p) for p in _POWERS]
         best = max(scores, key=lambda score: score.value)
         is_clear = (best.value - scores[0].value) * len(own) > thresholds.OVERCONFIDENCE_NATS
         if self.trials > 1:  # whole sets are so few that one of them could widen every posterior

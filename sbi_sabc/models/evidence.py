@@ -9,19 +9,17 @@ from torch import Tensor
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.diagnostics.result import Result
-from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.emulator import Emulator, succeeded
-from sbi_sabc.emulation.importance import WeightedDraws
+from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.emulation.views import MaskedValues
 from sbi_sabc.problem.problem import Problem, Setup
+from sbi_sabc.sampling.importance import ImportanceSampler
+from sbi_sabc.sampling.starts import Start
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import learning
 from sbi_sabc.stages.state import Finished
 
 _DRAWS = 2_000  # effective ones, which leave an error of about 0.02 nats
-# Nats for each √value by which all members may be off alike. With it, the stated error covers
-# the true one on problems whose evidence is known.
-_SHARED_ERROR = 0.012
 _PRIOR_DRAWS = 1_000  # over which a simulated data set's likelihood is averaged
 
 
@@ -68,23 +66,17 @@ class FittedModel:
         likelihood = emulator.likelihood(data[None], data.flatten(1)[None, :, :0])
         assert answer.approximation
         near = prior.space.unbound(answer.approximation.sample_free(2_000, prior, generator))[0]
-        start = sampling.InitialDensity(
-            prior, [defensive(rough_fit(Sample.of(near, generator), generator))]
-        )
-        draws = WeightedDraws(
-            sampling.TemperedPosterior(prior, likelihood, 1.0, self._problem.device)
-        )
-        draws.add(start.source, _DRAWS // 2, generator)
-        draws.adapt(_DRAWS, _DRAWS // 2, 4 * _DRAWS, generator)
-        sample = draws.sample().thinned(_DRAWS // 2, generator)
-        each = likelihood(sampling.with_prior(prior, sample.points)[0])
-        shares = (sample.weights / sample.weights.sum()).log()
-        members = (each - each.mean(0) + shares).logsumexp(1)
-        value = float(draws.log_weights.logsumexp(0) + members.mean()) + _log_units(emulator, data)
-        # Three members tell their spread poorly, so that at single θ stands beside it.
-        spread = (members.var() + sample.mean(each.var(0))) / 2
-        variance = float(spread) + 1 / draws.size + _SHARED_ERROR**2 * int(data.isfinite().sum())
-        return LogEvidence(value, math.sqrt(variance), _masses(emulator, data))
+        start = Start(prior, [defensive(rough_fit(Sample.of(near, generator), generator))])
+        target = EmulatedPosterior(prior, likelihood, 1.0, self._problem.device)
+        sampler = ImportanceSampler(target.versions, start, _DRAWS // 2, generator)
+        sampler.adapt(_DRAWS, _DRAWS // 2, 4 * _DRAWS, components=8)
+        pool = sampler.pool
+        # Each member's density is normalised, so the mean of their evidences has the least bias.
+        members = (pool.log_targets - pool.log_proposals).logsumexp(1)
+        value = float(members.logsumexp(0)) - math.log(len(members))
+        spread = emulator.error_over_spread * float((members - value).square().mean().sqrt())
+        error = math.hypot(spread, pool.size**-0.5)
+        return LogEvidence(value + _log_units(emulator, data), error, _masses(emulator, data))
 
     def from_prior(self) -> tuple[Emulator, Table]:
         """An emulator that holds all over the prior, and the valid rows that it learned from."""

@@ -25,18 +25,23 @@ class Limits:
     num_simulations: int
     max_sweeps: float
     max_time: float
+    precision: float | None = None  # in posterior sds, for the standard error of every mean
 
     @classmethod
-    def checked(cls, num_simulations: Any, max_sweeps: Any, max_time: Any) -> "Limits":
+    def checked(
+        cls, num_simulations: Any, max_sweeps: Any, max_time: Any, precision: Any = None
+    ) -> "Limits":
         return cls(
             whole("num_simulations", num_simulations, MIN_SIMULATIONS),
             math.inf if max_sweeps is None else whole("max_sweeps", max_sweeps, 0),
             math.inf if max_time is None else positive("max_time", max_time),
+            None if precision is None else positive("precision", precision),
         )
 
     def exceeds(self, other: "Limits") -> bool:
-        """Whether any limit is wider than that of `other`."""
-        return any(value > getattr(other, name) for name, value in vars(self).items())
+        """Return whether any limit on the cost is wider than that of `other`."""
+        names = "num_simulations", "max_sweeps", "max_time"
+        return any(getattr(self, name) > getattr(other, name) for name in names)
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,15 @@ class Settings:
             positive("resampling_strength", self.rules.resampling_strength)
         if self.rules.resampling_interval != math.inf:
             positive("resampling_interval", self.rules.resampling_interval)
+        self.require_a_stated_error(self.limits)
+
+    def require_a_stated_error(self, limits: Limits) -> None:
+        """Refuse a precision that no run with these settings could be seen to reach."""
+        if limits.precision is not None and not self.refine:
+            raise ValueError(
+                "The paper's algorithm states no error, so precision= needs refine=True. Leave one "
+                "of them out."
+            )
 
 
 def whole(name: str, value: Any, least: int) -> int:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_sabc.amortised.batches import anneal_batch, log_posterior
+from sbi_sabc.amortised.batches import Batch, anneal_batch, log_posterior, misfitting
 from sbi_sabc.amortised.model import AmortisedEmulator, complete_row
+from sbi_sabc.amortised.observed import result_for
 from sbi_sabc.notices import warn
 from sbi_sabc.problem.observation import Given, Observation, digest
 from sbi_sabc.problem.problem import Problem, Setup
@@ -21,12 +22,12 @@ from sbi_sabc.storage.pickles import Lost
 from sbi_sabc.storage.restoring import Restorer, saved_setup
 from sbi_sabc.storage.schema import moved
 from sbi_sabc.storage.snapshots import SavedEmulator, SavedEmulators
-from sbi_sabc.thresholds import FEWEST_TO_JUDGE, most_disagreement
+from sbi_sabc.storage.version_3 import StoredBatches
+from sbi_sabc.thresholds import MOST_ERROR
 
-_REACH_NATS = 5.0  # below the worst-fitted appended row, for an observation in a batch
 _DOUBTFUL_SHARE = 0.25  # of a batch: a few unsettled posteriors are as likely noise of the check
 _NORMALISING_DRAWS = 200
-_WHOLE = "over the prior: "
+_SCREENED_DRAWS = 32  # from each posterior of a batch, at which its misfit is looked for
 
 
 class EmulatorCache(ResultCache):
@@ -38,7 +39,8 @@ class EmulatorCache(ResultCache):
         self._trained: dict[str, AmortisedEmulator] = {}
         self._unusable: dict[str, SavedEmulator] = {}  # loaded without their statistics
         self._finished: dict[str, Finished] = {}
-        self._log_normalisers: dict[str, float] = {}
+        self._stored = StoredBatches({})
+        self._last_scored: tuple[str, Batch, Tensor] | None = None
 
     def trained(self, gaps: Observation | None = None) -> AmortisedEmulator:
         """For complete observations, or for those with the same gaps as `gaps`."""
@@ -70,72 +72,58 @@ class EmulatorCache(ResultCache):
         if not observation.padded and observation.x.isnan().any():
             trained = self.trained(observation)
         key = digest(self.arranged(x))
-        self._finished[key] = trained.finished(observation, nth_seed(seed, int(key, 16)))
+        self._finished[key] = result_for(trained, observation, nth_seed(seed, int(key, 16)))
         return self._finished[key]
 
     def batched(self, x: Tensor) -> Tensor | None:
         """x (B, ...) in the simulations' shape, if they can be one batch: single and complete."""
         problem = self.trained().problem
         is_complete = problem.observation.padded or bool(x.isfinite().all())
-        fits = x[0].numel() == problem.x_o[0].numel() and len(x) > 1
+        fits = x[0].numel() == problem.x_o[0].numel()
         fits &= self.setup.settings.refine
         return x.reshape(len(x), *problem.x_o.shape[1:]) if is_complete and fits else None
 
-    def _for_batch(self, x: Tensor) -> tuple[AmortisedEmulator, list[str]]:
-        """The emulator for the whole prior, and the keys of the normalisers under it. Batches that
-        were stored in format version 2 keep the emulator that their normalisers belong to."""
-        trained, keys = self.trained(), [digest(row) for row in x]
-        if all(key in self._log_normalisers for key in keys) or trained.over_the_prior is trained:
-            return trained, keys
-        return trained.over_the_prior, [_WHOLE + key for key in keys]
+    def sample(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return θ (count, B, d) for a batch, and a mask (B,) of the observations that misfit.
 
-    def sample(self, x: Tensor, count: int) -> Tensor:
-        """θ (count, B, d) for a batch."""
-        (trained, keys), space = self._for_batch(x), self.setup.prior.space
-        batch = anneal_batch(trained, x, count, torch.Generator().manual_seed(self.next_seed()))
-        self._log_normalisers = (
-            dict(zip(keys, batch.log_normalisers.tolist(), strict=True)) | self._log_normalisers
-        )
+        Those need a result of their own, which leaves out their wild values.
+        """
+        trained, space = self.trained().over_the_prior, self.setup.prior.space
+        generator = torch.Generator().manual_seed(self.next_seed())
+        batch = anneal_batch(trained, x, max(count, 1), generator)
+        misfits = misfitting(trained, x, batch.free[:, :_SCREENED_DRAWS], generator)
         if trained.gaps:
             warn(trained.gaps)
-        rows = trained.fitted.training_set.valid[-5_000:]
-        worst = trained.log_likelihoods(rows.free, rows.data, rows.offsets).min()
-        if outside := int((batch.log_likelihoods < worst - _REACH_NATS).sum()):
+        if (doubtful := int((batch.errors[~misfits] > MOST_ERROR).sum())) > _DOUBTFUL_SHARE * len(
+            x
+        ):
             warn(
-                f"{outside:,} of {len(x):,} observations are outside the appended simulations' "
-                "reach, or the model does not fit them. posterior.result(x) tells more of each."
+                f"{doubtful:,} of {len(x):,} posteriors are unsettled, so append more simulations. "
+                f"The median error of their means is {batch.errors.median():.2f} posterior sds."
             )
-        doubtful = int((batch.disagreements > most_disagreement(batch.free.shape[2])).sum())
-        if len(rows) < FEWEST_TO_JUDGE:
-            doubtful = len(x)
-        if doubtful > _DOUBTFUL_SHARE * len(x):
-            warn(
-                f"{doubtful:,} of {len(x):,} posteriors are probably too wide or unsettled, so "
-                "append more simulations."
-            )
-        theta = space.to_theta(space.clamp(batch.free.flatten(0, 1)))
-        return theta.view(len(x), count, space.num_parameters).transpose(0, 1)
+        theta = space.to_theta(space.clamp(batch.free[:, :count].flatten(0, 1)))
+        return theta.view(len(x), count, space.num_parameters).transpose(0, 1), misfits
 
-    def was_batched(self, x: Given) -> bool:
-        """Whether `x` was sampled in a batch only, so that its density is that batch's."""
-        is_known = digest(x) in self._log_normalisers or _WHOLE + digest(x) in self._log_normalisers
-        return is_known and self.finished(x) is None
+    def log_prob(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density (S, B) of θ (S, B, d) for a batch, and the same mask.
 
-    def log_prob(self, x: Tensor, theta: Tensor) -> Tensor:
-        """(S, B) for θ (S, B, d) and a batch."""
-        trained, keys = self._for_batch(x)
-        x = x.reshape(len(x), *trained.problem.x_o.shape[1:])
-        if new := [i for i, key in enumerate(keys) if key not in self._log_normalisers]:
-            batch = anneal_batch(
-                trained, x[new], _NORMALISING_DRAWS, torch.Generator().manual_seed(0)
-            )
-            self._log_normalisers |= {
-                keys[i]: v for i, v in zip(new, batch.log_normalisers.tolist(), strict=True)
-            }
-        normalisers = torch.tensor(
-            [self._log_normalisers[key] for key in keys], dtype=torch.float64, device="cpu"
-        )
-        return log_posterior(trained, x, theta.transpose(0, 1), normalisers).T.float()
+        The normalisers have a fixed seed, so the density does not depend on earlier calls.
+        """
+        if (stored := self.stored_log_prob(x, theta)) is not None:
+            return stored, torch.zeros(len(x), dtype=torch.bool, device="cpu")
+        trained = self.trained().over_the_prior
+        if self._last_scored is None or self._last_scored[0] != digest(x):
+            generator = torch.Generator().manual_seed(0)
+            batch = anneal_batch(trained, x, _NORMALISING_DRAWS, generator)
+            misfits = misfitting(trained, x, batch.free[:, :_SCREENED_DRAWS], generator)
+            self._last_scored = digest(x), batch, misfits
+        _, batch, misfits = self._last_scored
+        parts = theta.transpose(0, 1), batch.log_normalisers, batch.members
+        return log_posterior(trained, x, *parts).T.float(), misfits
+
+    def stored_log_prob(self, x: Tensor, theta: Tensor) -> Tensor | None:
+        """Return the log density (S, B) that a loaded file holds for this batch, if any."""
+        return self._stored.log_prob(self.trained, x, theta)
 
     @property
     def network(self) -> SummaryNetwork | None:
@@ -151,14 +139,14 @@ class EmulatorCache(ResultCache):
             self._shows_progress,
             self._unusable | trained,
             self._finished,
-            self._log_normalisers,
+            self._stored.log_normalisers,
         )
 
     @classmethod
     def restored(cls, saved: SavedEmulators, restorer: Restorer) -> "EmulatorCache":
         cache = cls(restorer.setup(saved.setup), saved.shows_progress)
         cache._calls, cache._seed = saved.calls, saved.seed
-        cache._finished, cache._log_normalisers = saved.finished, saved.log_normalisers
+        cache._finished, cache._stored = saved.finished, StoredBatches(saved.log_normalisers)
         if isinstance(cache.setup.settings.statistics, Lost):
             cache._unusable = saved.trained
         else:

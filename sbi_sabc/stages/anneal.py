@@ -13,10 +13,10 @@ from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Targe
 from sbi_sabc.annealing.moves import Move, Proposal, Randomness
 from sbi_sabc.compiling import kernels
 from sbi_sabc.densities.mixture import Mixture
-from sbi_sabc.emulation.tempering import Particles
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
+from sbi_sabc.sampling.particles import Particles
 from sbi_sabc.simulation.table import ANNEALING, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.state import Aiming, Annealing, Chain, Concluding, Goal, Log, RunInfo

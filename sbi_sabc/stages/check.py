@@ -12,78 +12,117 @@ from sbi_sabc.emulation.realism import unexplained
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import CHECK, Table, finite_rows
 from sbi_sabc.stages import energies, plan, robust
-from sbi_sabc.stages.conclude import approximation, best_answer, fallen_back
-from sbi_sabc.stages.state import Answer, Checking, Finished
+from sbi_sabc.stages.answers import approximation
+from sbi_sabc.stages.decision import checked_answer
+from sbi_sabc.stages.emulators import Emulators
+from sbi_sabc.stages.impossible import impossible_values
+from sbi_sabc.stages.state import Checking, Finished
+from sbi_sabc.statistics.scaling import some
 
 _RESAMPLED_SETS = 300
+_COMPARED_ROWS = 1_000  # appended ones, beside which an observation must not stand out
+_POSTERIOR_DRAWS = 300
 
 
-def check(state: Checking, problem: Problem, rng: Randomness) -> Finished:
-    info, table, answer = state.info, state.table, state.answer
-    wanted = plan.checks(problem, max(info.spent / info.observation.cost, 500))
-    n = min(wanted, plan.allowance(info, plan.ending(info)))
-    if answer.weighing or answer.emulation or answer.exact:
-        repeats = thresholds.CHECK_REPEATS if answer.emulator else 1
-        density = approximation(state, answer, problem.prior)
-        free = density.sample_free(-(-n // repeats), problem.prior, rng.cpu)
-        free = info.space.clamp(free).repeat_interleave(repeats, 0)[:n]
+def check(state: Checking, problem: Problem, emulators: Emulators, rng: Randomness) -> Finished:
+    """Compare the observation with predictions from the first answer, and finish the run."""
+    if problem.setup.simulator:
+        state, predictive = _simulated(state, problem, rng.cpu)
     else:
-        particles = state.chain.annealing.population.theta.T
-        free = particles[torch.arange(n, device=particles.device) % len(particles)]
-    outputs = [(part, x.clone()) for part, x in problem.outputs(free, info.spent)]
-    predictive = Predictive.nothing()
-    if outputs:
-        rows = Table.joined([problem.rows(*pair, CHECK, rng.cpu) for pair in outputs])
-        rows = problem.measured(rows, state.search.statistics)
-        table = table + rows
-        if answer.emulator and answer.emulation and not rows.failed.all():
-            share = unexplained(answer.emulator, rows[~rows.failed], rng.cpu)
-            answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
-        info = info.charged(n, int(rows.failed.sum()))
-        predictive = beside_observation(problem, torch.cat([x for _, x in outputs]), rng.cpu)
-    answer, predictive = _made_robust(replace(state, answer=answer), predictive, problem, rng)
-    # A few statistics of the user's anneal quickly, so the run's own sweeps show a fit.
-    is_quick = (
-        len(state.chain.names) <= len(info.space.discrete) + 2
-        and not state.chain.statistics.weights
-    )
-    is_shown = is_quick and not (answer.left_out or predictive.misfit.names)
-    observed = (
-        problem.data_o.flatten().cpu() if energies.are_due(problem) and not is_shown else None
-    )
-    finished = Finished(info, table, state.chain, state.search, answer, predictive, observed)
-    finished = energies.robust_to_misfit(finished, problem.prior)
+        predictive = _emulated(state, problem, emulators, rng.cpu)
+    finished = checked_answer(state, predictive, problem, emulators, rng)
+    impossible = impossible_values(problem, finished.table, problem.data_o)
+    finished = replace(finished, impossible=impossible)
+    if uncertainty := finished.answer.uncertainty:
+        errors = [*finished.info.errors, (finished.info.spent, uncertainty.relative_error)]
+        finished = replace(finished, info=replace(finished.info, errors=errors))
     if problem.settings.checkpoint:  # the file has to serve without the prior
-        approximation(state, finished.answer, problem.prior)
-        energies.own_chain(finished, problem.prior)
+        approximation(finished, finished.answer, problem.prior)
+        energies.shown_chain(finished, problem.prior)
     return finished
 
 
-def _made_robust(
-    state: Checking, predictive: Predictive, problem: Problem, rng: Randomness
-) -> tuple[Answer, Predictive]:
-    """Without a few values that do not fit; or if many do not, without the emulator."""
-    answer = state.answer
-    if not (answer.emulation or answer.exact):
-        return answer, predictive
+def _parameters(
+    state: Checking, problem: Problem, count: int, generator: torch.Generator
+) -> Tensor:
+    """Return free coordinates (count, f) from the first answer."""
+    if density := state.answer.approximation:
+        return state.info.space.clamp(density.sample_free(count, problem.prior, generator))
+    particles = state.chain.annealing.population.theta.T
+    return particles[torch.arange(count, device=particles.device) % len(particles)]
 
-    def refit(left_out: Tensor | None) -> Answer:
-        search = replace(state.search, left_out=left_out, leaders=[])
-        return best_answer(replace(state, search=search), problem, rng)[0]
 
-    if robust.can_leave_out(problem) and len(predictive.observed) == problem.data_o.numel():
-        known = robust.known_outliers(state.search, predictive.observed)
-        if found := robust.robust_answer(problem, answer, predictive, known, refit, rng.cpu):
-            return found
-    elif state.search.left_out is not None:  # no simulation was left to confirm them
-        return refit(None), predictive
-    elif not predictive.misfit.names:
-        return answer, predictive
-    return fallen_back(state, problem, rng), predictive
+def _simulated(
+    state: Checking, problem: Problem, generator: torch.Generator
+) -> tuple[Checking, Predictive]:
+    """Simulate from the posterior, and return the state after that and the predictions."""
+    info, answer = state.info, state.answer
+    wanted = plan.checks(problem, max(info.spent / info.observation.cost, 500))
+    count = min(wanted, plan.allowance(info, plan.ending(info)))
+    repeats = thresholds.CHECK_REPEATS if answer.emulator else 1
+    free = _parameters(state, problem, -(-count // repeats), generator)
+    free = free.repeat_interleave(repeats, 0)[:count]
+    outputs = [(part, x.clone()) for part, x in problem.outputs(free, info.spent)]
+    if not outputs:
+        return state, Predictive.nothing()
+    rows = Table.joined([problem.rows(*pair, CHECK, generator) for pair in outputs])
+    rows = problem.measured(rows, state.search.statistics)
+    if answer.emulator and answer.emulation and not rows.failed.all():
+        share = unexplained(answer.emulator, rows[~rows.failed], generator)
+        answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
+    info = info.charged(count, int(rows.failed.sum()))
+    state = replace(state, info=info, table=state.table + rows, answer=answer)
+    return state, beside_observation(problem, torch.cat([x for _, x in outputs]), generator)
+
+
+def _emulated(
+    state: Checking, problem: Problem, emulators: Emulators, generator: torch.Generator
+) -> Predictive:
+    """Return predictions without a simulator.
+
+    They are the emulator's draws from the posterior. The appended rows stand in for those if the
+    emulator cannot draw the data, or if only the rows show a misfit.
+    """
+    free = _parameters(state, problem, _POSTERIOR_DRAWS, generator)
+    rows = _beside_appended_rows(free, problem, emulators, generator)
+    if robust.obstacle(problem):
+        return rows
+    columns = rows.of(torch.arange(len(rows.names), device="cpu") < problem.data_o.numel())
+    drawn = robust.predicted(state.answer.emulator, free, columns, generator) or columns
+    can_draw = drawn is not columns
+    return drawn if drawn.misfit.names or (can_draw and not rows.misfit.names) else rows
+
+
+def _beside_appended_rows(
+    posterior: Tensor, problem: Problem, emulators: Emulators, generator: torch.Generator
+) -> Predictive:
+    """Compare the observation with the appended rows, column by column and in its likelihood."""
+    fitted, data, offsets, *_ = emulators.final(None, generator)
+    valid = fitted.training_set.valid
+    count = max(100, min(_COMPARED_ROWS, 10**7 // valid.width))
+    rows = valid[some(torch.arange(len(valid), device="cpu"), count)]
+    names, simulated = problem.data_names(), rows.data.flatten(1).double()
+    observed = data.flatten(1).double().nanmedian(0).values
+    if problem.observation.padded:
+        names, simulated, observed = [], simulated[:, :0], observed[:0]
+    observed = observed.where(observed.isfinite(), simulated.median(0).values)
+
+    usual = fitted.emulator.own_log_likelihood(rows.free, rows.data, rows.offsets).double()
+    each = torch.arange(max(len(data), 200), device="cpu")
+    trials = each % len(data)
+    fits = fitted.emulator.own_log_likelihood(
+        posterior[each % len(posterior)], data[trials], offsets[trials]
+    )
+    fit = fits.double().median().minimum(usual.median())  # only a poor fit is a misfit
+    return Predictive(
+        torch.cat([simulated, usual[:, None]], 1),
+        torch.cat([observed, fit[None]]),
+        [*names, "the emulator's log likelihood"],
+    )
 
 
 def beside_observation(problem: Problem, x: Tensor, generator: torch.Generator) -> Predictive:
-    """What the misfit check compares. No network may stand between it and x."""
+    """Return the simulations x beside the observation. No network may stand between them."""
     is_raw = problem.fixed is None or isinstance(problem.settings.statistics, nn.Module)
     read = problem.data.present if is_raw and not problem.in_sets else problem.data
     simulated, observed = (

@@ -1,45 +1,38 @@
-"""Known noise: annealing with the energy −log p(x_o | output), and exact importance weights.
+"""Known noise: tempering on the likelihood itself, and exact importance weights.
 
-The annealing goes from the prior to β = 1 as fast as its particles allow. It finds the modes; the
-rounds that follow draw around them, and their weights set the masses and the evidence.
+The particles go from the prior to the posterior as fast as their weights allow, and find its modes.
+The rounds that follow draw around them, and their weights set the masses and the evidence.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
-from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.fitting import Fit, affordable_rows
-from sbi_sabc.densities.mixture import Mixture, blend, choose
-from sbi_sabc.densities.proposal import defensive, resolvable, rough_fit
-from sbi_sabc.densities.sample import Sample, effective_size
-from sbi_sabc.emulation.sampling import with_prior
-from sbi_sabc.emulation.tempering import KEPT
+from sbi_sabc.densities.mixture import Mixture, blend
+from sbi_sabc.densities.proposal import resolvable
+from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
+from sbi_sabc.sampling.moves import Move, differential_evolution, independent_mixture
+from sbi_sabc.sampling.particles import KEPT_SHARE, Particles
+from sbi_sabc.sampling.pool import Pool
+from sbi_sabc.sampling.starts import Start, with_prior
+from sbi_sabc.sampling.weights import finite
 from sbi_sabc.simulation.table import ANNEALING, PRIOR, PROBE, Table
 from sbi_sabc.stages import plan
-from sbi_sabc.stages.state import (
-    Aiming,
-    Answer,
-    Drawing,
-    Exact,
-    Goal,
-    RunInfo,
-    Search,
-    Swarm,
-    Tempering,
-)
-from sbi_sabc.weighting.kernel import pareto_k
-from sbi_sabc.weighting.pool import Pool, Round
+from sbi_sabc.stages.state import Aiming, Drawing, Goal, RunInfo, Search, Swarm, Tempering
+from sbi_sabc.weighting.pool import Round, pool_of
 
 _MOST_PARTICLES = 20_000
 _REPEATED = 4  # θ that are simulated twice, to find hidden randomness
 _FLATTENING = 0.7  # the weights' power in a proposal, which favours tails and small modes
+_NEGLIGIBLE_NATS = 60  # below the best row's log likelihood
 
 
 def with_noise_tested(info: RunInfo, problem: Problem, generator: torch.Generator) -> RunInfo:
@@ -52,13 +45,8 @@ def with_noise_tested(info: RunInfo, problem: Problem, generator: torch.Generato
     return replace(info.charged(len(rows), int(rows.failed.sum())), is_exact=is_exact)
 
 
-def is_usable(info: RunInfo, problem: Problem) -> bool:
-    """With hidden randomness, one simulation's likelihood is unbiased for one trial only."""
-    return problem.knows_noise and (info.is_exact or info.observation.trials == 1)
-
-
 def first_swarm(info: RunInfo, table: Table, prior: Prior) -> tuple[Goal, Swarm] | None:
-    """The prior draws, if the budget is enough for an annealing on the likelihood."""
+    """Return the prior draws as particles, if the budget is enough to temper them."""
     rows = table[(table.origin == PRIOR) & table.log_likelihood.isfinite()]
     if not info.is_exact or plan.affordable(info) < thresholds.TEMPERED_BUDGET or len(rows) < 100:
         return None
@@ -68,123 +56,110 @@ def first_swarm(info: RunInfo, table: Table, prior: Prior) -> tuple[Goal, Swarm]
     return goal, Swarm(points, with_prior(prior, points)[1], rows.log_likelihood, 0.0, 0)
 
 
+class _SimulatedPosterior:
+    """prior × likelihood, at the price of a simulation for each point inside the prior."""
+
+    def __init__(self, problem: Problem, info: RunInfo, generator: torch.Generator) -> None:
+        self._problem, self._generator = problem, generator
+        self.info, self.rows = info, list[Table]()
+
+    def __call__(self, y: Tensor, which: Tensor) -> Tensor:
+        free, log_prior = with_prior(self._problem.prior, y[0])
+        inside, log_likelihood = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
+        if inside.any():
+            free = self.info.space.clamp(free[inside])
+            rows = self._problem.simulate(free, self.info.spent, ANNEALING, self._generator)
+            log_likelihood[inside] = rows.log_likelihood
+            self.info = self.info.charged(len(rows), int(rows.failed.sum()))
+            self.rows.append(rows)
+        return (log_prior + log_likelihood)[None]
+
+
 def temper(state: Tempering, problem: Problem, rng: Randomness) -> Tempering | Aiming | Drawing:
-    """One sweep, or one step in β."""
+    """Take one sweep, or raise the temperature once."""
     info, swarm = state.info, state.swarm
-    size = thresholds.TEMPERED_SHARE * plan.affordable(info) / thresholds.TEMPERED_SWEEPS
-    size = len(swarm.points) if swarm.beta else round(min(size, _MOST_PARTICLES))
-    sweeps = plan.allowance(info, state.goal) // size
-    if not sweeps or (swarm.beta == 1 and not swarm.sweeps_left):
-        return _onward(state, problem, rng)
+    first_size = thresholds.TEMPERED_SHARE * plan.affordable(info) / thresholds.TEMPERED_SWEEPS
+    size = len(swarm.points) if swarm.beta else round(min(first_size, _MOST_PARTICLES))
+    affordable_sweeps = plan.allowance(info, state.goal) // size
+    if not affordable_sweeps or (swarm.beta == 1 and not swarm.sweeps_left):
+        return _to_the_rounds(state, problem, rng)
+
+    particles = _as_particles(swarm)
     if not swarm.sweeps_left:
-        return replace(state, swarm=_cooled(swarm, size, min(max(sweeps // 10, 2), 6), rng.cpu))
-    move = _independent if swarm.sweeps_left % 2 else _differential
-    points, correction = move(swarm.points, rng.cpu)
-    free, log_prior = with_prior(problem.prior, points)
-    inside, fits = log_prior.isfinite(), torch.full_like(log_prior, -math.inf)
-    table = state.table
-    if inside.any():
-        rows = problem.simulate(info.space.clamp(free[inside]), info.spent, ANNEALING, rng.cpu)
-        fits[inside], info = rows.log_likelihood, info.charged(len(rows), int(rows.failed.sum()))
-        kept = rows[
-            : min(thresholds.TRAINING_ROWS, plan.capacity(table.width) // 2)
-            // thresholds.TEMPERED_SWEEPS
-        ]
-        table = table + problem.measured(kept, state.search.statistics)
-    else:  # it still counts against the goal, so that no run can hang
-        state = replace(state, goal=replace(state.goal, rows=state.goal.rows - size))
-    gain = log_prior - swarm.log_prior + swarm.beta * (fits - swarm.log_likelihood) + correction
-    accepted = gain > torch.empty_like(gain).uniform_(generator=rng.cpu).log()
-    swarm = Swarm(
-        points.where(accepted[:, None], swarm.points),
-        log_prior.where(accepted, swarm.log_prior),
-        fits.where(accepted, swarm.log_likelihood),
-        swarm.beta,
-        swarm.sweeps_left - 1,
-    )
-    return replace(state, info=info, table=table, swarm=swarm)
+        particles.raise_temperature(size, KEPT_SHARE, rng.cpu)
+        return replace(state, swarm=_as_swarm(particles, min(max(affordable_sweeps // 10, 2), 6)))
+
+    move: Move = independent_mixture if swarm.sweeps_left % 2 else differential_evolution
+    target = _SimulatedPosterior(problem, info, rng.cpu)
+    only = torch.zeros(1, dtype=torch.long, device="cpu")
+    particles.sweep(move, Start(problem.prior), target, only, rng.cpu)
+    state = replace(state, info=target.info, swarm=_as_swarm(particles, swarm.sweeps_left - 1))
+    if not target.rows:  # the sweep still counts against the goal, so that no run can hang
+        return replace(state, goal=replace(state.goal, rows=state.goal.rows - size))
+    room = min(thresholds.TRAINING_ROWS, plan.capacity(state.table.width) // 2)
+    kept = Table.joined(target.rows)[: room // thresholds.TEMPERED_SWEEPS]
+    return replace(state, table=state.table + problem.measured(kept, state.search.statistics))
 
 
-def _cooled(swarm: Swarm, size: int, sweeps: int, generator: torch.Generator) -> Swarm:
-    step = rest = 1 - swarm.beta
-    wanted = KEPT * min(size, len(swarm.points))
-    while step > 1e-30 and effective_size((step * swarm.log_likelihood).softmax(0)) < wanted:
-        step *= 0.85
-    chosen = choose((step * swarm.log_likelihood).softmax(0), size, generator)
-    parts = swarm.points[chosen], swarm.log_prior[chosen], swarm.log_likelihood[chosen]
-    return Swarm(*parts, 1.0 if step == rest else swarm.beta + step, sweeps)
+def _as_particles(swarm: Swarm) -> Particles:
+    log_prior = finite(swarm.log_prior)[None].clone()
+    log_target = finite(swarm.log_prior + swarm.log_likelihood)[None]
+    temperature, step_size = log_prior.new_tensor([[swarm.beta], [swarm.step_size]])
+    parts = swarm.points[None].clone(), log_prior, log_target, temperature, temperature * 0
+    return Particles(*parts, {differential_evolution: step_size})
 
 
-def _independent(points: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """From a mixture of the particles, which leads from any mode to any other."""
-    guide = defensive(rough_fit(Sample.of(points, generator), generator, 32))
-    new = guide.sample(len(points), generator)
-    return new, guide.log_prob(points) - guide.log_prob(new)
+def _as_swarm(particles: Particles, sweeps_left: int) -> Swarm:
+    log_prior, beta = particles.log_start[0], float(particles.temperature)
+    step_size = float(particles.step_sizes[differential_evolution])
+    log_likelihood = particles.log_target[0] - log_prior
+    return Swarm(particles.points[0], log_prior, log_likelihood, beta, sweeps_left, step_size)
 
 
-def _differential(points: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Along the difference of two others, at scales over two decades; at times in a few
-    coordinates only."""
-    first, second = (
-        points[torch.randperm(len(points), generator=generator, device="cpu")] for _ in range(2)
-    )
-    uniform = points.new_empty(len(points), 2 + points.shape[1]).uniform_(generator=generator)
-    is_moved = (uniform[:, 2:] < 0.3) | (uniform[:, 1:2] < 0.5)
-    return points + 0.01 ** uniform[:, :1] * is_moved * (first - second), points.new_zeros(())
+def _to_the_rounds(state: Tempering, problem: Problem, rng: Randomness) -> Aiming | Drawing:
+    """Draw around the particles; or if they have not reached the posterior, learn from them."""
+    proposal = _proposal(Sample.of(state.swarm.points, rng.cpu), problem.prior)
+    search = replace(state.search, rounds=[Round(proposal)])
+    parts = state.info, state.table, state.chain, search, plan.remainder(state.info, problem)[1]
+    return Drawing(*parts, 1) if state.swarm.beta == 1 else Aiming(*parts)
 
 
-def _onward(state: Tempering, problem: Problem, rng: Randomness) -> Aiming | Drawing:
-    """If the annealing has not got there, its particles only guide the emulator."""
-    info, swarm = state.info, state.swarm
-    proposal = _proposal(Sample.of(swarm.points, rng.cpu), problem.prior, rng.cpu)
-    search, goals = (
-        replace(state.search, rounds=[Round(proposal)]),
-        plan.remainder(info, problem)[1],
-    )
-    parts = info, state.table, state.chain, search
-    return Drawing(*parts, goals, 1) if swarm.beta == 1 else Aiming(*parts, goals)
-
-
-def _proposal(sample: Sample, prior: Prior, generator: torch.Generator) -> Mixture:
-    sample = sample.thinned(affordable_rows(sample.points.shape[1], 12_000), generator)
-    fitted = Fit(sample, 64, iterations=12).complete(5)
+def _proposal(sample: Sample, prior: Prior) -> Mixture:
+    """Return a mixture around the sample, in which small components have more than their share."""
+    rows = affordable_rows(sample.points.shape[1], 12_000)
+    fitted = Fit(
+        sample.thinned(rows, torch.Generator().manual_seed(0)), 64, iterations=12
+    ).complete(5)
     even = Mixture((fitted.weights.log() / 2).softmax(0), fitted.means, fitted.covariances)
-    return resolvable(
-        blend((0.5, fitted.widened(1.1)), (0.35, even.widened(1.3)), (0.15, even.widened(2.2))),
-        prior,
-    )
+    parts = (0.5, fitted.widened(1.1)), (0.35, even.widened(1.3)), (0.15, even.widened(2.2))
+    return resolvable(blend(*parts), prior)
 
 
-@dataclass(frozen=True)
-class Weighted:
-    """The rows whose θ has a known density, with exact log weights that sum to the evidence."""
+class ExactWeights(NamedTuple):
+    """The rows whose θ has a known density, and their pool for prior × likelihood."""
 
+    rows: Table
     pool: Pool
-    log_weights: Tensor
 
-    @classmethod
-    def of(cls, info: RunInfo, table: Table, search: Search, problem: Problem) -> "Weighted | None":
-        if not is_usable(info, problem) or search.left_out is not None:
-            return None
-        rows = table.without_data()[(table.origin >= PRIOR) & ~table.log_likelihood.isnan()]
-        if not rows.log_likelihood.isfinite().any():
-            return None
-        first = float(rows.chance[rows.origin == PRIOR].reciprocal().sum())
-        rounds = [r for r in search.rounds if r.from_proposal + r.from_prior]
-        rows = rows[rows.log_likelihood > rows.log_likelihood.max() - 60]  # the rest weigh nothing
-        pool = Pool.of(rows, problem.prior, first, rounds)
-        return cls(pool, pool.log_weights + rows.log_likelihood)
+    def proposal(self, prior: Prior) -> Mixture:
+        """Return the next round's proposal."""
+        weights = (_FLATTENING * self.pool.log_weights).softmax(0)
+        points = prior.space.unbound(self.pool.points)[0]
+        return _proposal(Sample(points, weights, self.pool.is_held_out), prior)
 
-    @property
-    def size(self) -> float:
-        return effective_size(self.log_weights.softmax(0))
 
-    def proposal(self, prior: Prior, generator: torch.Generator) -> Mixture:
-        sample = self.pool.sample((_FLATTENING * self.log_weights).softmax(0))
-        return _proposal(sample.at(prior.space.unbound(sample.points)[0]), prior, generator)
-
-    def answer(self, prior: Prior, generator: torch.Generator) -> Answer:
-        weights = self.log_weights.softmax(0)
-        exact = Exact(float(self.log_weights.logsumexp(0)), self.size, pareto_k(weights))
-        density = Approximation.fit(prior, self.pool.sample(weights), generator)
-        return Answer("none (the noise is known, so the weights are exact)", density, exact=exact)
+def exact_weights(
+    info: RunInfo, table: Table, search: Search, problem: Problem
+) -> ExactWeights | None:
+    """Return the exact weights, if the simulations gave the likelihood of all the values in use."""
+    # With hidden randomness, one simulation's likelihood is unbiased for one trial only.
+    is_unbiased = info.is_exact or info.observation.trials == 1
+    if not (problem.knows_noise and is_unbiased) or search.left_out is not None:
+        return None
+    rows = table.without_data()[(table.origin >= PRIOR) & ~table.log_likelihood.isnan()]
+    if not rows.log_likelihood.isfinite().any():
+        return None
+    first_draws = float(rows.chance[rows.origin == PRIOR].reciprocal().sum())
+    rows = rows[rows.log_likelihood > rows.log_likelihood.max() - _NEGLIGIBLE_NATS]
+    pool = pool_of(rows, problem.prior, first_draws, search.rounds)
+    return ExactWeights(rows, pool.times(rows.log_likelihood))

@@ -227,17 +227,35 @@ def whole_emulator(
         return select_final(found, [], math.inf, math.inf, generator).emulator
 
 
-def beside_data(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
-    """With what a user's learner has `lost`: its statistics never had to compete with the data."""
-    if not (
-        isinstance(problem.settings.statistics, Learner) and candidate.training_set.rows.has_data
-    ):
+def surrogate(table: Table, problem: Problem, generator: torch.Generator) -> Emulator:
+    """Return a quick emulator of every column, to draw from in the simulator's place."""
+    rows = table.fair(20_000)
+    # All rows count alike: an annealing's particles may end far from the last round.
+    rows = replace(rows, origin=torch.ones_like(rows.origin))
+    data = problem.data_o.cpu().view(1, *rows.data.shape[1:])
+    used = torch.ones(data.numel(), dtype=torch.bool, device="cpu")
+    training_set = TrainingSet(rows, problem.prior.space, data, rows.offsets[:1], "cpu")
+    found: Options = [(ColumnView(Structure(), used, used[None]), training_set)]
+    return select(found, most_general, False, math.inf, generator)[0].emulator
+
+
+def with_information_loss(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
+    """Return the candidate with the nats that it loses by seeing only a summary of the data.
+
+    Our own statistics have beaten an emulator of the data, so they lose nothing that can be seen.
+    Those of a user's learner are held against one here. If the data are too large for any, the loss
+    is unknown.
+    """
+    training_set = candidate.training_set
+    if not (candidate.emulator.view.loses(training_set.data) and training_set.rows.has_data):
         return candidate
-    if not (found := _data_options(problem, candidate.training_set)):
-        return candidate
-    rival = select(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
-    lost = rival.score.lead_over(rival.validation.score(candidate.emulator))
-    return candidate.with_(lost=max(0.0, lost))
+    found = _data_options(problem, training_set)
+    has_whole = any(not view.loses(training_set.data) for view, _ in found)
+    lost = 0.0
+    if found and isinstance(problem.settings.statistics, Learner):
+        other = select(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
+        lost = max(0.0, other.score.lead_over(other.validation.score(candidate.emulator)))
+    return candidate.with_(lost=lost if has_whole or lost > thresholds.MOST_LOST else math.nan)
 
 
 def _statistics_may_win(found: Options, search: Search) -> bool:

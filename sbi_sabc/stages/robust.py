@@ -19,18 +19,28 @@ from sbi_sabc.statistics.learners import Learner
 _DRAWS = 300  # of an emulator, for a misfit check
 
 
-def can_leave_out(problem: Problem) -> bool:
-    """Whether the misfit check and an emulator see the same numbers, of one simulation."""
-    is_plain = problem.observation.trials == 1 and not problem.observation.padded
-    is_network = isinstance(problem.settings.statistics, Learner | torch.nn.Module)
-    is_small = problem.data_o.numel() <= thresholds.MOST_EMULATED_COLUMNS
-    return (
-        problem.emulates
-        and is_plain
-        and is_small
-        and not is_network
-        and not problem.observation.conditions
-    )
+def obstacle(problem: Problem) -> str:
+    """Return why single values cannot be left out, or nothing if they can.
+
+    The misfit check and an emulator must see the same numbers, of one simulation.
+    """
+    observation = problem.observation
+    causes = {
+        "the run has no emulator": not problem.emulates,
+        "there are several trials, of which only whole ones can go": observation.trials > 1,
+        "the data are padded": observation.padded,
+        "the data have conditions": observation.conditions is not None,
+        "a network of yours mixes the values": isinstance(
+            problem.settings.statistics, Learner | torch.nn.Module
+        ),
+        "the data have too many values": problem.data_o.numel() > thresholds.MOST_EMULATED_COLUMNS,
+    }
+    return next((text for text, holds in causes.items() if holds), "")
+
+
+def can_leave_out(problem: Problem, predictive: Predictive) -> bool:
+    """Return whether these predictions can show single values that an emulator may do without."""
+    return not obstacle(problem) and len(predictive.observed) == problem.data_o.numel()
 
 
 def predicted(
@@ -48,7 +58,7 @@ def early_outliers(
 ) -> Tensor | None:
     """More values to leave out, if a round's emulator shows any. The rounds can then aim where the
     posterior will be; real simulations have the last word."""
-    if not can_leave_out(problem):
+    if obstacle(problem):
         return None
     observed, rows = best.training_set.data.flatten(), best.training_set.valid.data[-_DRAWS:]
     before = Predictive(rows.flatten(1), observed, problem.data_names())

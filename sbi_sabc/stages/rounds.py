@@ -13,21 +13,26 @@ from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import are_worthwhile, fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
-from sbi_sabc.emulation import sampling
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
-from sbi_sabc.emulation.selection import among, everything, select
-from sbi_sabc.emulation.tempering import Particles
+from sbi_sabc.emulation.selection import Candidate, among, everything, select
+from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.problem.problem import Problem
+from sbi_sabc.sampling import sampler
+from sbi_sabc.sampling.particles import Particles
+from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import exact, learning, plan, robust
 from sbi_sabc.stages.state import Aiming, Concluding, Drawing, RunInfo, Search
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
+from sbi_sabc.statistics.scaling import some
+from sbi_sabc.uncertainty.halves import HALVES
 from sbi_sabc.weighting.pool import Round
 
 _RELEARN_BEFORE = (4, 1)  # rounds to go when the statistics are learned again
+_COMPARED_POINTS = 600  # at which the members are compared
 _MOST_TRIES = 20  # draws for each row of a goal; those outside the support cost nothing
 
 
@@ -46,10 +51,12 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
     info, table, search, goals = state.info, state.table, state.search, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
         return _onward(state, table, search)
-    weighted = exact.Weighted.of(info, table, search, problem)
-    if weighted and weighted.size >= thresholds.EXACT_TO_AIM:
-        latest = Round(weighted.proposal(problem.prior, rng.cpu))
-        if weighted.size > thresholds.EXACT_SETTLED * sum(r.from_proposal for r in search.rounds):
+    weighted = exact.exact_weights(info, table, search, problem)
+    if weighted and weighted.pool.size >= thresholds.EXACT_TO_AIM:
+        latest = Round(weighted.proposal(problem.prior))
+        if weighted.pool.size > thresholds.EXACT_SETTLED * sum(
+            r.from_proposal for r in search.rounds
+        ):
             goals = goals[-1:] if len(search.rounds) > 1 else goals
         return Drawing(
             info, table, state.chain, replace(search, rounds=[*search.rounds, latest]), goals, 1
@@ -107,36 +114,48 @@ def emulated_aim(
     search = replace(search, leaders=leaders) if is_open else search
     power = thresholds.PROPOSAL_POWER * best.score.power
     if info.observation.by_trial and to_go != 1:
-        power /= info.observation.trials ** max(((to_go or 6) - 1) / 6, thresholds.TRIAL_SPREAD)
-    start = sampling.InitialDensity(problem.prior, [r.proposal for r in search.rounds[-1:]])
-
-    def scouted(trials: Tensor | slice) -> tuple[sampling.TemperedPosterior, Particles, Sample]:
-        data, offsets = best.training_set.data[trials], best.training_set.offsets[trials]
-        likelihood, cost = (
-            best.emulator.likelihood(data[None], offsets[None]),
-            best.emulator.cost(data),
-        )
-        target = sampling.TemperedPosterior(
-            problem.prior, likelihood, power, problem.device, True, cost
-        )
-        target = target.around(best.training_set)
-        particles = sampling.scout(target, start, rng.cpu)
-        free = sampling.with_prior(problem.prior, particles.points[0])[0]
-        return target, particles, Sample.of(free, rng.cpu)
-
-    target, particles, sample = scouted(slice(None))
+        # Single trials show the likelihood's slope only over a spread far beyond the posterior's.
+        total = len(thresholds.ROUND_ENDS)
+        later_rounds = (to_go or total) - 1
+        power /= info.observation.trials ** max(later_rounds / total, thresholds.TRIAL_SPREAD)
+    start = Start(problem.prior, [each.proposal for each in search.rounds[-1:]])
+    target, particles, sample = _explored(best, slice(None), power, start, rng.cpu)
     wild = outlying_trials(best.emulator, best.training_set, best.training_set.data, sample.points)
     if wild.any():
-        target, particles, sample = scouted(~wild)
+        target, particles, sample = _explored(best, ~wild, power, start, rng.cpu)
     if (
         count
         and (left_out := robust.early_outliers(problem, search, best, sample, rng.cpu)) is not None
     ):
         search = replace(search, left_out=left_out, leaders=[])
         return emulated_aim(info, table, search, problem, to_go, rng)
-    disagreement = sampling.disagreement(target, sample, rng.cpu) / power**2
-    proposal = resolvable(sampling.outline(particles, rng.cpu), problem.prior)
-    return Aim(proposal, particles, search, disagreement)
+    proposal = resolvable(sampler.around(particles, rng.cpu), problem.prior)
+    return Aim(proposal, particles, search, _disagreement(target, sample))
+
+
+def _explored(
+    best: Candidate, trials: Tensor | slice, power: float, start: Start, generator: torch.Generator
+) -> tuple[EmulatedPosterior, Particles, Sample]:
+    """Return prior × likelihood^power for these trials, its particles, and those as a sample."""
+    training_set, prior = best.training_set, start.prior
+    data, offsets = training_set.data[trials], training_set.offsets[trials]
+    likelihood, cost = best.emulator.likelihood(data[None], offsets[None]), best.emulator.cost(data)
+    target = EmulatedPosterior(prior, likelihood, power, training_set.device, True, cost)
+    target = target.with_tail_penalty(training_set)
+    effort = target.effort_for_a_proposal()
+    if effort.is_expensive:
+        particles = sampler.draw(target, start, effort, generator).particles
+    else:
+        particles = sampler.anneal(target, start, effort, generator)
+    return target, particles, Sample.of(with_prior(prior, particles.points[0])[0], generator)
+
+
+def _disagreement(target: EmulatedPosterior, sample: Sample) -> float:
+    """Return the mean divergence, in nats, of the members' posteriors from their joint one."""
+    points, weights = some(sample.points, _COMPARED_POINTS), some(sample.weights, _COMPARED_POINTS)
+    each, shares = target.power * target.likelihood(points), weights / weights.sum()
+    own = (each - each.mean(0) + shares.log()).log_softmax(1)
+    return float(((shares.log() - own) @ shares).mean()) / target.power**2
 
 
 def _has_settled(aimed: Aim) -> bool:
@@ -157,11 +176,11 @@ def _abc_proposal(
 ) -> Mixture:
     """Around the ABC posterior so far; at first, around the annealed population too."""
     parts = []
-    if abc := kernel_abc(table, search, problem.prior, thresholds.ABC_SCOUTING):
+    if abc := kernel_abc(table, search, problem.prior, thresholds.ABC_PROPOSAL_SIZE):
         variance = (thresholds.BROAD_WIDTH * abc.kernel.bandwidth) ** 2
-        broad = abc.pool.log_weights - abc.kernel.squares(abc.pool.rows.offsets) / (2 * variance)
+        broad = abc.pool.log_weights - abc.kernel.squares(abc.rows.offsets) / (2 * variance)
         weights = (abc.weights / abc.weights.sum()).lerp(broad.softmax(0), thresholds.BROAD_SHARE)
-        parts.append(abc.pool.sample(weights))
+        parts.append(replace(abc.sample, weights=weights))
     if not parts or not any(r.from_proposal for r in search.rounds):
         parts.append(Sample.of(state.chain.annealing.population.theta.T, rng.cpu))
     return fit_proposal(problem.prior, Sample.joined(parts), 8 if problem.emulates else 16, rng.cpu)
@@ -190,7 +209,7 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     rows = problem.measured(rows, search.statistics)
     if repeats > 1:  # every set is held out whole, by the members in turn
         turn = torch.arange(len(rows), device="cpu") // repeats + int(latest.from_proposal) - n
-        rows = rows.in_sets(repeats, turn % thresholds.FINAL_MEMBERS)
+        rows = rows.in_sets(repeats, turn % HALVES)
     table = within_capacity(state.table + rows, search, prior)
     return replace(
         state, info=info.charged(len(rows), int(rows.failed.sum())), table=table, search=search

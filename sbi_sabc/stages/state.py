@@ -23,6 +23,7 @@ from sbi_sabc.problem.settings import Limits
 from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.uncertainty.errors import Uncertainty
 from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
 
@@ -55,6 +56,8 @@ class RunInfo:
     seconds: float
     is_exact: bool = False  # whether θ alone fixes the likelihood that a simulation gives
     parameter_labels: list[str] | None = None  # by which labelled θ are read, if not by the names
+    # The simulations spent and the error reached, each time that the run was finished.
+    errors: list[tuple[int, float]] = field(default_factory=list)
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""
@@ -131,20 +134,28 @@ class Weighing:
 
 
 @dataclass(frozen=True)
-class Emulation:
-    """The emulator that won, and how it did on held-out simulations."""
+class EmulatorChecks:
+    """What tests of the emulator show beside its members' spread: flaws that all of them share.
 
-    description: str
-    information: float
+    Attributes:
+        power: To which its likelihood is raised, if it was too sure on held-out simulations.
+        lost: The nats that its statistics lack, at least; NaN if nothing could show that.
+        mismatch: How far real simulations lie from its draws, in sds; NaN if not measured.
+        is_summarised: Whether it sees less than all the data that tell about θ.
+        effective_size: Of the weighted draws from its posterior.
+        unexplained: The share of its noise that repeated simulations show to be error.
+    """
+
     power: float
-    disagreement: float
-    optimism: float
-    lost: float = 0.0  # nats that the statistics of a user's learner lack, at least
-    mismatch: float = math.nan  # of its draws and real ones, in sds; NaN if it was not measured
-    is_summarised: bool = False  # whether it sees less than all the data that tell about θ
-    rivalry: float = 0.0  # nats between its posterior and that of an unlike design as good
-    unexplained: float = 0.0  # the share of its noise that repeated simulations show to be error
-    effective_size: float = math.inf  # of the weighted draws from its posterior
+    lost: float = 0.0
+    mismatch: float = math.nan
+    is_summarised: bool = False
+    effective_size: float = math.inf
+    unexplained: float = 0.0
+
+    def is_unsettled(self, dimensions: int, trials: int) -> bool:
+        """Return whether the sampler's draws are too few for the stated error to be trusted."""
+        return self.effective_size < thresholds.FEWEST_EFFECTIVE
 
     @property
     def is_coarse(self) -> bool:
@@ -172,13 +183,15 @@ class Answer:
     adjustment: str
     approximation: Approximation | None = None
     weighing: Weighing | None = None
-    emulation: Emulation | None = None
+    emulation: EmulatorChecks | None = None
     emulator: Emulator | None = None
     exact: Exact | None = None
     left_out: list[str] = field(default_factory=list)  # the names of values or trials
     with_all: "Answer | None" = None  # the posterior that keeps those too
     is_annealed: bool = False  # whether it is that of an annealing against an emulator
     was_coarse: bool = False  # whether a misfit made it replace an emulator that was too coarse
+    uncertainty: Uncertainty | None = None  # bare particles have none
+    notes: list[str] = field(default_factory=list)  # on better methods that were ruled out
 
     @property
     def is_coarse(self) -> bool:
@@ -227,6 +240,7 @@ class Swarm:
     log_likelihood: Tensor
     beta: float
     sweeps_left: int  # at this temperature
+    step_size: float = 0.3  # of differential evolution
 
 
 @dataclass(frozen=True)
@@ -248,7 +262,9 @@ class Drawing(Started):
 
 @dataclass(frozen=True)
 class Concluding(Started):
-    pass
+    """Nothing is left to simulate. A table of appended rows begins here, with no annealing."""
+
+    chain: Chain | None  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -262,3 +278,5 @@ class Finished(Started):
     predictive: Predictive
     observed: Tensor | None = None  # the data (D,), if their energies are still to be found
     energies: Chain | None = None  # those, from an annealing against an emulator
+    surrogate: Emulator | None = None  # that emulator, if the answer's cannot serve
+    impossible: str = ""  # a sentence that names observed values of probability zero

@@ -7,20 +7,31 @@ from torch import Tensor
 
 from sbi_sabc.densities.sample import Sample, survival
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.sampling.pool import Pool
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.learning import unseen
 from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.weighting.kernel import Kernel, weigh
-from sbi_sabc.weighting.pool import Pool
+from sbi_sabc.weighting.pool import pool_of
 
 
 @dataclass(frozen=True)
 class Abc:
-    """The `pool` is the table's rows `members`, which `tried` draws gave."""
+    """Kernel ABC's weights.
 
-    members: Tensor
+    Attributes:
+        is_used: A mask of the table's rows that have a known density.
+        rows: Those rows, without their data.
+        pool: Their weights under the prior.
+        tried: The number of draws that gave them.
+        kernel: The tolerance.
+        weights: The pool's weights times the kernel.
+    """
+
+    is_used: Tensor
+    rows: Table
     pool: Pool
     tried: float
     kernel: Kernel
@@ -28,25 +39,25 @@ class Abc:
 
     @property
     def sample(self) -> Sample:
-        return self.pool.sample(self.weights)
+        return Sample(self.pool.points, self.weights, self.pool.is_held_out)
 
 
 def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc | None:
     """With `share` of the usual sample size; None if too few rows have a known density."""
-    members, statistics = (table.origin >= PRIOR) & ~table.failed, search.statistics
+    is_used, statistics = (table.origin >= PRIOR) & ~table.failed, search.statistics
     first, rounds = float(search.first_draws), search.rounds
-    fresh = members & unseen(table, statistics)
+    fresh = is_used & unseen(table, statistics)
     if statistics.weights and fresh.sum() >= MIN_ROWS:
-        members, first = fresh, 0.0
+        is_used, first = fresh, 0.0
         halved = [
             replace(r, from_proposal=r.from_proposal / 2, from_prior=r.from_prior / 2)
             for r in rounds
         ]
         rounds = halved[: statistics.rounds] + rounds[statistics.rounds :]
-    if members.sum() < MIN_ROWS or not table.offsets.shape[1]:
+    if is_used.sum() < MIN_ROWS or not table.offsets.shape[1]:
         return None
-    rounds = [r for r in rounds if r.from_proposal + r.from_prior]
-    pool = Pool.of(table.without_data()[members], prior, first, rounds)
+    rows = table.without_data()[is_used]
+    pool = pool_of(rows, prior, first, rounds)
     tried = first + sum(r.from_proposal + r.from_prior for r in rounds)
     target = max(share * plan.target_size(tried), 10 * len(prior.space.discrete))
     relevant = search.relevant
@@ -54,7 +65,8 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
         relevant = (
             relevant & ~search.left_out if (relevant & ~search.left_out).any() else ~search.left_out
         )
-    return Abc(members, pool, tried, *weigh(pool, relevant, min(target, len(pool.rows) / 4)))
+    kernel, weights = weigh(rows, pool.log_weights, relevant, min(target, len(rows) / 4))
+    return Abc(is_used, rows, pool, tried, kernel, weights)
 
 
 def within_capacity(table: Table, search: Search, prior: Prior) -> Table:
@@ -64,5 +76,5 @@ def within_capacity(table: Table, search: Search, prior: Prior) -> Table:
         return table
     wanted = torch.zeros_like(table.chance)
     if abc := kernel_abc(table, search, prior, 1.0):
-        wanted[abc.members] = survival(abc.weights, size // 4)
+        wanted[abc.is_used] = survival(abc.weights, size // 4)
     return table.thinned(size // 2, wanted)

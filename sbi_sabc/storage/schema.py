@@ -1,8 +1,8 @@
-"""Format version 3: every kind of record, and the names of its fields in the file.
+"""Format version 4: every kind of record, and the names of its fields in the file.
 
 The names here are the format, and never change. When a working class does, its entry changes the
 attribute (`stored=attribute`) or the function that builds it, and the files stay as they are.
-Version 2 is a part of it: runs alone, with fewer records and fields.
+Versions 2 and 3 are parts of it, with fewer records and fields.
 
 In the JSON a tensor is {"tensor": key}, a dictionary {"dict": {...}}, a tuple {"tuple": [...]}, a
 path {"path": text}, a record {"record": name, "fields": {...}}, and an object of the user's
@@ -49,13 +49,15 @@ from sbi_sabc.statistics import learners
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.statistics.training import Training
-from sbi_sabc.storage import constants, pickles, snapshots
+from sbi_sabc.storage import constants, pickles, snapshots, version_3
 from sbi_sabc.storage.retired import TwoLagView
+from sbi_sabc.uncertainty.errors import Uncertainty
 from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
 
-VERSION = 3
+VERSION = 4
 _STARTED = "ledger=info table chain search"
+_CHECKS = "power lost mismatch is_summarised unexplained effective_size"
 _LEARNER = "num_statistics network hidden_features"
 
 RECORDS: dict[str, tuple[type, str]] = {
@@ -68,12 +70,15 @@ RECORDS: dict[str, tuple[type, str]] = {
     "drawing": (state.Drawing, f"{_STARTED} goals repeats"),
     "concluding": (state.Concluding, _STARTED),
     "checking": (state.Checking, f"{_STARTED} answer"),
-    "finished": (state.Finished, f"{_STARTED} answer predictive observed energies"),
+    "finished": (
+        state.Finished,
+        f"{_STARTED} answer predictive observed energies surrogate impossible",
+    ),
     # The problem and its cost.
     "ledger": (
         state.RunInfo,
         "identity space parameter_names observation seed probe limits spent failed steps seconds "
-        "is_exact parameter_labels",
+        "is_exact parameter_labels errors",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
@@ -87,7 +92,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "entry": (Entry, "axes kind dtype"),
     "axis": (Axis, "size name labels levels is_numbered"),
     "fields": (Fields, "tensors layout"),
-    "limits": (Limits, "num_simulations max_sweeps max_time"),
+    "limits": (Limits, "num_simulations max_sweeps max_time precision"),
     "goal": (state.Goal, "rows seconds"),
     # The work so far.
     "table": (
@@ -102,7 +107,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
     "search": (state.Search, "statistics relevant first_draws rounds leaders left_out"),
-    "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left"),
+    "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left step_size"),
     "round": (Round, "proposal from_proposal from_prior"),
     "mixture": (Mixture, "weights means covariances"),
     "design": (Design, "view family"),
@@ -111,7 +116,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "answer": (
         state.Answer,
         "adjustment approximation weighing emulation emulator exact left_out with_all is_annealed "
-        "was_coarse",
+        "was_coarse uncertainty notes",
     ),
     "exact": (state.Exact, "log_evidence effective_size pareto_k"),
     "approximation": (Approximation, "density mass double needs_prior edges"),
@@ -129,11 +134,9 @@ RECORDS: dict[str, tuple[type, str]] = {
         "kernel log_weights tried effective_size pareto_k excess_variance",
     ),
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
-    "emulation": (
-        state.Emulation,
-        "description information power disagreement optimism lost mismatch is_summarised rivalry "
-        "unexplained effective_size",
-    ),
+    "emulator checks": (state.EmulatorChecks, _CHECKS),
+    "emulation": (version_3.Emulation, f"{_CHECKS} disagreement optimism rivalry"),
+    "uncertainty": (Uncertainty, "sd error sd_error mode_means masses mass_errors"),
     "predictive": (Predictive, "simulated observed names"),
     # Trainers, posteriors and their caches.
     "trainer": (
@@ -179,7 +182,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     # What was learned from appended rows.
     "fitted": (
         FittedEmulator,
-        "emulator training_set information power optimism lost mismatch rival",
+        "emulator training_set information power lost mismatch",
     ),
     "training set": (TrainingSet, "rows space data offsets device conditions"),
     "emulator": (Emulator, "view family factors success"),

@@ -15,12 +15,13 @@ from torch import Tensor
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.problem.observation import Observation
+from sbi_sabc.sampling.pool import log_mixture
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import state as new
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.storage.schema import RECORDS, Decoder
-from sbi_sabc.weighting.pool import Round, log_weights
+from sbi_sabc.weighting.pool import Round
 
 # Classes whose stored fields today's records still accept under the same names.
 _UNCHANGED = "Identity Space Block Probe Convention Limits Population Energy Log Mixture Kernel"
@@ -117,7 +118,7 @@ def _answer(old: Old) -> new.Answer:
     weights = torch.empty(0, dtype=torch.float64, device="cpu")
     if rows is not None:
         ratios = torch.cat([torch.zeros_like(rows.chance)[:, None], rows.log_ratios.double()], 1)
-        weights = log_weights(ratios, old.pool.counts, rows.chance)
+        weights = -log_mixture(ratios.T, old.pool.counts) - rows.chance.log()
     excess = 1.0 if done.reason == _TOO_MANY else math.nan
     weighing = new.Weighing(
         refined.kernel,

@@ -7,13 +7,11 @@ records. Most attributes already have the names of the records' fields.
 The run files of version 2 need no reader, because their records are a subset of version 3's.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 
 from sbi_sabc.emulation.emulator import FittedEmulator
-from sbi_sabc.emulation.validation import Score, ValidationSet
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.storage import old_names, pickles, snapshots
 from sbi_sabc.storage.schema import RECORDS, build
@@ -135,26 +133,19 @@ def _prior(prior: Any) -> snapshots.SavedPrior | None:
 
 
 def _emulator(trained: Any) -> snapshots.SavedEmulator:
-    """Convert an emulator of appended simulations.
-
-    Version 2 stored the held-out rows in the place of the optimism, which is how much better the
-    emulator scores on its training rows than on those. So the optimism is computed here.
-    """
+    """Convert an emulator of appended simulations."""
     entry = trained.entry
     fitted = FittedEmulator(
         _record(entry.emulator),
         _record(entry.lesson),
         float(entry.score.rows.mean()) if len(entry.score.rows) else 0.0,
         entry.score.power,
-        0.0,
         entry.lost,
     )
-    exam = ValidationSet(_record(entry.exam.folds), entry.exam.trials, entry.exam.contrasts)
-    optimism = exam.optimism(fitted.emulator, Score(entry.score.rows, entry.score.power))
     return snapshots.SavedEmulator(
         _record(trained.problem.observation),
         _record(trained.search),
-        replace(fitted, optimism=optimism),
+        fitted,
         trained.seed,
         _record(vars(trained).get("guide")),
     )

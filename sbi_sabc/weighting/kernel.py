@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_sabc.densities.sample import effective_size
-from sbi_sabc.weighting.pool import Pool
+from sbi_sabc.densities.sample import Sample, effective_size
+from sbi_sabc.simulation.table import Table
 
 
 @dataclass(frozen=True)
@@ -29,24 +29,26 @@ class Kernel:
         return gaps.clamp_(0, 1e12).square_().double() @ self.relevant.double()
 
 
-def weigh(pool: Pool, relevant: Tensor, target: float) -> tuple[Kernel, Tensor]:
+def weigh(
+    rows: Table, log_weights: Tensor, relevant: Tensor, target: float
+) -> tuple[Kernel, Tensor]:
     """The narrowest kernel that leaves the effective sample size `target`, and the weights."""
-    fair = pool.rows.fair(30_000)
-    fair = fair if len(fair) else pool.rows
+    fair = rows.fair(30_000)
+    fair = fair if len(fair) else rows
     latest = fair.offsets[fair.origin == fair.origin[-1]]
     latest = latest if len(latest) >= 30 else fair.offsets
     low, high = (latest.kthvalue(1 + int(q * len(latest)), 0).values for q in (0.25, 0.75))
     scale = latest.abs().median(0).values
     scale = scale.minimum((high - low) / 2).where(high > low, scale)
-    distances = pool.rows.offsets.abs()
+    distances = rows.offsets.abs()
     if not (scale > 0).all():  # most are exact matches: the unit is the smallest miss
         scale = scale.where(scale > 0, distances.where(distances > 0, 1e30).amin(0))
     nearest = distances.amin(0)
-    squares = Kernel(nearest, scale, relevant, 1).squares(pool.rows.offsets)
+    squares = Kernel(nearest, scale, relevant, 1).squares(rows.offsets)
     squares -= squares.min()
 
     def weights(variance: float) -> Tensor:
-        total = torch.add(pool.log_weights, squares, alpha=-0.5 / variance)
+        total = torch.add(log_weights, squares, alpha=-0.5 / variance)
         return total.sub_(total.max()).clamp_min_(-100).exp_()
 
     variance = _narrowest(squares, lambda v: effective_size(weights(v)), target)
@@ -100,15 +102,15 @@ def pareto_k(weights: Tensor) -> float:
     return (count * float((-rate * excess).log1p().mean()) + 5) / (count + 10)
 
 
-def excess_variance(pool: Pool, kernel: Kernel, weights: Tensor) -> float:
+def excess_variance(table: Table, kernel: Kernel, weights: Tensor) -> float:
     """The largest share of a parameter's variance that is seen to come from the tolerance.
 
     It shows in what the offsets still explain, and in how a narrower kernel shrinks it.
     """
-    rows = pool.sample(weights).at(torch.arange(len(weights), device="cpu"))
+    rows = Sample(torch.arange(len(weights), device="cpu"), weights, table.failed)
     rows = rows.thinned(5_000, torch.Generator().manual_seed(0))
-    size, offsets = effective_size(rows.weights), pool.rows.offsets[rows.points]
-    theta = pool.rows.free[rows.points].double()
+    size, offsets = effective_size(rows.weights), table.offsets[rows.points]
+    theta = table.free[rows.points].double()
     theta = theta - rows.mean(theta)
     variance = rows.mean(theta.square()).clamp_min(1e-300)
     s = (offsets / kernel.scale).double()[:, kernel.relevant].clamp(-100, 100)
@@ -118,7 +120,7 @@ def excess_variance(pool: Pool, kernel: Kernel, weights: Tensor) -> float:
     explained = (fitted.square().sum(0) / variance - by_chance) / max(1 - by_chance, 0.25)
     squares = kernel.squares(offsets)
     inner = rows[squares <= rows.at(squares[:, None]).quantiles(squares.new_tensor([0.25]))[0]]
-    centred = pool.rows.free[inner.points].double()
+    centred = table.free[inner.points].double()
     shrunk = inner.mean((centred - inner.mean(centred)).square()) / variance
     noise = 3 * (2 / effective_size(inner.weights)) ** 0.5
     return float(explained.maximum(1 - shrunk - noise).max())

@@ -1,13 +1,12 @@
-"""The rows whose θ has a known density, each weighted against the mixture of all proposals."""
+"""The table's rows whose θ has a known density, as a pool of weighted draws from the prior."""
 
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from sbi_sabc.densities.mixture import Mixture
-from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.sampling.pool import Pool, log_mixture
 from sbi_sabc.simulation.table import FOLDS, Table
 
 
@@ -23,27 +22,21 @@ class Round:
     from_prior: float = 0
 
 
-@dataclass(frozen=True)
-class Pool:
-    """Σ exp(log_weights) g(θ, s) estimates the mean of g under prior and simulator."""
+def pool_of(rows: Table, prior: Prior, first_draws: float, rounds: list[Round]) -> Pool:
+    """Return the rows as a pool in free coordinates, whose target is the prior.
 
-    rows: Table
-    log_weights: Tensor
-
-    @classmethod
-    def of(cls, rows: Table, prior: Prior, first_draws: float, rounds: list[Round]) -> "Pool":
-        """For valid rows from `first_draws` from the prior, and from the rounds."""
-        y, log_slope = prior.space.unbound(rows.free)
-        base = log_slope - prior.log_prob(rows.free).double()
-        ratios = [base.new_zeros(len(y)), *(r.proposal.log_prob(y) + base for r in rounds)]
-        counts = [first_draws + sum(r.from_prior for r in rounds)]
-        counts += [r.from_proposal for r in rounds]
-        return cls(rows, log_weights(torch.stack(ratios, 1), counts, rows.chance))
-
-    def sample(self, weights: Tensor) -> Sample:
-        return Sample(self.rows.free.double(), weights, self.rows.folds < FOLDS // 3)
-
-
-def log_weights(log_ratios: Tensor, counts: list[float], chance: Tensor) -> Tensor:
-    """−log Σ_r n_r q_r / prior, from log(q_r / prior) (n, R); more for rows that stayed by luck."""
-    return -(log_ratios + log_ratios.new_tensor(counts).log()).logsumexp(1) - chance.log()
+    Args:
+        rows: Valid rows from the first prior draws and from the rounds.
+        prior: The prior.
+        first_draws: How many first draws were made from it.
+        rounds: The rounds.
+    """
+    rounds = [each for each in rounds if each.from_proposal + each.from_prior]
+    y, log_slope = prior.space.unbound(rows.free)
+    log_prior = prior.log_prob(rows.free).double()
+    log_densities = [log_prior, *(each.proposal.log_prob(y) + log_slope for each in rounds)]
+    counts = [first_draws + sum(each.from_prior for each in rounds)]
+    counts += [each.from_proposal for each in rounds]
+    # A row that stayed in a thinned table by luck counts for those that went.
+    log_proposals = log_mixture(torch.stack(log_densities), counts) + rows.chance.log()
+    return Pool(rows.free.double(), log_prior[None], log_proposals, rows.folds < FOLDS // 3)

@@ -1,0 +1,172 @@
+"""The one place that decides which method gives the posterior, with or without a simulator.
+
+`first_answer` decides from the table. Its posterior is then checked against the observation, and
+`checked_answer` decides what to do about a misfit.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sbi_sabc import thresholds
+from sbi_sabc.annealing.moves import Randomness
+from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.problem.problem import Problem
+from sbi_sabc.stages import answers, energies, robust
+from sbi_sabc.stages.anneal import chain_of
+from sbi_sabc.stages.emulators import Emulators
+from sbi_sabc.stages.exact import exact_weights
+from sbi_sabc.stages.state import Answer, Chain, Checking, Concluding, Finished
+from sbi_sabc.stages.weighing import Abc, kernel_abc
+
+_ABC_SIZE = 1 / 3  # of the usual sample size: as the answer, a narrower kernel is worth that
+
+
+class Decision(NamedTuple):
+    """An answer, and the annealing that led to it."""
+
+    answer: Answer
+    chain: Chain
+
+
+def conclude(
+    state: Concluding, problem: Problem, emulators: Emulators, rng: Randomness
+) -> Checking:
+    """Take the step from the table to the first answer."""
+    answer, chain = first_answer(state, problem, emulators, rng)
+    return Checking(state.info, state.table, chain, state.search, answer)
+
+
+def first_answer(
+    state: Concluding | Checking, problem: Problem, emulators: Emulators, rng: Randomness
+) -> Decision:
+    """Return the posterior by the best method that the request and the table allow."""
+    info, chain, prior = state.info, state.chain, problem.prior
+    if not problem.settings.refine:
+        if chain:
+            return Decision(Answer("none (the paper's algorithm)"), chain)
+        chain = energies.in_the_place_of_a_run(state.table, problem, emulators, rng)
+        return Decision(Answer("none (the paper's algorithm, against an emulator)"), chain)
+
+    exact = exact_weights(info, state.table, state.search, problem)
+    if chain and exact and exact.pool.size >= thresholds.EXACT_SIZE:
+        return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
+
+    abc = _abc(state, problem)
+    if chain and (not problem.emulates or not len(state.table)):
+        if abc is None:
+            too_few = Answer("none (too few simulations; these are the annealed particles)")
+            return Decision(too_few, chain)
+        reason = "a custom distance" if problem.settings.adjust else "switched off"
+        return Decision(answers.by_kernel_abc(abc, reason, prior, rng.cpu), chain)
+
+    emulator = emulators.final(state.search.left_out, rng.cpu)
+    answer, particles = answers.by_emulator(emulator, rng.cpu)
+    if chain is None or info.observation.by_trial:
+        chain = chain_of(particles, prior, info.spent)
+    if exact and _are_better(exact.pool.size, answer):
+        return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
+    return Decision(replace(answer, weighing=answers.weighing_of(abc) if abc else None), chain)
+
+
+def _abc(state: Concluding | Checking | Finished, problem: Problem) -> Abc | None:
+    """Return kernel ABC on a run's table. Appended rows alone have no known density."""
+    if problem.setup.simulator is None:
+        return None
+    return kernel_abc(state.table, state.search, problem.prior, _ABC_SIZE)
+
+
+def _are_better(exact_size: float, emulated: Answer) -> bool:
+    """Return whether so many effective draws with exact weights beat the emulator's answer."""
+    assert emulated.emulation and emulated.uncertainty
+    if exact_size < thresholds.FEWEST_EXACT:
+        return False
+    checks = emulated.emulation
+    has_unseen_error = checks.mismatch > thresholds.PLAIN_MISMATCH or checks.is_summarised
+    return has_unseen_error or exact_size**-0.5 < emulated.uncertainty.relative_error
+
+
+def checked_answer(
+    state: Checking,
+    predictive: Predictive,
+    problem: Problem,
+    emulators: Emulators,
+    rng: Randomness,
+) -> Finished:
+    """Return the finished run, given simulations from its first answer.
+
+    A few values that the model cannot have made are left out. If many are such, no emulator is
+    trusted, since it would extrapolate to them.
+    """
+
+    def answer_without(left_out: Tensor | None) -> Answer:
+        search = replace(state.search, left_out=left_out, leaders=[])
+        return first_answer(replace(state, search=search), problem, emulators, rng).answer
+
+    answer, is_spread = state.answer, bool(predictive.misfit.names)
+    has_likelihood = bool(answer.emulation or answer.exact)
+    if has_likelihood and robust.can_leave_out(problem, predictive):
+        known = robust.known_outliers(state.search, predictive.observed)
+        found = robust.robust_answer(problem, answer, predictive, known, answer_without, rng.cpu)
+        answer, predictive = found or (answer, predictive)
+        is_spread = found is None
+    elif state.search.left_out is not None:  # no simulation was left to confirm them
+        answer = answer_without(None)
+
+    finished = Finished(state.info, state.table, state.chain, state.search, answer, predictive)
+    if is_spread and answer.emulation and not answer.left_out:
+        finished = _without_an_emulators_posterior(finished, problem, emulators, rng)
+    finished = energies.prepared(finished, problem, emulators, rng.cpu)
+    notes = methods_ruled_out(finished, problem)
+    return replace(finished, answer=replace(finished.answer, notes=notes))
+
+
+def _without_an_emulators_posterior(
+    state: Finished, problem: Problem, emulators: Emulators, rng: Randomness
+) -> Finished:
+    """Return the state with the answer that a misfit of many values pulls least.
+
+    That is the annealing against the emulator's draws: an energy is a rank, so a wild value pulls
+    no harder than a mild one. Where that cannot run, it is ABC, which does not extrapolate.
+    """
+    old = state.answer
+    if energies.can_anneal(problem):
+        chain = energies.annealed_now(state, problem, emulators, rng.cpu)
+        answer = Answer(
+            "none (the model does not fit, so these are the annealing's particles)",
+            answers.density_of_particles(chain, problem.prior, state.info.seed),
+            old.weighing,
+            is_annealed=True,
+        )
+        state = replace(state, energies=chain)
+    elif abc := _abc(replace(state, search=replace(state.search, left_out=None)), problem):
+        reason = "the model does not fit, so no emulator is trusted"
+        answer = answers.by_kernel_abc(abc, reason, problem.prior, rng.cpu)
+    else:
+        return state
+    return replace(state, answer=replace(answer, was_coarse=old.is_coarse))
+
+
+def methods_ruled_out(state: Finished, problem: Problem) -> list[str]:
+    """Return a sentence for each better method that this request could not take, with the cause."""
+    answer, observation, notes = state.answer, problem.observation, []
+    if problem.convention.has_law and problem.emulates and not answer.exact:
+        causes = {
+            "the statistics are a function of yours": problem.fixed is not None,
+            "whole sets of trials are compared": problem.in_sets,
+            "the data are padded": observation.padded,
+            "values were left out": bool(answer.left_out),
+            "the simulator has hidden randomness, and there are several trials": (
+                not state.info.is_exact and observation.trials > 1
+            ),
+            "too few simulations lie in the posterior": True,
+        }
+        cause = next(text for text, holds in causes.items() if holds)
+        notes.append(f"The noise is known, but the weights are not exact: {cause}.")
+    if state.predictive.misfit.names and problem.emulates and problem.settings.refine:
+        if cause := robust.obstacle(problem):
+            notes.append(f"Wild values cannot be left out: {cause}.")
+        if answer.emulation and not answer.left_out:
+            notes.append("The emulator extrapolates, since these data have no distance for ABC.")
+    return notes

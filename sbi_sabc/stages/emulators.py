@@ -1,0 +1,73 @@
+"""Where the last two stages get their emulators: from a run's table, or an earlier training."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from sbi_sabc.emulation.emulator import Emulator, FittedEmulator
+from sbi_sabc.emulation.selection import select_final
+from sbi_sabc.emulation.views import StatisticView
+from sbi_sabc.problem.problem import Problem
+from sbi_sabc.sampling.starts import Start
+from sbi_sabc.stages import learning, plan
+from sbi_sabc.stages.answers import ObservedEmulator
+from sbi_sabc.stages.state import Checking, Concluding
+
+_CHEAP_NUMBERS = 100  # an observation of more numbers gets fewer draws from its posterior
+SMALLEST_SHARE_OF_DRAWS = 1 / 3
+
+
+class Emulators(Protocol):
+    """The emulators for one observation."""
+
+    def final(self, left_out: Tensor | None, generator: torch.Generator) -> ObservedEmulator:
+        """Return the best emulator of the data without the values that are `left_out` (D,)."""
+
+    def surrogate(self, generator: torch.Generator) -> Emulator:
+        """Return a quick emulator that draws all the data, in the simulator's place."""
+
+
+@dataclass(frozen=True)
+class RunEmulators:
+    """The emulators of a run, which are trained on its table when they are asked for."""
+
+    state: Concluding | Checking
+    problem: Problem
+
+    def final(self, left_out: Tensor | None, generator: torch.Generator) -> ObservedEmulator:
+        problem, info, table, search = (
+            self.problem,
+            self.state.info,
+            self.state.table,
+            self.state.search,
+        )
+        if left_out is not search.left_out:
+            search = replace(search, left_out=left_out, leaders=[])
+        soon, late = plan.deadline(info), plan.deadline(info, 3)
+        options = learning.options(problem, table, search)
+        best = select_final(options, search.leaders, soon, late, generator)
+        best = learning.with_information_loss(problem, best, plan.deadline(info))
+        other = learning.on_other_statistics(
+            problem, table, search, best, plan.deadline(info), generator
+        )
+        fitted, data = best.fitted(), best.training_set.data
+        return ObservedEmulator(
+            fitted,
+            data,
+            best.training_set.offsets,
+            Start(problem.prior, [each.proposal for each in search.rounds[-1:]]),
+            share_of_draws(fitted, data),
+            other.likelihood() if other else None,
+        )
+
+    def surrogate(self, generator: torch.Generator) -> Emulator:
+        return learning.surrogate(self.state.table, self.problem, generator)
+
+
+def share_of_draws(fitted: FittedEmulator, data: Tensor) -> float:
+    """Return the share of the usual draws from the posterior that these observed data afford."""
+    if isinstance(fitted.emulator.view, StatisticView):
+        return 1.0
+    return min(max(_CHEAP_NUMBERS / data.numel(), SMALLEST_SHARE_OF_DRAWS), 1.0)
