@@ -17,6 +17,7 @@ from sbi_sabc import memory
 from sbi_sabc.checks.misfit import Misfit, listed
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import arviz_export, notebook, report
+from sbi_sabc.diagnostics.summary import SUMMARY_DRAWS, summary_table
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.prediction.own_statistics import FEWEST_PREDICTIONS
@@ -28,8 +29,8 @@ from sbi_sabc.problem.settings import one_of, whole
 from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.table import PRIOR
-from sbi_sabc.stages.conclude import approximation
-from sbi_sabc.stages.energies import own_chain
+from sbi_sabc.stages.answers import approximation
+from sbi_sabc.stages.energies import shown_chain
 from sbi_sabc.stages.identity import raw_output
 from sbi_sabc.stages.state import Chain, Finished
 from sbi_sabc.storage import files, restoring
@@ -149,7 +150,7 @@ class Result:
     @property
     @in_plain_modes
     def _chain(self) -> Chain:
-        return own_chain(self._state, self._prior)
+        return shown_chain(self._state, self._prior)
 
     @cached_property
     def particles(self) -> Tensor:
@@ -229,15 +230,20 @@ class Result:
 
     def __repr__(self) -> str:
         known = self._prior is not None or not self._approximation.needs_prior
-        draws = self.sample((4_000,), seed=0) if known else None
-        return report.describe(self._verdict, self._chain, draws)
+        return report.describe(self._verdict, self._chain, self.summary() if known else None)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a table of the posterior, with a row for each parameter.
+
+        Beside the mean, the sd and three quantiles it has `contraction`, the share of the prior's
+        variance that the data have removed. `error` and `sd_error` are the standard errors that the
+        mean and the sd have from the finite simulations, in the parameter's units.
+        """
+        return summary_table(self._state, self.sample((SUMMARY_DRAWS,), seed=0), self._prior)
 
     def _repr_html_(self) -> str:
-        table = None
-        if self._prior is not None or not self._approximation.needs_prior:
-            table = self.to_pandas(4_000, seed=0).astype(float).describe([0.025, 0.5, 0.975]).T
-            table = table[["mean", "std", "2.5%", "50%", "97.5%"]]
-        return notebook.as_html(self.verdict, table, repr(self))
+        known = self._prior is not None or not self._approximation.needs_prior
+        return notebook.as_html(self.verdict, self.summary() if known else None, repr(self))
 
     def simulations(self) -> Simulations:
         """Return the run's simulations, for `append_simulations(*result.simulations())`.
@@ -501,7 +507,7 @@ class Result:
     def _complete(self) -> Finished:
         """Work out all that needs the prior, and return the state, which then needs none."""
         approximation(self._state, self._state.answer, self._prior)
-        own_chain(self._state, self._prior)
+        shown_chain(self._state, self._prior)
         return self._state
 
     @classmethod
