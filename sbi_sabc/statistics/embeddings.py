@@ -1,7 +1,6 @@
 """Statistics that the user supplies: a function, a module, or the embedding of an sbi estimator."""
 
 import copy
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.notices import warn
-from sbi_sabc.simulation.closures import reachable
+from sbi_sabc.simulation.closures import reachable, signature_of
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.statistics.networks import SummaryNetwork
@@ -31,7 +30,7 @@ def find_embedding(builder: Any) -> nn.Module | None:
 def _takes_data_alone(module: nn.Module) -> bool:
     """Return whether `forward` takes one argument. A score network also needs θ and the time."""
     try:
-        inspect.signature(module.forward).bind(None)
+        signature_of(module.forward).bind(None)
     except TypeError:
         return False
     return True
