@@ -15,7 +15,8 @@ from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.conditions import flat_conditions
 from sbi_sabc.runs.emulator_cache import EmulatorCache
-from sbi_sabc.simulation.containers import as_parameters, as_tensor
+from sbi_sabc.simulation.containers import as_parameters, in_layout
+from sbi_sabc.simulation.labels import Layout
 from sbi_sabc.simulation.seeding import draw_seed
 
 _SLACK = 0.02  # of a parameter's range in the rows; no draws fill a range to its very ends
@@ -34,15 +35,22 @@ class LearnedLaw(Distribution):
         theta: (..., d).
         conditions: (..., c). Its leading axes broadcast with those of θ to the batch shape.
         shape: That of one simulation, which is the event shape.
+        layout: The labels of the simulations, by which labelled values are matched.
     """
 
     arg_constraints: dict = {}
 
     def __init__(
-        self, emulator: Emulator, space: Space, theta: Tensor, conditions: Tensor, shape: torch.Size
+        self,
+        emulator: Emulator,
+        space: Space,
+        theta: Tensor,
+        conditions: Tensor,
+        shape: torch.Size,
+        layout: Layout | None = None,
     ) -> None:
         batch = torch.broadcast_shapes(theta.shape[:-1], conditions.shape[:-1])
-        self._emulator, self._space = emulator, space
+        self._emulator, self._space, self._layout = emulator, space, layout
         self._theta, self._conditions = (z.expand(*batch, -1) for z in (theta, conditions))
         super().__init__(batch, shape, validate_args=False)
 
@@ -52,7 +60,9 @@ class LearnedLaw(Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "LearnedLaw":
         theta = self._theta.expand(*batch_shape, -1)
-        return type(self)(self._emulator, self._space, theta, self._conditions, self.event_shape)
+        return type(self)(
+            self._emulator, self._space, theta, self._conditions, self.event_shape, self._layout
+        )
 
     def _rows(self, shape: torch.Size, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the emulator's inputs for a batch of this shape, flattened to n rows.
@@ -67,7 +77,7 @@ class LearnedLaw(Distribution):
 
     @in_plain_modes
     def log_prob(self, value: Any) -> Tensor:
-        value, axes = as_tensor(value), len(self.event_shape)
+        value, axes = in_layout(value, self._layout), len(self.event_shape)
         if self.event_shape == (1,) and value.shape[-1:] != (1,):
             value = value[..., None]
         if value.shape[value.ndim - axes :] != self.event_shape or not value.isfinite().all():
@@ -138,15 +148,14 @@ def learned_law(emulators: EmulatorCache, theta: Any, conditions: Any) -> Distri
             "extrapolation, and may be far off. Append simulations at such parameters."
         )
     given = theta.new_zeros(0)
+    layout = problem.convention.layout if problem.fixed is None else None
     if about:
-        given, shape = (
-            flat_conditions(conditions, about).to(theta.device),
-            torch.Size(about.x_shape),
-        )
+        given = flat_conditions(conditions, about).to(theta.device)
+        shape, layout = torch.Size(about.x_shape), about.x_layout
         if concern := trained.concern(given.reshape(-1, about.count).cpu()):
             warn(concern)
     kind = _for_pyro() if "pyro" in sys.modules else LearnedLaw
-    return kind(emulator, space, theta, given, shape)
+    return kind(emulator, space, theta, given, shape, layout)
 
 
 def _outside_rows(theta: Tensor, rows: Tensor, space: Space, names: list[str]) -> str:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import PRIOR, X_O, Counted, assert_moments, result
+from helpers import PRIOR, X_O, Counted, assert_moments, assert_right, result
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import distributions as td
@@ -165,3 +165,10 @@ def test_a_log_prob_that_sums_over_the_batch_is_not_used():
     law = OwnNormal(torch.zeros(4, 2))
     law.log_prob = lambda x: OwnNormal.log_prob(law, x).sum()
     assert log_likelihood(law, law.sample(), 4, torch.zeros(1, 2)).isnan().all()
+
+
+def test_a_simulator_may_return_a_law_of_its_own():
+    found = result(lambda theta: OwnNormal(theta), num_simulations=3_000)
+    assert_right(found.sample((5_000,)))
+    evidence = found.evidence()
+    assert abs(evidence.log_evidence - math.log(1 / 16)) < 4 * evidence.standard_error < 0.3

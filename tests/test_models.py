@@ -221,3 +221,10 @@ def test_the_likelihood_warns_off_the_band_of_correlated_rows():
         inference.likelihood(torch.tensor([2.0, 2.0]))
     with pytest.warns(SABCWarning, match="none of them is near it"):
         inference.likelihood(torch.tensor([1.0, -1.0]))
+
+
+def test_the_likelihood_matches_values_by_label():
+    inference = appended(lambda t: pd.DataFrame(noisy(t).numpy(), columns=["a", "b"]), PRIOR, 300)
+    law = inference.likelihood(torch.tensor([1.0, -1.0])).expand((1,))
+    swapped = law.log_prob(pd.DataFrame({"b": [-1.0], "a": [1.0]}))
+    torch.testing.assert_close(swapped, law.log_prob(torch.tensor([[1.0, -1.0]])))

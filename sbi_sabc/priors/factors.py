@@ -1,7 +1,6 @@
 """Every kind of prior as a list of independent factors with one interface."""
 
 import contextlib
-import inspect
 import io
 import math
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from sbi_sabc.priors.space import Block, listed_block
+from sbi_sabc.simulation.closures import signature_of
 from sbi_sabc.simulation.laws import (
     declared_support,
     log_density,
@@ -47,7 +47,7 @@ class Factor:
         self.size = self.shape.numel()
 
     def _draw(self, n: int) -> Any:
-        accepted = inspect.signature(self.source.sample).parameters
+        accepted = signature_of(self.source.sample).parameters
         with contextlib.redirect_stdout(io.StringIO()):  # RestrictedPrior prints on every call
             return self.source.sample((n,), **{k: v for k, v in _QUIET.items() if k in accepted})
 
