@@ -92,14 +92,17 @@ def test_awkward_names_are_drawn_and_exported():
     assert set(found.to_arviz(10).posterior) == {"draw_", names[1]}
 
 
-def test_names_stay_apart_in_arviz_and_stay_text_in_a_notebook():
+def test_names_stay_apart_in_arviz():
     names = ["chain", "chain_"]
-    found = result(parameter_names=names, statistic_names=["<b>", "&"], num_simulations=500)
+    found = result(parameter_names=names, num_simulations=500)
     exported, table = found.to_arviz(10, seed=0).posterior, found.to_pandas(10, seed=0)
     assert exported["chain_"].values[0].tolist() == table["chain_"].tolist()
     assert exported["chain__"].values[0].tolist() == table["chain"].tolist()
-    found.parameter_names = ["<script>", "a & b"]
-    page = found._repr_html_()
+
+
+def test_names_stay_text_in_a_notebook():
+    names = {"parameter_names": ["<script>", "a & b"], "statistic_names": ["<b>", "&"]}
+    page = result(num_simulations=500, **names)._repr_html_()
     assert "<table" in page and "&lt;script&gt;" in page and "a &amp; b" in page
     assert "<script>" not in page and "<b>" not in page
 

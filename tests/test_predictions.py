@@ -45,6 +45,7 @@ def hidden_autoregression(theta, steps=20):
     return torch.stack(course, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("task", ["forecast", "gap", "hidden state"])
 def test_missing_values_of_a_series_follow_the_exact_conditional(task):
     channels = 2 if task == "hidden state" else 1
@@ -157,6 +158,7 @@ def test_bad_requests_are_refused(with_gap):
         (lambda: found.impute(2.5), "n must be"),
         (lambda: found.check(lambda x: x.mean(1)), "nanmean"),
         (lambda: found.check(lambda x: x.nanmean()), "for each of the"),
+        (found.plot_residuals, "at least 16 values"),
         (lambda: found.predict(5, conditions=[1.0]), "has no conditions"),
         (lambda: found.plot_predictive(torch.zeros(30, 2)), r"shape \(n, 4\)"),
         (lambda: found.plot_predictive(times=[1, 2]), "4 entries"),
@@ -247,6 +249,7 @@ def test_samples_and_images_are_drawn_as_such(kind):
 
     with warnings.catch_warnings(action="ignore", category=SABCWarning):  # the budget is tiny
         found = result(simulator, x=simulator(torch.ones(1, 2))[0], num_simulations=400)
+    assert len(found.plot_residuals().axes[0].lines[0].get_ydata()) == 64
     first = found.plot_predictive().axes[0]
     assert (len(first.images), first.get_ylabel()) == (
         (1, "") if kind == "image" else (0, "share in each bin")

@@ -492,6 +492,21 @@ class Result:
         predictor, draws = self._predictor, self._predictions(predictions, 0)
         return plots.predictive(predictor.data, draws, predictor.structure, self.misfit, times)
 
+    def plot_residuals(self) -> "Figure":
+        """Draw a series' one-step residuals beside those of simulations from the posterior.
+
+        The panels show their course, their quantiles and their autocorrelation.
+        """
+        from sbi_sabc.diagnostics import plots
+
+        if (found := self._verdict.residuals) is None:
+            raise ValueError(
+                "Residuals need one series of at least 16 values, none of them left out, and 30 "
+                "simulations from the posterior. If values were left out, use "
+                "result.with_all_data; for other data, use plot_predictive()."
+            )
+        return plots.residuals(found.observed, found.simulated, found.failures)
+
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which also serves as a checkpoint.
 
