@@ -20,7 +20,8 @@ def summary_table(state: Finished, draws: Tensor, prior: Prior | None) -> pd.Dat
         table[label] = np.quantile(values, level, axis=0)
     table["contraction"] = np.nan
     if prior is not None:
-        prior_sd = prior.space.to_theta(prior.draws).double().std(0).numpy()
+        theta = prior.space.to_theta(prior.draws).double()
+        prior_sd = theta.std(0).where((theta != theta[0]).any(0), np.nan).numpy()  # NaN if fixed
         table["contraction"] = 1 - (table["sd"] / prior_sd) ** 2
     table["error"] = np.nan if uncertainty is None else uncertainty.error.numpy()
     table["sd_error"] = np.nan if uncertainty is None else uncertainty.sd_error.numpy()

@@ -84,7 +84,7 @@ class Learner(ABC):
         return self.num_statistics or 2 * d
 
     @abstractmethod
-    def _objective(self, d: int) -> nn.Module: ...
+    def _objective(self, size: int, d: int) -> nn.Module: ...
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ class VariationalInfomax(Learner):
     def _size(self, d: int) -> int:
         return self.num_statistics or d + 1
 
-    def _objective(self, d: int) -> nn.Module:
-        return objectives.Variational(self._size(d), d)
+    def _objective(self, size: int, d: int) -> nn.Module:
+        return objectives.Variational(size, d)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,9 +141,9 @@ class SliceInfomax(Learner):
     critic_features: Sequence[int] = (128,)
     num_slices: int = 10
 
-    def _objective(self, d: int) -> nn.Module:
+    def _objective(self, size: int, d: int) -> nn.Module:
         sizes = self.slice_features, self.critic_features, self.num_slices
-        return objectives.Slices(self._size(d), d, *sizes)
+        return objectives.Slices(size, d, *sizes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,9 +174,9 @@ class Infomax(Learner):
         if self.objective not in ("critic", "distance_correlation"):
             raise ValueError("objective must be 'critic' or 'distance_correlation'.")
 
-    def _objective(self, d: int) -> nn.Module:
+    def _objective(self, size: int, d: int) -> nn.Module:
         if self.objective == "critic":
-            return objectives.Critic(self._size(d), d, self.critic_features)
+            return objectives.Critic(size, d, self.critic_features)
         return objectives.DistanceCorrelation()
 
 
@@ -234,9 +234,12 @@ def learn(
         if start is not None:
             network.standardise_anew(x)
         z = torch.cat([network.standardised(part.to(device)) for part in x.split(1024)])
+        # A fixed parameter can be predicted exactly, which would swamp the loss.
+        varies = (theta != theta[0]).any(0)
+        theta = theta[:, varies] if 0 < varies.sum() < len(varies) else theta
         theta = Standardise(theta)(theta).to(device)
         network.start_by_regression(z, theta, is_new=start is None)
-        objective = learner._objective(theta.shape[1]).to(device)
+        objective = learner._objective(network.linear.out_features, theta.shape[1]).to(device)
         history = train(network, objective, theta, z, options, show_progress, deadline, effort)
     network.eval()
     if for_annealing:

@@ -69,9 +69,10 @@ def estimate(
     weights = weights[weights.sum(1) > 0]
     weights = weights / weights.sum(1, keepdim=True)
     theta = density.space.to_theta(sample.points).double()
-    centre = weights[0] @ theta
-    means = weights @ (theta - centre)
-    sds = (weights @ (theta - centre).square() - means.square()).clamp_min(0).sqrt()
+    offsets = theta - theta[0]  # exactly zero for a fixed parameter, so that its sd is too
+    offsets = offsets - weights[0] @ offsets
+    means = weights @ offsets
+    sds = (weights @ offsets.square() - means.square()).clamp_min(0).sqrt()
 
     def standard_error(values: Tensor) -> Tensor:
         return factor * (values[1:] - values[0]).square().mean(0).sqrt()
