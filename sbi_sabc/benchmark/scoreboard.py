@@ -89,7 +89,7 @@ def scoreboard(
 def _run(build: Callable[[], tuple], budget: int, method: str, seed: int) -> ScoredSamples:
     with seeded(0):
         prior, simulator, x, reference = build()
-        has_trials = x.numel() > simulator(prior.sample((2,)))[0].numel()
+        has_trials = x.numel() > simulator(prior.sample((2,)).reshape(2, -1))[0].numel()
     if has_trials:
         budget = budget * max(len(x), _TRIALS_IN_A_BUDGET) // _TRIALS_IN_A_BUDGET
     options: dict[str, Any] = {"seed": seed, "show_progress_bars": False}

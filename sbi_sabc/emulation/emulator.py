@@ -20,7 +20,7 @@ from sbi_sabc.priors.space import Space
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
-from sbi_sabc.uncertainty.halves import HALVES
+from sbi_sabc.uncertainty.halves import HALVES, halves_without
 
 _SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
 _SCALE_VALUES = 20_000
@@ -112,6 +112,10 @@ class Emulator:
     @property
     def members(self) -> int:
         return self.factors[0].regression.members
+
+    def members_without(self, fold: int) -> list[int]:
+        """Return the members that have not learned from this fold."""
+        return halves_without(fold) if self.members == HALVES else [fold]
 
     @property
     def error_over_spread(self) -> float:

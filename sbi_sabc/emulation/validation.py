@@ -26,7 +26,7 @@ _WORST = -8.0  # nats for one row, so that a single outlier decides nothing
 _CONTRASTS = 128
 _WIDE = 64  # numbers in a set, beyond which a few parameters get fewer contrasts
 _MOST_SETS = 400  # for each of up to three members; more members share as many
-_DEAR_CONTRASTS, _DEAR_TERMS = 32, 400_000
+_DEAR_CONTRASTS, _DEAR_TERMS = 32, 250_000
 _TERMS = 2e7  # of the likelihood that scoring one member may cost
 
 
@@ -107,14 +107,21 @@ class ValidationSet:
         return self.fit(emulator) + sum(slopes)
 
     def score(self, emulator: Emulator) -> Score:
-        """Return the score of each fold under the member that held it out."""
+        """Return the score of each fold, under the mean of the members that have not seen it."""
+        own = [self.contrasts.new_empty(0, dtype=torch.float64)]
         others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
-        for m, rows in enumerate(self.folds):
-            if len(rows) >= self.trials:
-                pairs = zip(emulator.factors, self._parts(emulator, rows), strict=True)
-                terms = [factor.pairs(m, self.contrasts, part) for factor, part in pairs]
-                others.append(torch.stack(terms).sum(0))
-        return self._calibrated(self.fit(emulator), torch.cat(others))
+        for fold, rows in enumerate(self.folds):
+            if len(rows) < self.trials:
+                continue
+            pairs = list(zip(emulator.factors, self._parts(emulator, rows), strict=True))
+            members, free = emulator.members_without(fold), rows.free[:: self.trials]
+            at_own = [factor.own(m, free, part) for m in members for factor, part in pairs]
+            at_others = [
+                factor.pairs(m, self.contrasts, part) for m in members for factor, part in pairs
+            ]
+            own.append(torch.stack(at_own).sum(0).double() / len(members))
+            others.append(torch.stack(at_others).sum(0) / len(members))
+        return self._calibrated(torch.cat(own).nan_to_num(-1e9, -1e9, -1e9), torch.cat(others))
 
     def _calibrated(self, own: Tensor, others: Tensor) -> Score:
         """The power stays one unless the rows speak clearly against it."""

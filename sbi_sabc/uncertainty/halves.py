@@ -20,3 +20,8 @@ def in_halves(folds: Tensor) -> Tensor:
     """Return a mask (6, n) of the rows in each half, given the rows' folds (n,)."""
     table = [[str(half) in halves for halves in _DESIGN] for half in range(HALVES)]
     return torch.tensor(table, device=folds.device)[:, folds]
+
+
+def halves_without(fold: int) -> list[int]:
+    """Return the three halves that lack this fold."""
+    return [half for half in range(HALVES) if str(half) not in _DESIGN[fold]]
