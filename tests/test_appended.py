@@ -56,7 +56,7 @@ def test_a_batch_keeps_every_mode_and_its_density(bent):
     for draws, mean, sd in zip(own.unbind(1), (0.996, 1.499), (0.0505, 0.0334), strict=True):
         shares = ((draws[:, 0] > 0) * 2 + (draws[:, 1] > 0)).bincount() / len(draws)
         assert shares.tolist() == pytest.approx([0.25] * 4, abs=0.07)
-        assert_moments(draws[:, 0].abs(), mean, sd, size=150)
+        assert_right(draws[:, 0].abs(), mean, sd)
     axis = (torch.arange(200) + 0.5) / 50 - 2
     grid = torch.cartesian_prod(axis, axis)[:, None].expand(-1, 2, -1)
     mass = bent.log_prob_batched(grid, x).exp().sum(0) / 50**2
@@ -116,7 +116,7 @@ def test_a_density_does_not_depend_on_the_calls_before():
 
 def test_trials_and_gaps_need_no_simulator(trained):
     posterior, x = trained[0].build_posterior(), noisy(torch.zeros(8, 2))
-    assert_moments(posterior.sample((10_000,), x), x.mean(0), 0.1 / 8**0.5, size=100)
+    assert_right(posterior.sample((10_000,), x), x.mean(0), 0.1 / 8**0.5)
     own = posterior.sample((10_000,), torch.tensor([1.0, torch.nan]))
     assert_moments(own, [1, 0], [0.1, 4 / 12**0.5])
 
@@ -135,7 +135,7 @@ def test_the_rounds_of_an_external_program_go_through_files():
         inference.append_simulations(theta, simulator(theta), proposal=proposal).train()
         proposal = inference.build_posterior().set_default_x(X_O)
         inference.save("inference.pkl")
-    assert_moments(proposal.sample((10_000,)), sd=0.01, size=150)
+    assert_right(proposal.sample((10_000,)), sd=0.01)
     assert inference.get_simulations()[2].sum() == 400
 
 

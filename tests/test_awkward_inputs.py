@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, noisy, result, sabc
+from helpers import PRIOR, X_O, assert_right, noisy, result, sabc
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sbi.utils import BoxUniform
@@ -46,7 +46,7 @@ def test_a_prior_over_many_decades(low, high, x):
         num_simulations=3_000,
     )
     own = found.sample((5_000,))
-    assert_moments(own.log10(), x, 0.3, size=100)
+    assert_right(own.log10(), x, 0.3)
     exact = td.LogNormal(x * 2.302585, 0.3 * 2.302585).log_prob(own[:, 0].double())
     assert abs(float((found.log_prob(own) - exact).mean())) < 0.05
 
@@ -54,7 +54,7 @@ def test_a_prior_over_many_decades(low, high, x):
 def test_positive_parameters_without_a_prior():
     theta = log_uniform(1e-3, 1e3).sample((1_000,))
     own = table(theta, theta.log10() + 0.3 * torch.randn_like(theta), None).sample((5_000,), -1.0)
-    assert_moments(own.log10(), -1, 0.3, size=100)
+    assert_right(own.log10(), -1, 0.3)
 
 
 def test_the_density_has_no_spike_at_a_bound():
@@ -123,7 +123,7 @@ def test_shuffled_and_repeated_rows_give_the_same_posterior(times, random):
         warnings.simplefilter("always")
         own = table(theta[order], x[order]).sample((5_000,), X_O)
     assert any("copies" in str(notice.message) for notice in notices) == (times > 1)
-    assert_moments(own, size=60)
+    assert_right(own)
 
 
 @settings(max_examples=4)
@@ -135,7 +135,7 @@ def test_units_and_monotone_maps_leave_the_posterior_as_it_is(power, x_power, is
     prior = td.TransformedDistribution(PRIOR, change)
     with warnings.catch_warnings(action="ignore", category=SABCWarning):
         own = table(change(theta), x * 10.0**x_power, prior).sample((5_000,), X_O)
-    assert_moments(change.inv(own), size=30)
+    assert_right(change.inv(own))
 
 
 def labelled(values, labels, order):
@@ -162,7 +162,7 @@ def test_labels_match_at_every_door(first, second, third, has_simulator):
         labelled(theta[250:], "ab", second), labelled(x[250:], "uv", third)
     )
     posterior, batch = inference.build_posterior(), labelled(AT, "uv", third)
-    assert_moments(posterior.sample_batched((500,), batch), AT, size=30)
+    assert_right(posterior.sample_batched((500,), batch), AT)
     mode = labelled(AT[:1], "ab", first)
     assert posterior.log_prob(mode, batch.iloc[0]) > 2
     assert posterior.result(labelled(AT, "uv", first).iloc[0]).log_prob(mode) > 2
@@ -174,7 +174,7 @@ def test_compare_matches_labels_and_refuses_another_problems_folder():
 
     options = {"methods": "sabc", "num_samples": 300, "out": "out", "show_progress_bars": False}
     found = compare(PRIOR, simulator, {"u": -1.0, "v": 1.0}, 500, **options)
-    assert_moments(found.samples["sabc", 0], AT[0], size=30)
+    assert_right(found.samples["sabc", 0], AT[0])
     other = BoxUniform(-torch.ones(2), torch.ones(2))
     for prior, function, cause in (
         (other, simulator, "prior"),

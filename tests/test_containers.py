@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import PRIOR, assert_moments, draws, noisy, result, sabc
+from helpers import PRIOR, assert_moments, assert_right, draws, noisy, result, sabc
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -42,7 +42,7 @@ def test_labels_decide_whatever_holds_them(output, observation, orders, dtype, b
 
     x = OBSERVATIONS[observation]({label: dtype(OBSERVED[label]) for label in orders[1]})
     found = result(simulator, x=x, num_simulations=1_000)
-    assert_moments(found.sample((5_000,)), list(OBSERVED.values()), size=150)
+    assert_right(found.sample((5_000,)), list(OBSERVED.values()))
     assert sorted(found.statistic_names) == ["a", "b"]
 
 
@@ -134,7 +134,7 @@ def test_code_written_for_numpy_gets_arrays():
 def test_a_simulator_may_ask_for_its_randomness(simulator):
     first, second = (draws(simulator, num_simulations=1_000) for _ in range(2))
     assert torch.equal(first, second)
-    assert_moments(first, size=150)
+    assert_right(first)
 
 
 def test_compiled_noise_is_seeded():

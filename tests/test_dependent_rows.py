@@ -5,7 +5,7 @@ from itertools import product
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, assert_right, noisy, sabc
+from helpers import PRIOR, X_O, assert_right, noisy, sabc
 from sbi.utils import BoxUniform
 
 from sbi_sabc import SABC, SABCWarning
@@ -61,7 +61,7 @@ def test_costly_runs_with_repeated_instrument_noise_count_once_each():
     inference.append_simulations(theta, runs + 0.02 * torch.randn_like(runs))
     with warnings.catch_warnings(action="ignore", category=SABCWarning):  # 60 runs are few
         samples = inference.sample((5_000,), [0.3, 0.3])
-    assert_moments(samples, 0.3, 0.102, size=60)
+    assert_right(samples, 0.3, 0.102)
 
 
 @pytest.mark.long

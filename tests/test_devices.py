@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, noisy, sabc
+from helpers import PRIOR, X_O, assert_right, noisy, sabc
 from stand_in import DEVICE, stand_in
 
 from sbi_sabc import Result, VariationalInfomax, thresholds
@@ -24,7 +24,7 @@ def test_no_tensor_is_made_on_the_default_device(options):
         samples, mode = posterior.sample((5_000,)), posterior.map()
         assert posterior.log_prob(samples).isfinite().all()
         assert "SABC result" in str(Result.load("run.sabc"))
-    assert_moments(samples, size=40)
+    assert_right(samples)
     assert mode.device.type == "cpu"
 
 
@@ -35,7 +35,7 @@ def test_a_default_dtype_of_float64_changes_nothing():
         for options in CASES:
             inference = sabc(**options)
             inference.train(max_num_epochs=5)
-            assert_moments(inference.sample((5_000,), X_O), size=40)
+            assert_right(inference.sample((5_000,), X_O))
     finally:
         torch.set_default_dtype(torch.float32)
 
@@ -88,7 +88,7 @@ def test_a_sweep_waits_for_the_device_five_times(gpu):
     options = {"num_particles": 500, "max_sweeps": 100, "num_simulations": 10**6}
     own = sabc(simulator, refine=False, device="cuda", **options).sample((1_000,), X_O)
     assert own.device == DEVICE
-    assert_moments(own.cpu(), size=40)
+    assert_right(own.cpu())
     sweeps = torch.tensor(counts[-43:-1:2]).diff()  # two calls each; the last call is the check
     assert sweeps.min() == 5 and sweeps.max() <= 15  # more in one whose rows enter the table
 
@@ -120,5 +120,5 @@ def test_cuda(options):
     )
     samples = posterior.sample((5_000,))
     assert samples.is_cuda and posterior.log_prob(samples).is_cuda
-    assert_moments(samples.cpu(), size=40)
+    assert_right(samples.cpu())
     assert not posterior.to("cpu").sample((1,)).is_cuda

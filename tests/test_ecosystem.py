@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, Counted, assert_moments, noisy, sabc
+from helpers import PRIOR, X_O, Counted, assert_moments, assert_right, noisy, sabc
 from matplotlib import pyplot
 from sbi.analysis import conditional_pairplot, pairplot
 from sbi.diagnostics import check_sbc, run_sbc, run_tarp
@@ -36,7 +36,7 @@ def test_one_script_runs_with_each_method(method):
     assert samples.shape == (100, 2) and posterior.log_prob(samples[:1]).isfinite().all()
     assert (samples.mean(0) - 1).abs().max() < 0.4
     if method == "SABC":
-        assert_moments(samples, 1.0, size=100)
+        assert_right(samples, 1.0)
 
 
 @pytest.mark.long

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, draws, exact_moments, noisy, result
+from helpers import PRIOR, X_O, assert_moments, assert_right, draws, exact_moments, noisy, result
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import distributions as td
@@ -30,7 +30,7 @@ def test_every_kind_of_column_gives_the_exact_posterior(name):
     law, x, theta = LAWS[name][0], torch.tensor(LAWS[name][1]), PRIOR.sample((500_000,))
     found = result(lambda t: law(t).sample(), x=x, num_simulations=5_000)
     exact = exact_moments(theta, law(theta).log_prob(x).reshape(len(theta), -1).sum(1))
-    assert_moments(found.sample((10_000,)), *exact, size=150)
+    assert_right(found.sample((10_000,)), *exact)
     assert not found.warnings
 
 
@@ -57,12 +57,12 @@ def test_an_observation_far_in_the_priors_tail():
 
 def test_a_narrow_posterior_in_a_wide_prior():
     own = draws(lambda t: t + t**3 + 1e-3 * torch.randn_like(t), x=torch.tensor([2.0, 0]))
-    assert_moments(own, [1, 0], [2.5e-4, 1e-3], size=150)
+    assert_right(own, [1, 0], [2.5e-4, 1e-3])
 
 
 def test_300_simulations_are_of_use():
     found = result(num_simulations=300)
-    assert_moments(found.sample((10_000,)), size=60)
+    assert_right(found.sample((10_000,)))
     assert not found.warnings
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import PRIOR, Counted, assert_moments, exact_moments, result
+from helpers import PRIOR, Counted, assert_right, exact_moments, result
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -140,7 +140,7 @@ def test_edges_codes_and_memory_give_the_exact_posterior(name):
         result(problem.simulator, problem.prior, x, num_simulations=2_000),
         problem.reference(x),
     )
-    assert_moments(found.sample((10_000,)), exact.mean(0), exact.std(0), size=50)
+    assert_right(found.sample((10_000,)), exact.mean(0), exact.std(0))
     assert "autoregressive" in found.adjustment
 
 
@@ -160,7 +160,7 @@ def test_a_checkpoint_whose_emulator_is_retired_resumes():
     law = torch.distributions.Normal(
         0.45 * theta[:, :1] * torch.cat([x[:1] * 0, x[:-1]]), (0.3 * theta[:, 1:]).exp()
     )
-    assert_moments(found.sample((10_000,)), *exact_moments(theta, law.log_prob(x).sum(1)), size=60)
+    assert_right(found.sample((10_000,)), *exact_moments(theta, law.log_prob(x).sum(1)))
     assert simulator.rows < 7_000
 
 

@@ -51,7 +51,7 @@ def test_outliers_are_left_out_without_a_simulator():
     (x, kept), theta = with_outliers(), WIDE.sample((3_000,))
     inference = SABC(WIDE, seed=0, show_progress_bars=False).append_simulations(theta, line(theta))
     with pytest.warns(SABCWarning, match=r"cannot match x\[3\], x\[17\]"):
-        assert_moments(inference.sample((10_000,), x), *least_squares(x, kept), size=150)
+        assert_right(inference.sample((10_000,), x), *least_squares(x, kept))
 
 
 def test_a_batch_leaves_out_what_one_observation_does():
@@ -79,7 +79,7 @@ def test_a_wild_trial_is_left_out():
     x[5, 1] = 3
     with pytest.warns(SABCWarning, match="cannot match trial 5"):
         found = result(x=x, num_simulations=3_000)
-    assert_moments(found.sample((10_000,)), x[torch.arange(12) != 5].mean(0), 0.1 / 11**0.5, 100)
+    assert_right(found.sample((10_000,)), x[torch.arange(12) != 5].mean(0), 0.1 / 11**0.5)
 
 
 def test_noise_that_is_too_wide_warns_and_nothing_is_left_out():
@@ -103,7 +103,7 @@ def test_the_papers_algorithm_runs_from_appended_simulations():
     inference = SABC(PRIOR, seed=0, show_progress_bars=False, **options)
     found = inference.append_simulations(theta, noisy(theta)).build_posterior().result([0.5, 0])
     assert found.num_simulations == 0 and found.history.energies[-1].max() < 0.05
-    assert_moments(found.particles, [0.5, 0], size=30)
+    assert_right(found.particles, [0.5, 0])
 
 
 def test_under_many_outliers_the_annealing_answers():

@@ -9,7 +9,7 @@ import warnings
 import pandas as pd
 import pytest
 import torch
-from helpers import PRIOR, assert_moments, noisy, sabc
+from helpers import PRIOR, assert_moments, assert_right, noisy, sabc
 from torch import distributions as td
 
 from sbi_sabc import SABC, SABCWarning, compare_models
@@ -43,7 +43,7 @@ def test_probabilities_match_the_exact_ones_with_and_without_a_simulator():
     assert ((choice.table.log_evidence - exact).abs() < 3 * choice.table.log_evidence_error).all()
     odds = math.exp(exact["narrow"] - exact["wide"]) / 3
     assert choice.probabilities["narrow"] == pytest.approx(odds / (1 + odds), abs=0.05)
-    assert_moments(choice.posteriors["wide"].sample((5_000,)), X.sum() / 7, 7**-0.5, size=150)
+    assert_right(choice.posteriors["wide"].sample((5_000,)), X.sum() / 7, 7**-0.5)
     confusion = choice.confusion(60)
     assert (
         0.7 < confusion.loc["narrow", "narrow"] < 1 and confusion.sum(axis=1).round(4).eq(1).all()
@@ -102,7 +102,7 @@ def experiment():
 def test_a_regression_on_known_conditions():
     dose, x, mean, sd = experiment()
     posterior = sabc(response, num_simulations=3_000).build_posterior().set_default_x(x, dose)
-    assert_moments(posterior.sample((10_000,)), mean, sd, size=100)
+    assert_right(posterior.sample((10_000,)), mean, sd)
     theta, outcomes, proposal = posterior.result().simulations()
     assert (
         outcomes.shape == proposal.conditions.shape and torch.isin(proposal.conditions, dose).all()
@@ -123,7 +123,7 @@ def doses():
 def test_appended_conditions_go_by_label_and_warn_beyond_their_range(doses):
     dose, x, mean, sd = experiment()
     own = doses.sample((10_000,), x, conditions={"hour": dose * 0 + 0.5, "dose": dose})
-    assert_moments(own, mean, sd, size=40)
+    assert_right(own, mean, sd)
     with pytest.warns(SABCWarning, match="conditions of 1 trial.* lie outside"):
         doses.sample((1,), x[:2], conditions={"dose": [0.0, 2.5], "hour": [0.5, 0.5]})
     with pytest.raises(ValueError, match="Pass conditions= to both"):

@@ -6,7 +6,7 @@ import pyro
 import pyro.distributions as pd
 import pytest
 import torch
-from helpers import (
+from helpers import assert_right, (
     PRIOR,
     X_O,
     assert_moments,
@@ -224,7 +224,7 @@ def test_a_circular_prior_stays_where_it_draws(source):
     own = draws(lambda t: noisy(circle(t)), source, x, num_simulations=3_000)
     assert own.abs().max() <= math.pi + 1e-6
     log_likelihood = -(circle(theta) - x).square().sum(1) / 0.02
-    assert_moments(own, *exact_moments(theta, log_likelihood), size=100)
+    assert_right(own, *exact_moments(theta, log_likelihood))
 
 
 def scipys_kinds():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import PRIOR, Counted, assert_moments, noisy, result
+from helpers import PRIOR, Counted, assert_moments, assert_right, noisy, result
 from sbi.neural_nets import posterior_nn
 from sbi.neural_nets.embedding_nets import FCEmbedding, PermutationInvariantEmbedding
 
@@ -84,7 +84,7 @@ def test_raw_data_give_the_exact_posterior(name, chosen):
     x, simulator = problem.observation(1), Counted(problem.simulator)
     budget = problem.budget if problem.trials > 1 else 3_000
     found, exact = result(simulator, problem.prior, x, num_simulations=budget), problem.reference(x)
-    assert_moments(found.sample((10_000,)), exact.mean(0), exact.std(0), size=60)
+    assert_right(found.sample((10_000,)), exact.mean(0), exact.std(0))
     assert chosen in str(found) and simulator.rows <= budget
 
 
@@ -97,7 +97,7 @@ def test_trials_with_gaps():
     x = noisy(torch.zeros(12, 2))
     x[:8, 1] = x[11] = torch.nan
     found = result(x=x)
-    assert_moments(found.sample((10_000,)), x.nanmean(0), [0.1 / 11**0.5, 0.1 / 3**0.5], size=150)
+    assert_right(found.sample((10_000,)), x.nanmean(0), [0.1 / 11**0.5, 0.1 / 3**0.5])
     assert "10 values of x were left out" in str(found)
 
 

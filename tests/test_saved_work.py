@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, assert_moments, noisy, result, sabc
+from helpers import PRIOR, X_O, assert_right, noisy, result, sabc
 from stand_in import stand_in
 
 from sbi_sabc import SABC, Result, SABCPosterior, SABCWarning, VariationalInfomax
@@ -61,11 +61,11 @@ def test_what_version_2_stored_opens_whole_and_can_be_stored_again(name):
 
 def test_old_trainers_and_posteriors_go_on_working():
     x = torch.tensor([0.5, 0.5])
-    assert_moments(opened("posterior_appended.pkl").sample((5_000,), x), 0.5, size=50)
-    assert_moments(opened("posterior_simulator.pt").sample((5_000,), x), 0.5, size=50)
+    assert_right(opened("posterior_appended.pkl").sample((5_000,), x), 0.5)
+    assert_right(opened("posterior_simulator.pt").sample((5_000,), x), 0.5)
     inference, theta = opened("trainer_plain.pkl"), PRIOR.sample((500,))
     inference.append_simulations(theta, noisy(theta)).train()
-    assert_moments(inference.sample((5_000,), x), 0.5, size=50)
+    assert_right(inference.sample((5_000,), x), 0.5)
 
 
 def test_an_old_trainer_opens_without_the_module_of_its_simulator():
@@ -132,7 +132,7 @@ def test_simulations_open_when_the_users_module_has_moved(monkeypatch):
     assert torch.equal(twin.build_posterior().log_prob(AT, X_O), log_prob)
     with pytest.raises(ValueError, match="pass prior= to load"):
         twin.sample((1,), torch.ones(2))
-    assert_moments(SABC.load("trainer", prior=PRIOR).sample((5_000,), torch.ones(2)), 1, size=50)
+    assert_right(SABC.load("trainer", prior=PRIOR).sample((5_000,), torch.ones(2)), 1)
     with pytest.raises(ValueError, match="another prior"):
         SABC.load("trainer", prior=torch.distributions.Normal(torch.zeros(2), 0.1))
 
@@ -150,7 +150,7 @@ def test_map_location_brings_work_back_from_a_gpu(monkeypatch):
         SABCPosterior.load("posterior", "cpu"),
     ):
         assert torch.equal(found.log_prob(AT, X_O), log_prob)
-        assert_moments(found.sample((5_000,), torch.ones(2)), 1, size=50)
+        assert_right(found.sample((5_000,), torch.ones(2)), 1)
     with pytest.warns(SABCWarning, match="goes on the CPU"):
         SABC.load("trainer")
 

@@ -3,7 +3,18 @@ import warnings
 
 import pytest
 import torch
-from helpers import PRIOR, X_O, Counted, assert_moments, draws, exact_moments, noisy, result, sabc
+from helpers import (
+    PRIOR,
+    X_O,
+    Counted,
+    assert_moments,
+    assert_right,
+    draws,
+    exact_moments,
+    noisy,
+    result,
+    sabc,
+)
 from sbi.inference import NPE_C, NPSE
 from sbi.neural_nets import posterior_nn, posterior_score_nn
 from sbi.neural_nets.embedding_nets import (
@@ -25,11 +36,12 @@ from sbi_sabc import (
     VariationalInfomax,
     thresholds,
 )
-from sbi_sabc.emulation import sampling
+from sbi_sabc.sampling import sampler
 from sbi_sabc.statistics.embeddings import fixed_statistics
 from sbi_sabc.statistics.networks import Standardise
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.tasks.problems import get_problem
+from sbi_sabc.uncertainty.halves import HALVES
 
 
 def repeated(theta):
@@ -86,7 +98,7 @@ def test_auto_learns_from_raw_data_within_the_budget():
     x, simulator = repeated(X_O[None])[0], Counted(lambda theta: repeated(theta).flatten(1))
     found = result(simulator, x=x.flatten(), num_simulations=30_000)
     assert "emulator" in found.adjustment and simulator.rows <= 30_000
-    assert_moments(found.sample((10_000,)), x.mean(0), size=60)
+    assert_right(found.sample((10_000,)), x.mean(0))
 
 
 def curved(theta):
@@ -99,18 +111,21 @@ def curved(theta):
 def test_members_that_see_statistics_have_two_networks(monkeypatch):
     monkeypatch.setattr(thresholds, "MOST_EMULATED_COLUMNS", 4)  # so only statistics can win
     monkeypatch.setattr(thresholds, "MOST_SERIES_VALUES", 4)
-    members, plain = [], sampling.draw
+    members, plain = [], sampler.draw
 
     def draw(target, *rest):
         members.append(len(target.likelihood(X_O[None])))
         return plain(target, *rest)
 
-    monkeypatch.setattr(sampling, "draw", draw)
+    monkeypatch.setattr(sampler, "draw", draw)
     x, grid = curved(X_O[None] + 0.3)[0], PRIOR.sample((400_000,))
-    found = result(lambda t: curved(t) + 0.3 * torch.randn(len(t), 16), x=x, num_simulations=4_000)
-    assert "statistics" in found.adjustment and members == [2 * thresholds.FINAL_MEMBERS]
+    with pytest.warns(SABCWarning, match="nothing shows what their summary loses"):
+        found = result(
+            lambda t: curved(t) + 0.3 * torch.randn(len(t), 16), x=x, num_simulations=4_000
+        )
+    assert "statistics" in found.adjustment and members == [2 * HALVES]
     exact = exact_moments(grid, Normal(curved(grid), 0.3).log_prob(x).sum(1))
-    assert_moments(found.sample((10_000,)), *exact, size=100)
+    assert_right(found.sample((10_000,)), *exact)
 
 
 def test_train_honours_its_arguments_and_its_module_serves_npe():
@@ -136,7 +151,7 @@ def test_a_trained_estimators_embedding_keeps_its_z_scoring(method):
     estimator = trainer.append_simulations(theta, x := 100 + noisy(theta)).train(max_num_epochs=2)
     assert torch.equal(fixed_statistics(trainer.build_posterior())(x), estimator.embedding_net(x))
     assert not torch.allclose(estimator.embedding_net(x), embedding(x))
-    assert_moments(draws(lambda t: 100 + noisy(t), x=X_O + 100, statistics=estimator), size=150)
+    assert_right(draws(lambda t: 100 + noisy(t), x=X_O + 100, statistics=estimator))
 
 
 def test_no_network_is_used_untrained_or_dropped_in_silence():
@@ -212,7 +227,7 @@ def test_sir_from_raw_counts():
         problem.reference(),
         draws(problem.task.simulator, problem.task.prior, problem.x, num_simulations=20_000),
     )
-    assert_moments(own, exact.mean(0), exact.std(0), size=60)
+    assert_right(own, exact.mean(0), exact.std(0))
 
 
 def test_a_score_networks_layers_are_not_taken_for_an_embedding():
