@@ -86,9 +86,9 @@ def choose_names(names: Sequence[str] | None, prior: Prior) -> list[str]:
     return [str(name) for name in names]
 
 
-def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any) -> None:
+def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any, precision: Any) -> None:
     """Raise if an option was given that only a run with a simulator can honour."""
-    asked = {"adjust=False": not adjust}
+    asked = {"adjust=False": not adjust, "precision=": precision is not None}
     asked |= {"distance=": distance is not None, "checkpoint=": checkpoint is not None}
     for option in (option for option, is_asked in asked.items() if is_asked):
         raise ValueError(

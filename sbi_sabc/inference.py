@@ -74,6 +74,8 @@ class SABC:
         adjust: Use an emulator, where held-out simulations support it. False is plain ABC.
         max_sweeps: Stop annealing after so many sweeps.
         max_time: Stop after about so many seconds.
+        precision: Stop once the standard error of every mean is under so many posterior sds.
+            `num_simulations` is then the cap.
         speed: The annealing speed v.
         resampling_strength: δ in the resampling weights.
         resampling_interval: Acceptances between two resamplings, for each particle.
@@ -127,6 +129,7 @@ class SABC:
         adjust: bool = True,
         max_sweeps: int | None = None,
         max_time: float | None = None,
+        precision: float | None = None,
         speed: float = 1.0,
         resampling_strength: float = 0.1,
         resampling_interval: float = 2.0,
@@ -149,7 +152,7 @@ class SABC:
         if client is not None and not hasattr(client, "nthreads"):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
         if simulator is None:
-            refuse_without_simulator(adjust, distance, checkpoint)
+            refuse_without_simulator(adjust, distance, checkpoint, precision)
         self._noticed: set[str] = set()
         statistics, neural = choose_statistics(
             statistics, {"density_estimator": density_estimator} | neural
@@ -159,7 +162,7 @@ class SABC:
         if isinstance(checkpoint, str) and checkpoint.endswith(("/", os.sep)):
             Path(checkpoint).expanduser().mkdir(parents=True, exist_ok=True)
         self._settings = Settings(
-            Limits.checked(num_simulations, max_sweeps, max_time),
+            Limits.checked(num_simulations, max_sweeps, max_time, precision),
             num_particles,
             Rules(temperatures, speed, move, resampling_strength, resampling_interval),
             statistics,
