@@ -22,24 +22,34 @@ from sbi_sabc.stages import plan
 from sbi_sabc.stages.state import Aiming, Annealing, Chain, Concluding, Goal, Log, RunInfo
 from sbi_sabc.statistics.fitted import Statistics
 
-_PATIENCE = 50  # sweeps for each one that the budget pays in full; a stuck one spends nothing
+# A sweep whose proposals all fall outside the prior costs no simulations, so the budget alone would
+# not end a stuck annealing. It may make this many sweeps for each full sweep that it has paid for.
+_MOST_SWEEPS_PER_PAID_SWEEP = 50
 
 
-class _Meter:
-    """The distances of the annealing, with a count of the rows that they cost, and those rows."""
+class _SimulatedDistances:
+    """The annealing's target, which simulates the distances and counts what they cost.
+
+    Attributes:
+        spent: The simulations that the run has spent so far.
+        target: The prior and the distance function, as a sweep takes them.
+        kept: The simulations that were kept for the table.
+        ticket_generator: Draws the tickets of kept rows. If it is None, no rows are kept.
+    """
 
     def __init__(self, info: RunInfo, problem: Problem, statistics: Statistics) -> None:
         self.spent, self._statistics, self._problem = info.spent, statistics, problem
         self.target = Target(problem.prior.log_prob, self._distances, problem.prior.box)
         self.kept: list[Table] = []
-        self.keeps: torch.Generator | None = None
+        self.ticket_generator: torch.Generator | None = None
 
     def _distances(self, free: Tensor) -> Tensor:
+        """Simulate at θ (n, f), in free coordinates, and return the distances (k, n)."""
         problem, parts = self._problem, []
         for part, x in problem.outputs(free, self.spent):
-            if self.keeps:
-                self.kept.append(problem.rows(part, x, ANNEALING, self.keeps))
-            data = self.kept[-1].data if self.keeps else problem.data(x)
+            if self.ticket_generator:
+                self.kept.append(problem.rows(part, x, ANNEALING, self.ticket_generator))
+            data = self.kept[-1].data if self.ticket_generator else problem.data(x)
             parts.append(problem.offsets(data, self._statistics).abs_())
         self.spent += len(free) * problem.observation.cost
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
@@ -48,70 +58,85 @@ class _Meter:
 def first_population(
     info: RunInfo, problem: Problem, draws: Table, statistics: Statistics, rng: Randomness
 ) -> Chain:
-    """From the valid prior draws."""
+    """Return the start of the annealing, made from the valid prior `draws`."""
     size = plan.population_size(problem.settings, draws.free.shape[1], plan.affordable(info))
     draws = draws[: max(size, thresholds.MOST_PRIOR_DRAWS)]
     theta, distances = draws.free, draws.offsets.T.abs().contiguous()
-    target, rules = _Meter(info, problem, statistics).target, problem.settings.rules
+    target = _SimulatedDistances(info, problem, statistics).target
+    rules = problem.settings.rules
     annealing, outcome = sweep.start(
         theta.to(problem.device), distances.to(problem.device), size, target, rules, rng
     )
-    log = Log(torch.empty(0, 2 + 3 * len(distances), dtype=torch.float64, device="cpu"))
+    log_columns = 2 + 3 * len(distances)  # as `logged` writes them
+    log = Log(torch.empty(0, log_columns, dtype=torch.float64, device="cpu"))
     if problem.distance or statistics.weights:
-        names = [
-            f"{'distance' if problem.distance else 'learned'}[{i}]" for i in range(len(distances))
-        ]
+        label = "distance" if problem.distance else "learned"
+        names = [f"{label}[{i}]" for i in range(len(distances))]
     else:
         names = problem.data_names()
     return Chain(annealing, logged(log, info.spent, annealing, outcome), statistics, names)
 
 
 def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | Aiming | Concluding:
-    """One sweep. If `max_sweeps` ends the stage early, the rounds shrink in proportion."""
+    """Make one sweep, or go on to the next stage if the annealing is over.
+
+    If `max_sweeps` ends the annealing early, the rounds shrink in proportion.
+    """
     info, chain, table = state.info, state.chain, state.table
     size, cost = len(chain.annealing.population.log_prior), info.observation.cost
     budget = plan.allowance(info, state.goal)
-    if not budget or chain.sweeps > _PATIENCE * (info.spent / size + 2):
-        return _onward(state, state.later)
+    is_stuck = chain.sweeps > _MOST_SWEEPS_PER_PAID_SWEEP * (info.spent / size + 2)
+    if not budget or is_stuck:
+        return _next_stage(state, state.later)
     if chain.sweeps >= info.limits[-1].max_sweeps:
-        return _onward(state, plan.shortened(state.later, max(info.spent, 4 * size * cost)))
-    meter = _Meter(info, problem, chain.statistics)
-    # Keeping a row costs more than a cheap simulator does, so long annealings keep some sweeps.
-    room = min(thresholds.ANNEALING_ROWS, plan.capacity(problem.data_o.numel()) // 4)
-    expected = min(
-        (state.goal.rows - chain.log.buffer.numpy()[0, 0]) / cost,
+        return _next_stage(state, plan.shortened(state.later, max(info.spent, 4 * size * cost)))
+    simulated = _SimulatedDistances(info, problem, chain.statistics)
+    spent_before_annealing = chain.log.buffer.numpy()[0, 0]
+    expected_updates = min(
+        (state.goal.rows - spent_before_annealing) / cost,
         info.limits[-1].max_sweeps * size,
     )
-    if chain.sweeps % max(1, round(expected / room + 0.49)) == 0 and size <= room:
-        meter.keeps = torch.Generator().manual_seed(info.seed + info.steps)
+    # Storing a row takes longer than a cheap simulation, so a long annealing stores the rows of
+    # only some sweeps. The 0.49 rounds their spacing up.
+    room = min(thresholds.ANNEALING_ROWS, plan.capacity(problem.data_o.numel()) // 4)
+    keep_every = max(1, round(expected_updates / room + 0.49))
+    if chain.sweeps % keep_every == 0 and size <= room:
+        simulated.ticket_generator = torch.Generator().manual_seed(info.seed + info.steps)
+    # Every second sweep draws its proposals from an emulator's posterior, if there is one.
     is_guided = problem.emulates and state.search.rounds and chain.sweeps % 2 == 0
     move = drawing_from(state.search.rounds[-1].proposal, info.space) if is_guided else None
-    metropolis = _metropolis(chain.annealing, expected)
+    metropolis = _metropolis(chain.annealing, expected_updates)
     annealing, outcome = sweep.sweep(
-        chain.annealing, meter.target, problem.settings.rules, rng, budget, move, metropolis
+        chain.annealing, simulated.target, problem.settings.rules, rng, budget, move, metropolis
     )
-    if meter.kept:
-        table = table + problem.measured(Table.joined(meter.kept), state.search.statistics)
+    if simulated.kept:
+        table = table + problem.measured(Table.joined(simulated.kept), state.search.statistics)
     chain = Chain(
         annealing,
-        logged(chain.log, meter.spent, annealing, outcome),
+        logged(chain.log, simulated.spent, annealing, outcome),
         chain.statistics,
         chain.names,
     )
-    info = info.charged((meter.spent - info.spent) // cost, outcome.failed)
+    info = info.charged((simulated.spent - info.spent) // cost, outcome.failed)
     return Annealing(info, table, chain, state.search, state.goal, state.later)
 
 
 def _metropolis(annealing: sweep.Ensemble, updates: float) -> type[Metropolis]:
-    """The compiled step, where it can run and repays its loading."""
+    """Return the compiled Metropolis step if it can run and so many `updates` repay loading it.
+
+    Otherwise return the plain one.
+    """
     if annealing.energy.table is None or updates < thresholds.COMPILED_UPDATES:
         return Metropolis
     fused = kernels("annealing.fused", annealing.population.theta)
     return fused.FusedMetropolis if fused else Metropolis
 
 
-def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
-    """The energy's tables and the log's spare rows are no longer needed."""
+def _next_stage(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
+    """Return the state that starts the rounds with these `goals`, or concludes if there are none.
+
+    The energy's lookup tables and the log's unused rows are no longer needed, and are dropped.
+    """
     annealing, log = state.chain.annealing, state.chain.log
     annealing = replace(annealing, energy=Energy(annealing.energy.distances))
     chain = replace(state.chain, annealing=annealing, log=Log(log.rows.clone(), log.length))
@@ -120,48 +145,55 @@ def _onward(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
 
 
 def drawing_from(guide: Mixture, space: Space) -> Move:
-    """Independent proposals. The Hastings correction keeps the target whatever the guide is."""
+    """Return a Metropolis move that proposes independent draws from `guide`.
+
+    The Hastings correction keeps the target distribution the same, whatever the guide is.
+    """
 
     def move(own: Tensor, others: Tensor, rng: Randomness) -> Proposal:
         old = own.T
         new = space.drawn(guide.sample(len(old), rng.cpu))
-        y, log_slope = space.unbound(torch.cat([old.cpu(), new]))
-        before, after = (guide.log_prob(y) + log_slope).float().chunk(2)
+        y, log_jacobian = space.unbound(torch.cat([old.cpu(), new]))
+        before, after = (guide.log_prob(y) + log_jacobian).float().chunk(2)
         return new.T.contiguous().to(old.device), (before - after).to(old.device)
 
     return move
 
 
 def logged(log: Log, spent: int, annealing: sweep.Ensemble, outcome: Outcome) -> Log:
+    """Return the log with one more row: rows spent, acceptance, energies, distances and β."""
     counts = spent, outcome.accepted / len(annealing.population.log_prior)
     parts = counts, outcome.energies, outcome.distances, annealing.beta.numpy()
     return log.with_row(np.concatenate(parts))
 
 
 def chain_of(particles: Particles, prior: Prior, spent: int) -> Chain:
-    """An annealing against an emulator, in the paper's terms.
+    """Return a tempered SMC run against an emulator in the form of the paper's annealing.
 
-    Its one distance is how far a particle's log ratio of target to start lies below the best.
+    The chain has a single distance: how far a particle's log ratio of the target to the starting
+    distribution lies below the largest such ratio. The energy of a distance d is d / (d + d₀),
+    where d₀ is the median distance at the first step.
     """
     free = prior.space.clamp(prior.space.bound(particles.points[0]))
     ratios = particles.log_target[0] - particles.log_start[0]
     progress, acceptance, medians = torch.tensor(
         particles.history, dtype=torch.float64, device="cpu"
     ).T
-    distances, means = (ratios.max() - ratios).float()[None], (ratios.max() - medians).clamp_min(0)
+    distances = (ratios.max() - ratios).float()[None]
+    typical = (ratios.max() - medians).clamp_min(0)
     population = Population(
         free.T.contiguous(),
         prior.log_prob(free),
         distances,
-        distances / (distances + means[0].float() + 1e-9),
+        distances / (distances + typical[0].float() + 1e-9),
     )
     columns = (
-        torch.full_like(means, spent),
+        torch.full_like(typical, spent),
         acceptance,
-        means / (means + means[0] + 1e-9),
-        means,
+        typical / (typical + typical[0] + 1e-9),
+        typical,
         progress,
     )
     annealing = sweep.Ensemble(population, Energy.from_prior(distances), progress[-1:])
-    log = Log(torch.stack(columns, 1), len(means))
+    log = Log(torch.stack(columns, 1), len(typical))
     return Chain(annealing, log, Statistics.of(None), ["emulator"])

@@ -1,4 +1,4 @@
-"""Learning from the table: the statistics, and the emulators."""
+"""Training the summary statistics and the emulators on a run's table of simulations."""
 
 import math
 from dataclasses import replace
@@ -29,25 +29,44 @@ from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.statistics.structure import Structure, find_structure
 
+_RELEVANCE_ROWS = 4_000  # the latest simulations, in which informative columns are counted
+_STRUCTURE_ROWS = 1_000  # the latest simulations, in which the data's structure is looked for
+_SURROGATE_ROWS = 20_000  # about the most that a surrogate learns from
+_FEWEST_TRAINING_ROWS = 5 * MIN_ROWS  # for a training on a part of the table
+_RETRAINING_EFFORT = 0.45  # the share of a full training, for a network that is trained further
+
 
 def should_learn(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> bool:
-    """Whether to learn statistics, given valid simulations θ (n, d) and x (n, ...).
+    """Return whether the settings call for learned summary statistics on these simulations.
 
-    "auto" does if x has clearly more informative columns than there are parameters: each further
-    one widens the tolerance of all. A user's distance is meant for the raw data.
+    With "auto", they do if x has clearly more informative columns than there are parameters,
+    because each further column widens the tolerance of all. They do not if the user gave a
+    distance, which is meant for the raw data.
+
+    Args:
+        settings: The run's settings.
+        theta: The parameters (n, d) of valid simulations.
+        x: Their data (n, ...).
+        in_sets: Whether each x is a set of trials. Then "auto" learns unless x never varies.
     """
     if settings.statistics != "auto" or settings.distance is not None:
         return isinstance(settings.statistics, Learner)
-    most, x = theta.shape[1] + 2, x[-4_000:].reshape(min(len(x), 4_000), -1)
+    most_columns = theta.shape[1] + 2
+    x = x[-_RELEVANCE_ROWS:].reshape(min(len(x), _RELEVANCE_ROWS), -1)
     varies = (x != x[0]).any(0)
-    if in_sets or varies.sum() <= most:
-        return in_sets and bool(varies.any())
-    return int(relevant(theta, x[:, varies]).sum()) > most
+    if in_sets:
+        return bool(varies.any())
+    if varies.sum() <= most_columns:
+        return False
+    return int(relevant(theta, x[:, varies]).sum()) > most_columns
 
 
 def needs_network(problem: Problem, rows: Table) -> bool:
-    """Whether a run learns statistics from these valid rows. By default it does not if an emulator
-    of the data is sure to do better: if they are few columns, or linear in θ."""
+    """Return whether a run trains a summary network on these valid rows.
+
+    By default it does not if an emulator of the data is sure to do better, which is so if the data
+    have few columns or are linear in θ. Data with conditions never get a network.
+    """
     theta, settings = problem.prior.space.to_theta(rows.free), problem.settings
     if problem.observation.conditions or not should_learn(
         settings, theta, rows.data, problem.in_sets
@@ -56,8 +75,10 @@ def needs_network(problem: Problem, rows: Table) -> bool:
     if settings.statistics != "auto" or not problem.emulates or problem.observation.padded:
         return True
     size = rows.data[0].numel()
-    if size <= thresholds.MOST_MIXED_COLUMNS or size > thresholds.MOST_COUPLED_COLUMNS:
-        return size > thresholds.MOST_MIXED_COLUMNS
+    if size <= thresholds.MOST_MIXED_COLUMNS:
+        return False
+    if size > thresholds.MOST_COUPLED_COLUMNS:
+        return True
     used = (rows.data != rows.data[0]).flatten(1).any(0)
     training_set = TrainingSet(rows, problem.prior.space, rows.data[:1], rows.offsets[:1], "cpu")
     view = ColumnView(Structure(), used, torch.ones_like(used)[None])
@@ -65,7 +86,11 @@ def needs_network(problem: Problem, rows: Table) -> bool:
 
 
 def structure_for_learner(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> Structure:
-    """A learner of the user's choice sees the data as they are."""
+    """Return the structure of the data, which decides the features that the network sees.
+
+    None is looked for in sets of trials, or for a learner of the user's choice, which sees the data
+    as they are.
+    """
     return (
         find_structure(theta, x) if settings.statistics == "auto" and not in_sets else Structure()
     )
@@ -79,7 +104,17 @@ def trained(
     deadline: float,
     generator: torch.Generator,
 ) -> tuple[Structure, dict[str, Tensor]]:
-    """A network trained on the valid `rows`: further from `old`, if their structure is the same."""
+    """Train a summary network, and return the structure that it assumes and its weights.
+
+    Args:
+        problem: The inference problem.
+        rows: The valid simulations to train on.
+        old: Earlier statistics. Training continues from their weights if the structure of the data
+            is still the same.
+        effort: The length of the training, as a share of a full one.
+        deadline: The value of `time.perf_counter` at which training must end.
+        generator: The source of the training's seed.
+    """
     theta = problem.prior.space.to_theta(rows.free)
     structure = structure_for_learner(problem.settings, theta, rows.data, problem.in_sets)
     network, _ = learn(
@@ -101,32 +136,43 @@ def trained(
 
 
 def unseen(table: Table, statistics: Statistics) -> Tensor:
-    """The rows that the network was not trained on. It knows the θ of the others too well."""
+    """Return a mask (n,) of the rows that the summary network was not trained on.
+
+    The network has overfitted the others: their statistics tell too much about their θ.
+    """
     if not statistics.weights:
         return torch.ones_like(table.failed)
     is_first = ((table.origin == PRIOR) | (table.origin == APPENDED)) & statistics.saw_first
     is_early = (table.origin <= statistics.rounds) & (statistics.rounds > 0)
-    return ~(is_first | (is_early & (table.folds >= FOLDS // 2)))
+    is_training_half = table.folds >= FOLDS // 2
+    return ~(is_first | (is_early & is_training_half))
 
 
 def _near_posterior(table: Table, search: Search) -> Table | None:
-    """Half of the last three rounds' rows, if they are enough to train a network.
+    """Return half of the last three rounds' valid rows, or None if they are too few to train on.
 
-    They are chosen by θ alone, so sufficient statistics stay sufficient.
+    The choice does not look at the values of the data, so sufficient statistics stay sufficient.
     """
-    rows, first = table.fair(2 * thresholds.TRAINING_ROWS), max(1, len(search.rounds) - 2)
-    rows = rows[~rows.failed & (rows.origin >= first) & (rows.folds >= FOLDS // 2)]
-    return rows if table.has_data and len(rows) >= 5 * MIN_ROWS else None
+    rows = table.fair(2 * thresholds.TRAINING_ROWS)
+    first_round = max(1, len(search.rounds) - 2)
+    rows = rows[~rows.failed & (rows.origin >= first_round) & (rows.folds >= FOLDS // 2)]
+    return rows if table.has_data and len(rows) >= _FEWEST_TRAINING_ROWS else None
 
 
 def relearned(
     problem: Problem, table: Table, search: Search, deadline: float, generator: torch.Generator
 ) -> tuple[Table, Search]:
-    """Train the network further, near the posterior, and measure the table with it."""
+    """Train the summary network further on rows near the posterior.
+
+    Returns:
+        The table with its offsets computed anew, and the search with the new statistics. Both are
+        unchanged if there are too few such rows.
+    """
     if (rows := _near_posterior(table, search)) is None:
         return table, search
-    old, count = search.statistics, len(search.rounds)
-    new = Statistics(*trained(problem, rows, old, 0.45, deadline, generator), old.units, count)
+    old = search.statistics
+    structure, weights = trained(problem, rows, old, _RETRAINING_EFFORT, deadline, generator)
+    new = Statistics(structure, weights, old.units, len(search.rounds))
     return problem.measured(table, new), replace(search, statistics=new)
 
 
@@ -138,13 +184,18 @@ def on_other_statistics(
     deadline: float,
     generator: torch.Generator,
 ) -> Candidate | None:
-    """More members for a winner that sees learned statistics, if they do about as well.
+    """Return an emulator of the winner's design that sees a second summary network.
 
-    What one network misses, all members that see it miss alike. So these get a new network, which
-    learns from the half of the rows that the first one left to the emulator.
+    What one network misses, all ensemble members that see it miss alike. So these further members
+    get a new network, which learns from the half of the rows that the first one left to the
+    emulator.
+
+    Returns:
+        None if the winner does not see statistics that "auto" has learned, if there are too few
+        rows, or if the new emulator scores clearly worse than the winner.
     """
-    is_own = problem.settings.statistics == "auto" and search.statistics.weights
-    if not (is_own and isinstance(winner.emulator.view, StatisticView)):
+    is_automatic = problem.settings.statistics == "auto" and search.statistics.weights
+    if not (is_automatic and isinstance(winner.emulator.view, StatisticView)):
         return None
     swapped = table.in_sets(1, (table.folds + FOLDS // 2) % FOLDS)
     if (rows := _near_posterior(swapped, search)) is None:
@@ -160,12 +211,21 @@ def on_other_statistics(
 
 
 def options(problem: Problem, table: Table, search: Search, is_whole: bool = False) -> Options:
-    """The views that an emulator could take of this table, each with the rows it may learn from.
+    """Return the views of the data that an emulator could model, each with its training set.
 
-    With `is_whole`, only those that hold every number of the data, which may be none.
+    The views of the data themselves come first. The view of the statistics comes last, and only if
+    there is no other or if learned statistics may still win.
+
+    Args:
+        problem: The inference problem.
+        table: The simulations.
+        search: The run's statistics, its rounds and the values that it leaves out.
+        is_whole: Whether to return only views that hold every number of the data. There may be
+            none.
     """
     rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
-    # The focus is the last row's origin, which must be a stage that aimed at the posterior.
+    # Training concentrates on the rows that have the same origin as the last one. That must be a
+    # stage that aimed at the posterior, so rows of the probe and the check are moved to the front.
     aside = (rows.origin == PROBE) | (rows.origin == CHECK)
     if aside[-1]:
         rows = rows[(~aside).int().argsort(stable=True)]
@@ -184,8 +244,8 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
         found = _data_options(problem, training_set, search.left_out)
-    if found and search.left_out is not None:  # learned statistics would mix those values in
-        return found
+    if found and search.left_out is not None:
+        return found  # learned statistics would mix the left-out values back in
     if found and not (statistics.weights and _statistics_may_win(found, search)):
         return found
     if not rows.offsets.shape[1]:
@@ -194,7 +254,7 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
             "many numbers. Check the simulator, or give statistics=."
         )
     fresh = unseen(rows, statistics)
-    if statistics.weights and (fresh & ~rows.failed).sum() >= 5 * MIN_ROWS:
+    if statistics.weights and (fresh & ~rows.failed).sum() >= _FEWEST_TRAINING_ROWS:
         training_set = replace(training_set, rows=rows[fresh])
     return [*found, (StatisticView(statistics.structure), training_set)]
 
@@ -205,7 +265,8 @@ def _data_options(
     left_out: Tensor | None = None,
     is_whole: bool = False,
 ) -> Options:
-    near = training_set.valid[-1_000:]
+    """Return the views of the data themselves, each paired with the training set."""
+    near = training_set.valid[-_STRUCTURE_ROWS:]
     structure = Structure() if training_set.conditions else find_structure(near.free, near.data)
     observed = problem.data.observed if problem.data.closes_gaps else None
     return [
@@ -217,7 +278,10 @@ def _data_options(
 def whole_emulator(
     problem: Problem, table: Table, search: Search, emulator: Emulator | None, seed: int
 ) -> Emulator | None:
-    """One whose density is of every number of the data: the given one, or else a new one."""
+    """Return an emulator whose density covers every number of the data, or None if none can.
+
+    This is the given `emulator` if it qualifies. Otherwise a new one is trained.
+    """
     if emulator and emulator.view.covers(table.data) and emulator.view.structure.kind != "list":
         return emulator
     if not len(table) or not (found := options(problem, table, search, is_whole=True)):
@@ -229,7 +293,7 @@ def whole_emulator(
 
 def surrogate(table: Table, problem: Problem, generator: torch.Generator) -> Emulator:
     """Return a quick emulator of every column, to draw from in the simulator's place."""
-    rows = table.fair(20_000)
+    rows = table.fair(_SURROGATE_ROWS)
     # All rows count alike: an annealing's particles may end far from the last round.
     rows = replace(rows, origin=torch.ones_like(rows.origin))
     data = problem.data_o.cpu().view(1, *rows.data.shape[1:])
@@ -242,9 +306,9 @@ def surrogate(table: Table, problem: Problem, generator: torch.Generator) -> Emu
 def with_information_loss(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
     """Return the candidate with the nats that it loses by seeing only a summary of the data.
 
-    Our own statistics have beaten an emulator of the data, so they lose nothing that can be seen.
-    Those of a user's learner are held against one here. If the data are too large for any, the loss
-    is unknown.
+    The default statistics have already beaten an emulator of the data, so they lose nothing that
+    can be measured. Those of a user's learner are compared with such an emulator here. If the data
+    are too large for any, the loss is unknown, and is NaN.
     """
     training_set = candidate.training_set
     if not (candidate.emulator.view.loses(training_set.data) and training_set.rows.has_data):
@@ -259,8 +323,12 @@ def with_information_loss(problem: Problem, candidate: Candidate, deadline: floa
 
 
 def _statistics_may_win(found: Options, search: Search) -> bool:
-    """Not if a mixture can model the data themselves, nor once they have been far behind: behind
-    an emulator of all that the data tell, or behind any other though trained near the posterior."""
+    """Return whether an emulator of the learned statistics is still worth trying.
+
+    It is not if the data have so few columns that a mixture can model them directly. Nor is it once
+    the statistics have dropped out of the leading designs, provided that they lost to an emulator
+    of all the information in the data, or lost although they were trained near the posterior.
+    """
     views = [view for view, _ in found if isinstance(view, ColumnView)]
     if views and views[0].used.sum() <= thresholds.MOST_MIXED_COLUMNS:
         return False

@@ -1,4 +1,9 @@
-"""How a budget splits itself. Sizes count parameter sets; in sets of trials each costs T rows."""
+"""How a run divides its budget among the stages.
+
+Sizes and the argument `budget` count parameter sets, while goals count rows of the simulator. The
+two differ if the data are sets of T trials, where a parameter set costs T rows. Throughout, `f` is
+the number of free coordinates of θ, and `width` the number of values in a simulation.
+"""
 
 import math
 import time
@@ -9,31 +14,44 @@ from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.stages.identity import spare_rows
 from sbi_sabc.stages.state import Goal, RunInfo
 
+_MOST_PARTICLES = 10_000  # unless the user sets `num_particles`
+_FEWEST_KEPT_ROWS = 2_000  # in the table, however wide they are
+_MOST_EFFECTIVE_SIZE = 50_000  # that ABC aims at
+_MOST_CHECKED_NUMBERS = 10**7  # in all simulations of the misfit check together
+
 
 def fewest_particles(f: int) -> int:
-    """Each half of the population must span all f free coordinates."""
+    """Return the smallest population of which each half can span all f free coordinates."""
     return max(8, 2 * f + 2)
 
 
 def population_size(settings: Settings, f: int, budget: float) -> int:
-    """About √budget, so that particles and sweeps grow alike; more if they are the answer."""
+    """Return the number of particles.
+
+    Unless the user sets it, it is about √budget, so that particles and sweeps grow alike. With
+    `refine=False` the particles are the answer, so there are three times as many.
+    """
     size = (1 if settings.refine else 3) * math.sqrt(budget)
     least = max(fewest_particles(f), min(max(50, 4 * f), budget / 8))
-    return settings.num_particles or round(max(least, min(size, 10_000)))
+    return settings.num_particles or round(max(least, min(size, _MOST_PARTICLES)))
 
 
 def capacity(width: int) -> int:
-    """How many simulations of `width` numbers are kept."""
-    return max(2_000, min(thresholds.TABLE_ROWS, thresholds.TABLE_NUMBERS // width))
+    """Return how many simulations of `width` numbers the table keeps."""
+    return max(_FEWEST_KEPT_ROWS, min(thresholds.TABLE_ROWS, thresholds.TABLE_NUMBERS // width))
 
 
 def target_size(budget: float) -> float:
-    """The effective sample size that ABC aims at. A larger one needs a wider kernel."""
-    return min(0.75 * budget**0.75, 50_000)
+    """Return the effective sample size that ABC aims at. A larger one needs a wider kernel."""
+    return min(0.75 * budget**0.75, _MOST_EFFECTIVE_SIZE)
 
 
 def prior_draws(settings: Settings, f: int, budget: float, width: int) -> int:
-    """The paper draws the first population. Refining and learning need more."""
+    """Return how many parameter sets to draw from the prior at the start.
+
+    The paper's algorithm draws only its first population. Refining, and learning statistics, need
+    more.
+    """
     size = population_size(settings, f, budget)
     if not settings.refine and (settings.statistics == "identity" or callable(settings.statistics)):
         return size
@@ -42,18 +60,25 @@ def prior_draws(settings: Settings, f: int, budget: float, width: int) -> int:
 
 
 def checks(problem: Problem, budget: float) -> int:
-    """Simulations from the posterior, for the misfit check. Trials need a few sets' worth."""
+    """Return how many simulations from the posterior the misfit check gets.
+
+    If trials are simulated one by one, it asks for at least three times as many as were observed.
+    It never gets more than a tenth of the budget.
+    """
     wanted = min(
         max(thresholds.CHECK_SHARE * budget, thresholds.FEWEST_CHECKS), thresholds.MOST_CHECKS
     )
     if problem.observation.by_trial:
         wanted = max(wanted, 3 * problem.observation.trials)
-    fits = max(thresholds.FEWEST_CHECKS, 10**7 // problem.x_o[0].numel())
-    return int(min(wanted, budget / 10, fits))
+    room = max(thresholds.FEWEST_CHECKS, _MOST_CHECKED_NUMBERS // problem.x_o[0].numel())
+    return int(min(wanted, budget / 10, room))
 
 
 def affordable(info: RunInfo) -> float:
-    """The parameter sets that the latest limits allow in all, at the pace so far."""
+    """Return how many parameter sets the latest limits allow in all.
+
+    Under `max_time`, this assumes that the run goes on at its speed so far.
+    """
     limits = info.limits[-1]
     rows: float = limits.num_simulations
     if math.isfinite(limits.max_time):
@@ -62,7 +87,17 @@ def affordable(info: RunInfo) -> float:
 
 
 def opening(problem: Problem, limits: Limits, spent: int, appended: int) -> Goal:
-    """Where the draws from the prior end."""
+    """Return the goal at which the draws from the prior end.
+
+    Args:
+        problem: The inference problem.
+        limits: The run's limits.
+        spent: The rows that have been simulated already.
+        appended: The number of prior draws that the user has supplied.
+
+    Raises:
+        ValueError: If the budget does not cover the prior draws, one sweep and the misfit check.
+    """
     f, cost = len(problem.prior.space.discrete), problem.observation.cost
     budget = limits.num_simulations / cost
     missing = max(0, prior_draws(problem.settings, f, budget, problem.data_o[0].numel()) - appended)
@@ -78,13 +113,17 @@ def opening(problem: Problem, limits: Limits, spent: int, appended: int) -> Goal
 
 
 def ending(info: RunInfo) -> Goal:
-    """Where the check, and so the run, ends."""
+    """Return the goal at which the misfit check, and so the run, ends."""
     limits = info.limits[-1]
     return Goal(limits.num_simulations - spare_rows(info), limits.max_time)
 
 
 def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:
-    """Where the annealing and each round end, so that they spend what the latest limits leave."""
+    """Return the goal of the annealing and those of the rounds.
+
+    Together they spend what the latest limits leave, less the misfit check's share. With
+    `refine=False` there are no rounds.
+    """
     reserved = checks(problem, affordable(info)) * info.observation.cost
     rows = ending(info).rows - reserved - info.spent
     seconds = thresholds.TIME_SHARE * info.limits[-1].max_time - info.seconds
@@ -94,13 +133,21 @@ def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:
 
     if not problem.settings.refine:
         return goal(1), []
-    first = thresholds.ANNEALING_SHARE if problem.emulates else thresholds.ABC_ANNEALING_SHARE
-    first = 0 if info.observation.by_trial else first
-    return goal(first), [goal(first + (1 - first) * end) for end in thresholds.ROUND_ENDS]
+    if info.observation.by_trial:
+        annealing_share = 0.0
+    elif problem.emulates:
+        annealing_share = thresholds.ANNEALING_SHARE
+    else:
+        annealing_share = thresholds.ABC_ANNEALING_SHARE
+    round_ends = [annealing_share + (1 - annealing_share) * end for end in thresholds.ROUND_ENDS]
+    return goal(annealing_share), [goal(end) for end in round_ends]
 
 
 def shortened(goals: list[Goal], spent: int) -> list[Goal]:
-    """The rounds that suit an annealing which `max_sweeps` has ended after `spent` rows."""
+    """Return the rounds' goals, scaled down to an annealing that ended after `spent` rows.
+
+    This is for an annealing that `max_sweeps` has ended early.
+    """
     most = spent / thresholds.ABC_ANNEALING_SHARE
     if not goals or goals[-1].rows <= most:
         return goals
@@ -112,40 +159,45 @@ def shortened(goals: list[Goal], spent: int) -> list[Goal]:
 
 
 def allowance(info: RunInfo, goal: Goal) -> int:
-    """How many parameter sets the next step towards `goal` may simulate."""
+    """Return how many parameter sets the next step towards `goal` may simulate."""
     rows: float = goal.rows - info.spent
     cost = info.observation.cost
-    if math.isfinite(goal.seconds):  # the pace may change, so a step at most doubles the rows
-        pace = info.spent / max(info.seconds, 1e-9)
-        rows = min(rows, info.spent + cost, (goal.seconds - info.seconds) * pace)
+    if math.isfinite(goal.seconds):
+        # The simulator's speed may change, so a step at most doubles the rows spent.
+        rows_per_second = info.spent / max(info.seconds, 1e-9)
+        rows = min(rows, info.spent + cost, (goal.seconds - info.seconds) * rows_per_second)
     return max(0, int(rows // cost))
 
 
 def step_size(info: RunInfo, width: int) -> int:
-    """Parameter sets between two chances to save. It is the same for any number of workers."""
+    """Return how many parameter sets are simulated between two chances to save.
+
+    It does not depend on the number of workers.
+    """
     budget = info.limits[-1].num_simulations / info.observation.cost
     return round(min(max(budget / thresholds.STEPS, thresholds.SMALLEST_STEP), capacity(width) / 4))
 
 
 def deadline(info: RunInfo, factor: float = 1.0) -> float:
-    """When a training that starts now must end."""
+    """Return the value of `time.perf_counter` at which a training that starts now must end.
+
+    The training gets `factor` times the usual share of `max_time`.
+    """
     seconds = factor * thresholds.TRAINING_TIME_SHARE * info.limits[-1].max_time
     return time.perf_counter() + max(seconds, 0.2 * factor)
 
 
 def require_memory(settings: Settings, f: int, width: int, k: int) -> None:
-    """For f free coordinates, data of `width` numbers and k statistics."""
+    """Raise an error if a run with k statistics would not fit into memory."""
     budget = settings.limits.num_simulations
-    size, draws = (
-        population_size(settings, f, budget),
-        prior_draws(settings, f, budget, k),
-    )
+    size = population_size(settings, f, budget)
+    draws = prior_draws(settings, f, budget, k)
     what = f"A run with {size:,} particles, {f} parameters and {k:,} statistics"
     remedy = "Lower num_particles, or use fewer parameters or statistics."
-    annealing = 4 * size * (12 * f + 8 * k + 30) + 64 * min(draws, max(size, 100_000)) * k
-    memory.require(annealing, what, remedy, settings.device)
+    annealing_bytes = 4 * size * (12 * f + 8 * k + 30) + 64 * min(draws, max(size, 100_000)) * k
+    memory.require(annealing_bytes, what, remedy, settings.device)
     kept = max(size, min(budget, 2 * capacity(width)) if settings.refine else draws)
-    fits = 8 * (f + 1) ** 2 * max(10 * f, 256)
-    memory.require(
-        annealing * (settings.device == "cpu") + 12 * kept * (width + f) + fits, what, remedy
-    )
+    table_bytes = 12 * kept * (width + f)
+    fitting_bytes = 8 * (f + 1) ** 2 * max(10 * f, 256)
+    annealing_bytes_on_cpu = annealing_bytes if settings.device == "cpu" else 0
+    memory.require(annealing_bytes_on_cpu + table_bytes + fitting_bytes, what, remedy)

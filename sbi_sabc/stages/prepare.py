@@ -1,4 +1,4 @@
-"""Between the prior draws and the first sweep: the statistics, the energies and the population."""
+"""The stage between the prior draws and the first sweep."""
 
 from dataclasses import replace
 
@@ -16,28 +16,38 @@ from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.weighting.pool import Round
 
+_FIRST_EFFORT = 0.2  # the share of a full training, for a network that will be trained again
+_UNIT_ROWS = 2_000  # simulations from which the units of the statistics are set
+
 
 def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | Tempering | Aiming:
+    """Fix the statistics and the energies, pick the first population, and start the next stage.
+
+    That is tempering if the likelihood is known and the budget allows it. Otherwise it is the
+    annealing, or the rounds if trials are simulated one by one.
+    """
     info = state.info
     goal, later = plan.remainder(info, problem)
-    swarm = exact.first_swarm(info, state.table, problem.prior)
-    statistics = _first_statistics(state, problem, rng, may_learn=swarm is None)
+    tempering = exact.first_swarm(info, state.table, problem.prior)
+    statistics = _first_statistics(state, problem, rng, may_learn=tempering is None)
     table = problem.measured(state.table, statistics)
     draws = table[(table.origin == PRIOR) & ~table.failed]
     useful = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
     if not statistics.weights and problem.distance is None:
         useful = relevant(draws.free, draws.offsets)
     search = Search(statistics, useful, state.tried, [], [])
-    if info.observation.by_trial:  # single trials have no distance to a set of them
+    if info.observation.by_trial:
+        # A single trial has no distance to a set of trials, so the annealing cannot run.
         proposal, particles, search, _ = emulated_aim(info, table, search, problem, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
         parts = info, table, chain_of(particles, problem.prior, info.spent), search
-        return Tempering(*parts, *swarm) if swarm else Aiming(*parts, later)
+        return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)
     _require_distances(draws)
     chain = first_population(info, problem, draws, statistics, rng)
-    if swarm:
-        return Tempering(info, table, chain, search, *swarm)
-    if problem.emulates and plan.allowance(info, goal):  # a round without draws, as a guide
+    if tempering:
+        return Tempering(info, table, chain, search, *tempering)
+    if problem.emulates and plan.allowance(info, goal):
+        # This round has no draws of its own. Its proposal guides the annealing's moves.
         proposal, _, search, _ = emulated_aim(info, table, search, problem, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
     return Annealing(info, table, chain, search, goal, later)
@@ -46,7 +56,11 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
 def _first_statistics(
     state: Preparing, problem: Problem, rng: Randomness, may_learn: bool
 ) -> Statistics:
-    """The data themselves; or a network that `train` made, or one learned from the prior draws."""
+    """Return the statistics that the run starts with.
+
+    They are the data themselves, a network that `train` has made, or, if `may_learn`, a network
+    that is trained here on the prior draws.
+    """
     rows, network = state.table, problem.setup.network
     rows = rows[(rows.origin == PRIOR) & ~rows.failed]
     statistics = Statistics.of(None)
@@ -55,16 +69,18 @@ def _first_statistics(
     if network is not None and not problem.in_sets and not problem.observation.left_out:
         statistics = Statistics.of(network)
     elif may_learn and learning.needs_network(problem, rows):
-        # A network that will be trained again only has to find the region.
-        effort, deadline = 0.2 if problem.settings.refine else 1, plan.deadline(state.info, 2)
+        # A network that will be trained again only has to find the posterior's region.
+        effort = _FIRST_EFFORT if problem.settings.refine else 1
+        deadline = plan.deadline(state.info, 2)
         structure, weights = learning.trained(problem, rows, None, effort, deadline, rng.cpu)
         statistics = replace(statistics, structure=structure, weights=weights)
     return replace(
-        statistics, units=float32_units(problem.differences(rows.data[:2_000], statistics))
+        statistics, units=float32_units(problem.differences(rows.data[:_UNIT_ROWS], statistics))
     )
 
 
 def _require_distances(draws: Table) -> None:
+    """Raise a ValueError unless the distance to the observation varies among the draws."""
     distances = draws.offsets.abs()
     if not len(distances) or (distances == distances[0]).all():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Posteriors given all but the few values that the model cannot have made."""
+"""Robust posteriors, which leave out the few observed values that the model cannot produce."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,13 +16,14 @@ from sbi_sabc.problem.problem import Problem
 from sbi_sabc.stages.state import Answer, Search
 from sbi_sabc.statistics.learners import Learner
 
-_DRAWS = 300  # of an emulator, for a misfit check
+_DRAWS = 300  # from an emulator, for a misfit check
 
 
 def obstacle(problem: Problem) -> str:
-    """Return why single values cannot be left out, or nothing if they can.
+    """Return why single values cannot be left out, or an empty string if they can.
 
-    The misfit check and an emulator must see the same numbers, of one simulation.
+    To leave values out, the misfit check and an emulator must see the same numbers, which are those
+    of one simulation.
     """
     observation = problem.observation
     causes = {
@@ -39,14 +40,25 @@ def obstacle(problem: Problem) -> str:
 
 
 def can_leave_out(problem: Problem, predictive: Predictive) -> bool:
-    """Return whether these predictions can show single values that an emulator may do without."""
+    """Return whether these predictions can point to single values for an emulator to leave out."""
     return not obstacle(problem) and len(predictive.observed) == problem.data_o.numel()
 
 
 def predicted(
     emulator: Emulator | None, free: Tensor, before: Predictive, generator: torch.Generator
 ) -> Predictive | None:
-    """The emulator's draws at θ from the posterior, with other columns as `before`."""
+    """Return the posterior predictive `before`, with the emulator's draws as its simulations.
+
+    Args:
+        emulator: The emulator to draw from.
+        free: Posterior draws of θ (n, f), in free coordinates.
+        before: An earlier posterior predictive. It supplies the columns that the emulator does not
+            model.
+        generator: The source of randomness.
+
+    Returns:
+        None if there is no emulator, or if it cannot generate data.
+    """
     rows = torch.arange(_DRAWS, device="cpu")
     like = before.simulated[rows % len(before.simulated)]
     drawn = emulator.generate(free[rows % len(free)], like, generator) if emulator else None
@@ -56,8 +68,18 @@ def predicted(
 def early_outliers(
     problem: Problem, search: Search, best: Candidate, sample: Sample, generator: torch.Generator
 ) -> Tensor | None:
-    """More values to leave out, if a round's emulator shows any. The rounds can then aim where the
-    posterior will be; real simulations have the last word."""
+    """Return a new mask (D,) of values to leave out, if a round's emulator shows more outliers.
+
+    The rounds can then aim where the robust posterior will be. The final choice is made later, from
+    real simulations. The result is None if there are no new outliers, or too many.
+
+    Args:
+        problem: The inference problem.
+        search: The search so far, with the values that it already leaves out.
+        best: The round's emulator.
+        sample: Draws of θ from that emulator's tempered posterior.
+        generator: The source of randomness.
+    """
     if obstacle(problem):
         return None
     observed, rows = best.training_set.data.flatten(), best.training_set.valid.data[-_DRAWS:]
@@ -66,15 +88,17 @@ def early_outliers(
     if (predictive := predicted(best.emulator, sample.points[order], before, generator)) is None:
         return None
     known = known_outliers(search, observed)
-    # The emulator has no draws of the known ones, so those must not set the threshold.
+    # The emulator does not model the known outliers, so they must not set the threshold.
     predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
     found = known | outlying_values(predictive, known, best.emulator.view, thresholds.EARLY_MARGIN)
-    # One more may go than in the end: the first to go may only have been pulled off by the second.
+    # One more value may be left out than in the final answer, because the first may only have
+    # looked like an outlier while the second was pulling the posterior away.
     is_few = are_few(found, best.emulator.view, spare=1)
     return found if is_few and (found != known).any() else None
 
 
 def known_outliers(search: Search, observed: Tensor) -> Tensor:
+    """Return a mask (D,) of the `observed` values that the search already leaves out."""
     return (
         torch.zeros_like(observed, dtype=torch.bool) if search.left_out is None else search.left_out
     )
@@ -88,8 +112,20 @@ def robust_answer(
     refit: Callable[[Tensor | None], Answer],
     generator: torch.Generator,
 ) -> tuple[Answer, Predictive] | None:
-    """The `answer`, which lacks the `known` values, or a new one without the right ones; None if
-    the misfit is spread over many. `refit` gives the answer without some values."""
+    """Return the posterior without the outlying values, and its posterior predictive.
+
+    Args:
+        problem: The inference problem.
+        answer: The posterior so far, which leaves out the `known` values.
+        predictive: The posterior predictive of that answer.
+        known: A mask (D,) of the values that are left out so far.
+        refit: Returns the answer without the values of a mask (D,), or with all values for None.
+        generator: The source of randomness.
+
+    Returns:
+        None if the misfit is spread over too many values. Otherwise the given answer if it leaves
+        out the right values, or else a new one.
+    """
 
     def fitted(left_out: Tensor) -> tuple[Answer, Predictive]:
         new = refit(left_out if left_out.any() else None)

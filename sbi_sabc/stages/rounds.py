@@ -1,4 +1,4 @@
-"""Rounds of independent draws from ever better proposals."""
+"""The rounds: each fits a proposal closer to the posterior, and simulates draws from it."""
 
 import math
 from dataclasses import replace
@@ -31,14 +31,25 @@ from sbi_sabc.statistics.scaling import some
 from sbi_sabc.uncertainty.halves import HALVES
 from sbi_sabc.weighting.pool import Round
 
-_RELEARN_BEFORE = (4, 1)  # rounds to go when the statistics are learned again
-_COMPARED_POINTS = 600  # at which the members are compared
-_MOST_TRIES = 20  # draws for each row of a goal; those outside the support cost nothing
+_RELEARN_BEFORE = (4, 1)  # the statistics are trained further when so many rounds are left
+_RELEVANCE_ROWS = 20_000  # about the most in which informative columns are looked for
+_COMPARED_POINTS = 600  # values of θ at which the ensemble's members are compared
+_DIVERGENCE_DRAWS = 2_000  # to estimate the KL divergence between two proposals
+# Draws outside the prior's support cost no simulations, so the budget alone might never end a
+# round. It ends after this many draws for each row of its goal.
+_MOST_TRIES = 20
 
 
 class Aim(NamedTuple):
-    """A proposal, the sample that it outlines, and how far the emulator's members differ there,
-    had their likelihood its full power."""
+    """A proposal that was fitted with an emulator.
+
+    Attributes:
+        proposal: The mixture, in unbounded coordinates.
+        particles: The draws from the emulator's tempered posterior, to which it was fitted.
+        search: The search, with its leading designs and left-out values brought up to date.
+        disagreement: How far the posteriors of the ensemble's members differ, in nats, scaled to
+            what it would be without tempering.
+    """
 
     proposal: Mixture
     particles: Particles
@@ -47,24 +58,27 @@ class Aim(NamedTuple):
 
 
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | Concluding:
-    """Fit the next round's proposal."""
+    """Fit the next round's proposal, or skip the round if too little of its budget is left.
+
+    If the likelihood is known and its importance weights are good enough, they place the proposal.
+    Otherwise it is a mixture of the emulator's proposal and kernel ABC's, as far as the run has
+    them. Once the proposal has settled, the remaining rounds are merged into fewer.
+    """
     info, table, search, goals = state.info, state.table, state.search, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
-        return _onward(state, table, search)
+        return _next_stage(state, table, search)
     weighted = exact.exact_weights(info, table, search, problem)
     if weighted and weighted.pool.size >= thresholds.EXACT_TO_AIM:
         latest = Round(weighted.proposal(problem.prior))
-        if weighted.pool.size > thresholds.EXACT_SETTLED * sum(
-            r.from_proposal for r in search.rounds
-        ):
-            goals = goals[-1:] if len(search.rounds) > 1 else goals
-        return Drawing(
-            info, table, state.chain, replace(search, rounds=[*search.rounds, latest]), goals, 1
-        )
+        drawn = sum(r.from_proposal for r in search.rounds)
+        if weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1:
+            goals = goals[-1:]
+        search = replace(search, rounds=[*search.rounds, latest])
+        return Drawing(info, table, state.chain, search, goals, repeats=1)
     if len(goals) in _RELEARN_BEFORE and _needs_statistics(problem, table, search):
         table, search = learning.relearned(problem, table, search, plan.deadline(info, 2), rng.cpu)
     if not search.relevant.all():  # some columns matter only near the posterior
-        fair = table.fair(20_000)
+        fair = table.fair(_RELEVANCE_ROWS)
         found = relevant(fair.free[~fair.failed], fair.offsets[~fair.failed])
         search = replace(search, relevant=search.relevant | found)
     parts = []
@@ -75,65 +89,81 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
             keeps_two = info.observation.by_trial or _needs_statistics(problem, table, search)
             goals = goals[-2:] if keeps_two else goals[-1:]
         elif len(goals) > 3 and search.leaders and search.leaders[0].family == AUTOREGRESSIVE:
-            goals = [goals[-4], *goals[-2:]]  # each of its fits costs several of the others
+            # An autoregressive fit costs as much as several others, so it gets fewer rounds.
+            goals = [goals[-4], *goals[-2:]]
         parts.append((1 - thresholds.ABC_SHARE, proposal))
-    if not info.observation.by_trial and not (
-        search.left_out is not None and search.statistics.weights
-    ):
+    statistics_hold_outliers = search.left_out is not None and search.statistics.weights
+    if not info.observation.by_trial and not statistics_hold_outliers:
         parts.append((thresholds.ABC_SHARE, _abc_proposal(state, table, search, problem, rng)))
     search = replace(search, rounds=[*search.rounds, Round(blend(*parts))])
     repeats = 1
     if info.observation.by_trial and len(goals) == 1 and not info.is_exact:
+        # The last round simulates sets of trials at each θ, to check the product of likelihoods.
         most = plan.allowance(info, goals[0]) // thresholds.WHOLE_SETS
         repeats = max(1, min(info.observation.trials, most))
     return Drawing(info, table, state.chain, search, goals, repeats)
 
 
 def _needs_statistics(problem: Problem, table: Table, search: Search) -> bool:
+    """Return whether the run has learned statistics that ABC or an emulator may still use."""
     if not search.statistics.weights or not problem.emulates:
         return bool(search.statistics.weights)
     return isinstance(learning.options(problem, table, search)[-1][0], StatisticView)
 
 
 def emulated_aim(
-    info: RunInfo, table: Table, search: Search, problem: Problem, to_go: int, rng: Randomness
+    info: RunInfo, table: Table, search: Search, problem: Problem, rounds_left: int, rng: Randomness
 ) -> Aim:
-    """A mixture around prior × likelihood^½, from the best quick emulator.
+    """Return a proposal around prior × likelihood^½, from the best quickly trained emulator.
 
-    The first fits take the most general designs. All designs compete once there are rows near the
-    posterior, and again after new statistics and before the last round. In between, the best one
-    goes alone.
+    The first fits use the most general designs. All designs compete once there are rows near the
+    posterior, again after the statistics were retrained, and again before the last round. In
+    between, only the best design is trained.
+
+    Args:
+        info: The run's observation and limits.
+        table: The simulations so far.
+        search: What the rounds have found so far.
+        problem: The inference problem.
+        rounds_left: The number of rounds to come, this one included. It is 0 for the first guess,
+            which is made from the prior draws.
+        rng: The source of randomness.
     """
-    options, count = learning.options(problem, table, search), len(search.rounds)
-    is_last_chance = to_go == 1 and all(d.family != AUTOREGRESSIVE for d in search.leaders[:1])
-    is_open = not search.leaders or is_last_chance or search.statistics.rounds == count
-    is_open &= count >= 2
-    is_open &= options[0][1].focus.sum().item() >= thresholds.FEWEST_TO_ELIMINATE
-    shortlist = everything if is_open else among(search.leaders[:1])
+    options = learning.options(problem, table, search)
+    rounds_done = len(search.rounds)
+    is_last_chance = rounds_left == 1 and all(
+        d.family != AUTOREGRESSIVE for d in search.leaders[:1]
+    )
+    has_new_statistics = search.statistics.rounds == rounds_done
+    rows_near_posterior = options[0][1].focus.sum().item()
+    can_compare = rounds_done >= 2 and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
+    all_compete = can_compare and (not search.leaders or is_last_chance or has_new_statistics)
+    shortlist = everything if all_compete else among(search.leaders[:1])
     best, leaders = select(options, shortlist, False, plan.deadline(info), rng.cpu)
-    search = replace(search, leaders=leaders) if is_open else search
+    search = replace(search, leaders=leaders) if all_compete else search
     power = thresholds.PROPOSAL_POWER * best.score.power
-    if info.observation.by_trial and to_go != 1:
-        # Single trials show the likelihood's slope only over a spread far beyond the posterior's.
+    if info.observation.by_trial and rounds_left != 1:
+        # A single trial shows how the likelihood changes with θ only over a range far wider than
+        # the posterior. So early proposals are tempered further.
         total = len(thresholds.ROUND_ENDS)
-        later_rounds = (to_go or total) - 1
+        later_rounds = (rounds_left or total) - 1
         power /= info.observation.trials ** max(later_rounds / total, thresholds.TRIAL_SPREAD)
     start = Start(problem.prior, [each.proposal for each in search.rounds[-1:]])
-    target, particles, sample = _explored(best, slice(None), power, start, rng.cpu)
+    target, particles, sample = _tempered_posterior(best, slice(None), power, start, rng.cpu)
     wild = outlying_trials(best.emulator, best.training_set, best.training_set.data, sample.points)
     if wild.any():
-        target, particles, sample = _explored(best, ~wild, power, start, rng.cpu)
-    if (
-        count
-        and (left_out := robust.early_outliers(problem, search, best, sample, rng.cpu)) is not None
-    ):
+        target, particles, sample = _tempered_posterior(best, ~wild, power, start, rng.cpu)
+    left_out = None
+    if rounds_done:
+        left_out = robust.early_outliers(problem, search, best, sample, rng.cpu)
+    if left_out is not None:  # start again without those values
         search = replace(search, left_out=left_out, leaders=[])
-        return emulated_aim(info, table, search, problem, to_go, rng)
+        return emulated_aim(info, table, search, problem, rounds_left, rng)
     proposal = resolvable(sampler.around(particles, rng.cpu), problem.prior)
     return Aim(proposal, particles, search, _disagreement(target, sample))
 
 
-def _explored(
+def _tempered_posterior(
     best: Candidate, trials: Tensor | slice, power: float, start: Start, generator: torch.Generator
 ) -> tuple[EmulatedPosterior, Particles, Sample]:
     """Return prior × likelihood^power for these trials, its particles, and those as a sample."""
@@ -151,22 +181,25 @@ def _explored(
 
 
 def _disagreement(target: EmulatedPosterior, sample: Sample) -> float:
-    """Return the mean divergence, in nats, of the members' posteriors from their joint one."""
+    """Return the mean KL divergence, in nats, between the joint posterior and each member's.
+
+    It is divided by the square of the likelihood's power, to undo the effect of tempering.
+    """
     points, weights = some(sample.points, _COMPARED_POINTS), some(sample.weights, _COMPARED_POINTS)
-    each, shares = target.power * target.likelihood(points), weights / weights.sum()
-    own = (each - each.mean(0) + shares.log()).log_softmax(1)
-    return float(((shares.log() - own) @ shares).mean()) / target.power**2
+    log_likelihoods = target.power * target.likelihood(points)  # (members, points)
+    shares = weights / weights.sum()
+    member_log_shares = (log_likelihoods - log_likelihoods.mean(0) + shares.log()).log_softmax(1)
+    divergences = (shares.log() - member_log_shares) @ shares
+    return float(divergences.mean()) / target.power**2
 
 
 def _has_settled(aimed: Aim) -> bool:
-    """Whether the members agree, on a proposal much like the last."""
+    """Return whether the ensemble's members agree, and the proposal is much like the last one."""
     proposal, _, search, disagreement = aimed
-    if (
-        len(search.rounds) < 2
-        or disagreement > thresholds.SETTLED_DISAGREEMENT * proposal.means.shape[1]
-    ):
+    dimensions = proposal.means.shape[1]
+    if len(search.rounds) < 2 or disagreement > thresholds.SETTLED_DISAGREEMENT * dimensions:
         return False
-    points = proposal.sample(2_000, torch.Generator().manual_seed(0))
+    points = proposal.sample(_DIVERGENCE_DRAWS, torch.Generator().manual_seed(0))
     change = (proposal.log_prob(points) - search.rounds[-1].proposal.log_prob(points)).mean()
     return float(change) < thresholds.SETTLED_NATS * math.sqrt(points.shape[1])
 
@@ -174,7 +207,12 @@ def _has_settled(aimed: Aim) -> bool:
 def _abc_proposal(
     state: Aiming, table: Table, search: Search, problem: Problem, rng: Randomness
 ) -> Mixture:
-    """Around the ABC posterior so far; at first, around the annealed population too."""
+    """Return a proposal around the kernel ABC posterior so far.
+
+    A share of the weight comes from a broader kernel, since a faint mode may have no draw in the
+    narrow one yet. The annealed population is included until a round has drawn from its proposal,
+    and whenever ABC has too few rows.
+    """
     parts = []
     if abc := kernel_abc(table, search, problem.prior, thresholds.ABC_PROPOSAL_SIZE):
         variance = (thresholds.BROAD_WIDTH * abc.kernel.bandwidth) ** 2
@@ -183,16 +221,21 @@ def _abc_proposal(
         parts.append(replace(abc.sample, weights=weights))
     if not parts or not any(r.from_proposal for r in search.rounds):
         parts.append(Sample.of(state.chain.annealing.population.theta.T, rng.cpu))
-    return fit_proposal(problem.prior, Sample.joined(parts), 8 if problem.emulates else 16, rng.cpu)
+    most_components = 8 if problem.emulates else 16
+    return fit_proposal(problem.prior, Sample.joined(parts), most_components, rng.cpu)
 
 
 def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming | Concluding:
-    """One step of draws from the prior and the round's proposal."""
+    """Simulate one step of the round, or go on to the next stage if the round is over.
+
+    Most θ come from the round's proposal. Unless each θ is repeated, a small defensive share comes
+    from the prior.
+    """
     info, search, prior, repeats = state.info, state.search, problem.prior, state.repeats
     latest, size = search.rounds[-1], max(plan.step_size(info, state.table.width), repeats)
     n = min(plan.allowance(info, state.goals[0]), size) // repeats
     if not n or latest.from_proposal > _MOST_TRIES * state.goals[0].rows:
-        return _onward(state, state.table, search)
+        return _next_stage(state, state.table, search)
     defensive = math.ceil(thresholds.DEFENSIVE_SHARE * n) if repeats == 1 else 0
     free = info.space.drawn(latest.proposal.sample(n - defensive, rng.cpu))
     free = torch.cat([prior.sample(defensive, rng.cpu), free]) if defensive else free
@@ -207,7 +250,8 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
         free.repeat_interleave(repeats, 0), info.spent, len(search.rounds), rng.cpu
     )
     rows = problem.measured(rows, search.statistics)
-    if repeats > 1:  # every set is held out whole, by the members in turn
+    if repeats > 1:
+        # The trials of one θ share a fold, so they are held out together. The folds take turns.
         turn = torch.arange(len(rows), device="cpu") // repeats + int(latest.from_proposal) - n
         rows = rows.in_sets(repeats, turn % HALVES)
     table = within_capacity(state.table + rows, search, prior)
@@ -216,6 +260,7 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     )
 
 
-def _onward(state: Aiming | Drawing, table: Table, search: Search) -> Aiming | Concluding:
+def _next_stage(state: Aiming | Drawing, table: Table, search: Search) -> Aiming | Concluding:
+    """Return the state that starts the next round, or concludes if this was the last."""
     parts = state.info, table, state.chain, search
     return Aiming(*parts, state.goals[1:]) if state.goals[1:] else Concluding(*parts)

@@ -1,4 +1,4 @@
-"""Kernel ABC on the table: exact weights, and no model."""
+"""Kernel ABC on the table of simulations. It uses exact importance weights, and no emulator."""
 
 from dataclasses import dataclass, replace
 
@@ -19,14 +19,15 @@ from sbi_sabc.weighting.pool import pool_of
 
 @dataclass(frozen=True)
 class Abc:
-    """Kernel ABC's weights.
+    """The weighted simulations of kernel ABC.
 
     Attributes:
-        is_used: A mask of the table's rows that have a known density.
+        is_used: A mask of the table's rows that are weighted. Their θ have a known proposal
+            density.
         rows: Those rows, without their data.
-        pool: Their weights under the prior.
-        tried: The number of draws that gave them.
-        kernel: The tolerance.
+        pool: Their θ, with importance weights that make them a sample of the prior.
+        tried: The number of draws that gave these rows.
+        kernel: The kernel, which sets the tolerance.
         weights: The pool's weights times the kernel.
     """
 
@@ -43,12 +44,23 @@ class Abc:
 
 
 def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc | None:
-    """With `share` of the usual sample size; None if too few rows have a known density."""
+    """Return kernel ABC's weights, or None if there are too few usable rows or no statistics.
+
+    The usable rows are the valid ones from the prior and the rounds, whose proposal density is
+    known. Those on which a summary network was trained are left out, if enough others remain.
+
+    Args:
+        table: The simulations.
+        search: The statistics, and the proposals from which the rows were drawn.
+        prior: The prior.
+        share: The effective sample size to aim at, as a share of the usual one.
+    """
     is_used, statistics = (table.origin >= PRIOR) & ~table.failed, search.statistics
-    first, rounds = float(search.first_draws), search.rounds
+    prior_draws, rounds = float(search.first_draws), search.rounds
     fresh = is_used & unseen(table, statistics)
     if statistics.weights and fresh.sum() >= MIN_ROWS:
-        is_used, first = fresh, 0.0
+        # The network has seen all the prior draws, and half of each round up to its training.
+        is_used, prior_draws = fresh, 0.0
         halved = [
             replace(r, from_proposal=r.from_proposal / 2, from_prior=r.from_prior / 2)
             for r in rounds
@@ -57,20 +69,22 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
     if is_used.sum() < MIN_ROWS or not table.offsets.shape[1]:
         return None
     rows = table.without_data()[is_used]
-    pool = pool_of(rows, prior, first, rounds)
-    tried = first + sum(r.from_proposal + r.from_prior for r in rounds)
+    pool = pool_of(rows, prior, prior_draws, rounds)
+    tried = prior_draws + sum(r.from_proposal + r.from_prior for r in rounds)
     target = max(share * plan.target_size(tried), 10 * len(prior.space.discrete))
     relevant = search.relevant
     if search.left_out is not None and not statistics.weights:
-        relevant = (
-            relevant & ~search.left_out if (relevant & ~search.left_out).any() else ~search.left_out
-        )
+        remaining = relevant & ~search.left_out
+        relevant = remaining if remaining.any() else ~search.left_out
     kernel, weights = weigh(rows, pool.log_weights, relevant, min(target, len(rows) / 4))
     return Abc(is_used, rows, pool, tried, kernel, weights)
 
 
 def within_capacity(table: Table, search: Search, prior: Prior) -> Table:
-    """A full table shrinks to a fair sample, and beside it the rows that ABC needs most."""
+    """Return the table, thinned if it has outgrown its capacity.
+
+    What remains is an unbiased sample of the simulations, and the rows that kernel ABC needs most.
+    """
     size = plan.capacity(table.width)
     if len(table) <= 1.25 * size:
         return table
