@@ -6,7 +6,7 @@ import pyro
 import pyro.distributions as pd
 import pytest
 import torch
-from helpers import assert_right, (
+from helpers import (
     PRIOR,
     X_O,
     assert_moments,
