@@ -1,4 +1,8 @@
-"""A learned likelihood: the density of one view of the data, and the chance of not failing."""
+"""A learned likelihood, and the training set that it is fitted to.
+
+The likelihood is the density of one view of the data given θ, times the probability that a
+simulation at θ does not fail.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,28 +26,38 @@ from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
 from sbi_sabc.uncertainty.halves import HALVES, halves_without
 
-_SHARP = Family("sharp", 1, False, 0.01)  # a region of failures tends to have a hard edge
-_SCALE_VALUES = 20_000
-_PAIRED_VALUES = 512  # at a time, so that their terms stay in the cache
+# It has little weight decay, because a region of failed simulations tends to have a hard edge.
+_SUCCESS_FAMILY = Family("sharp", 1, False, 0.01)
+_SCALE_VALUES = 20_000  # about so many trials or items of the focus set the columns' scales
+_PAIRED_VALUES = 512  # trials that `pairs` evaluates at a time, so that they stay in the CPU cache
 
-# Free coordinates (n, f) to each member's log likelihood (M, n), in float64 on their device.
-# For a batch of observations it also takes the numbers (B,) of those that equal shares of n
-# belong to.
+# A function from θ in free coordinates (n, f) to each member's log likelihood (M, n), in float64 on
+# the device of θ. For a batch of observations it takes a second argument, `which` (B,): the θ are
+# split into B equal blocks, and block b is evaluated for observation number `which[b]`.
 Likelihood = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
 class LikelihoodFactor:
-    """The density of one part of a view given θ, in standardised inputs and columns."""
+    """The density of one part of a view, given θ.
+
+    Log likelihoods are those of the standardised values. Adding `log_slope` turns them into log
+    densities in the data's own units.
+
+    Attributes:
+        inputs: The standardisation of θ.
+        columns: The standardisation of the data.
+        regression: The ensemble's density of the standardised data, given the standardised θ.
+    """
 
     inputs: Inputs
     columns: Columns
     regression: Regression | Recurrent
 
     def given(self, part: MaskedValues) -> Likelihood:
-        """For observations (B, T, D)."""
+        """Return the log likelihood of B observations (B, T, D), as a function of θ."""
         values, present = part
-        if len(values) == 1:  # equal trials are worked out once
+        if len(values) == 1:  # equal trials are evaluated once, and weighted by their count
             distinct, counts = values[present].unique(dim=0, return_counts=True)
             values, present = distinct[None], counts[None]
         values = self.columns(values)
@@ -61,11 +75,14 @@ class LikelihoodFactor:
         return likelihood
 
     def log_chance(self, free: Tensor) -> Tensor:
-        """(n,): if this models whether simulations succeed, the log chance that they do."""
+        """Return the log probability (n,) that a simulation succeeds at each θ (n, f).
+
+        This applies only to a factor in `Emulator.success`.
+        """
         return self.given(succeeded(1))(free).mean(0)
 
     def pairs(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
-        """(J, n): one member's log likelihood of each of J simulations at each θ."""
+        """Return one member's log likelihood (J, n) of each of J simulations at each of n θ."""
         values, inputs = self.columns(part.values), self.inputs(free)
         parts, model = values.flatten(0, 1).split(_PAIRED_VALUES), self.regression.member(member)
         each = torch.cat([model.each(inputs, part[None])[0] for part in parts])
@@ -73,26 +90,37 @@ class LikelihoodFactor:
         return (each * part.present[..., None]).sum(1).double()
 
     def own(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
-        """(n,): one member's log likelihood of each simulation at its own θ."""
+        """Return one member's log likelihood (n,) of each of n simulations at its own θ."""
         values = self.columns(part.values)
         weights = part.present.to(values)
         return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
 
     def log_slope(self, part: MaskedValues) -> Tensor:
-        """(n,): what turns those into log densities in the data's own units."""
+        """Return the term (n,) that turns log likelihoods into log densities in the data's units.
+
+        It is the log Jacobian of the standardisation, with the normal constant that the networks'
+        densities omit.
+        """
         given = self.conditions
-        slopes = self.columns[given:].log_slope(part.values[..., given:])
-        return (slopes * part.present.to(slopes)).sum(1).cpu()
+        terms = self.columns[given:].log_slope(part.values[..., given:])
+        return (terms * part.present.to(terms)).sum(1).cpu()
 
     @property
     def conditions(self) -> int:
-        """How many first columns are given, and have no law."""
+        """The number of leading columns that are conditioned on, and not modelled."""
         return self.regression.sequence.given if isinstance(self.regression, Recurrent) else 0
 
     def generate(
         self, member: int, free: Tensor, like: Tensor, generator: torch.Generator
     ) -> Tensor:
-        """(n, D) on the CPU: one member's draw at each θ, under the conditions in `like` (n, D)."""
+        """Return one member's draw (n, D) at each θ, in the data's units and on the CPU.
+
+        Args:
+            member: The index of the member.
+            free: (n, f). θ in free coordinates.
+            like: (n, D). Values whose leading columns give the conditions, if there are any.
+            generator: The source of the random draws.
+        """
         inputs = self.inputs(free)
         conditions = like[:, : self.conditions].to(inputs.device)
         generator = on_device(generator, inputs.device)
@@ -102,7 +130,15 @@ class LikelihoodFactor:
 
 @dataclass(frozen=True)
 class Emulator:
-    """`factors` model the parts of the `view`. `success` has one factor if simulations fail."""
+    """An ensemble of M networks that models the likelihood of one view of the data.
+
+    Attributes:
+        view: How a simulation is turned into the parts that are modelled.
+        family: The kind of noise distribution.
+        factors: The density of each part of the view.
+        success: One factor for the probability that a simulation succeeds, or none if no simulation
+            failed.
+    """
 
     view: View
     family: Family
@@ -119,19 +155,25 @@ class Emulator:
 
     @property
     def error_over_spread(self) -> float:
-        """The standard error of its posterior, over the distance of its members' from that.
+        """The ratio of the posterior's standard error to the spread of the members' posteriors.
 
-        It is one if they learned from halves of the rows. Fewer members share most of their rows.
+        It is one if the members learned from halves of the rows. The members of a smaller ensemble
+        share most of their rows, so their spread understates the error.
         """
         return 1.0 if self.members == HALVES else thresholds.SHARED_ROWS_FACTOR
 
     @property
     def is_sequential(self) -> bool:
-        """Whether its likelihood runs a network for every value, and not once for all."""
+        """Whether it is autoregressive, so that a network runs for each value, not once for all."""
         return self.family == AUTOREGRESSIVE
 
     def log_density(self, free: Tensor, data: Tensor) -> Tensor:
-        """(M, n): of each of the simulations `data` (n, ...) at its own θ, in the data's units."""
+        """Return each member's log density (M, n) of each simulation, in the data's own units.
+
+        Args:
+            free: (n, f). Each simulation's θ, in free coordinates.
+            data: (n, ...). The simulations.
+        """
         total = free.new_zeros(self.members, len(free), dtype=torch.float64)
         for factor, part in zip(self.factors, self.view(data, data[:, :0]), strict=True):
             values = factor.columns(part.values)
@@ -147,10 +189,17 @@ class Emulator:
     def generate(
         self, free: Tensor, like: Tensor, generator: torch.Generator, member: int = 0
     ) -> Tensor | None:
-        """Data at each θ, on the CPU; None if the view has no way back to them.
+        """Return one member's draw of the data (n, ...) at each θ, on the CPU.
 
-        Whatever it does not model is as in the simulations `like` (n, ...): noise, conditions, and
-        values that are left out.
+        Args:
+            free: (n, f). θ in free coordinates.
+            like: (n, ...). Simulations that supply whatever the emulator does not model: columns of
+                pure noise, conditions, and values that are left out.
+            generator: The source of the random draws.
+            member: The index of the member.
+
+        Returns:
+            The draws, or None if the view's values cannot be turned back into data.
         """
         data = like.flatten(1).clone()
         if (places := self.view.places(data.shape[1])) is None:
@@ -161,11 +210,21 @@ class Emulator:
         return data.view_as(like)
 
     def cost(self, data: Tensor) -> int:
-        """The values that a recurrent network works through for one θ and these observed data."""
+        """Return how many values a recurrent network processes for one θ and these observed data.
+
+        It is zero for an emulator that is not autoregressive.
+        """
         return data.numel() if self.is_sequential else 0
 
     def likelihood(self, data: Tensor, offsets: Tensor) -> Likelihood:
-        """For B observations of T trials each: data (B, T, ...) and offsets (B, T, k)."""
+        """Return the log likelihood of B observations of T trials each, as a function of θ.
+
+        It includes the probability that all T simulations succeed.
+
+        Args:
+            data: (B, T, ...). The observed data.
+            offsets: (B, T, k). Their summary statistics, as in `Table.offsets`.
+        """
         count, trials = data.shape[:2]
         parts = self.view(data.flatten(0, 1), offsets.flatten(0, 1))
         terms = [
@@ -178,7 +237,8 @@ class Emulator:
 
         def log_likelihoods(free: Tensor, which: Tensor | None = None) -> Tensor:
             total = torch.stack([term(free, which) for term in terms]).sum(0)
-            for success in successes:  # it may have another number of members, so all share it
+            # The model of success may have another number of members, so all share its mean.
+            for success in successes:
                 total = total + success(free, which).mean(0)
             return total
 
@@ -191,17 +251,27 @@ class Emulator:
 
 
 def succeeded(trials: int) -> MaskedValues:
-    """So many simulations that did not fail."""
+    """Return the observation, for a model of success, that `trials` simulations all succeeded."""
     ones = torch.ones(1, trials, 1, device="cpu")
     return MaskedValues(ones, ones[..., 0] > 0)
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """Rows to learn from, with the observed `data` (T, ...) and `offsets`, which may be none.
+    """The simulations that emulators learn from, and the observation that they are meant for.
 
-    The rows of the latest origin are the focus: they set the scales, and rows far from them
-    count less. That goes by θ alone, so it leaves the law of x given θ as it is.
+    The rows from the latest proposal are the focus. They set the scales of θ and the data, and rows
+    far from them get less weight. The weights depend on θ alone, so they do not change the
+    distribution of x given θ.
+
+    Attributes:
+        rows: The simulations, including those that failed.
+        space: The parameter space.
+        data: (T, ...). The observed trials. T is zero if there is no observation.
+        offsets: (T, k). Their summary statistics, as in `Table.offsets`.
+        device: The device to train on.
+        log_proposal: The log density of the latest proposal in free coordinates, if it is known.
+        conditions: The number of leading columns of the data that the user has set.
     """
 
     rows: Table
@@ -209,16 +279,21 @@ class TrainingSet:
     data: Tensor
     offsets: Tensor
     device: str
-    log_proposal: Callable[[Tensor], Tensor] | None = None  # of the latest rows' free coordinates
-    conditions: int = 0  # first columns of the data that the user has set
+    log_proposal: Callable[[Tensor], Tensor] | None = None
+    conditions: int = 0
 
     @cached_property
     def valid(self) -> Table:
+        """The simulations that did not fail."""
         return self.rows[~self.rows.failed] if self.rows.failed.any() else self.rows
 
     @cached_property
     def focus(self) -> Tensor:
-        """A mask of the valid rows. It leaves out a proposal's far, defensive draws."""
+        """A mask of the valid rows that come from the latest proposal.
+
+        It leaves out the proposal's defensive draws, which lie far in its tails. If too few rows
+        remain, all valid rows are the focus.
+        """
         latest = self.valid.origin == self.valid.origin[-1]
         if self.log_proposal:
             density, f = self.log_proposal(self.valid.free[latest]), self.valid.free.shape[1]
@@ -227,15 +302,21 @@ class TrainingSet:
 
     @cached_property
     def inputs(self) -> Inputs:
+        """The standardisation of θ, which is fitted to the focus."""
         rows, origins = self.focus, self.valid.origin
-        if len(self.data) > 1 and origins[-1] > 1:  # trials: earlier, wider rounds show the slopes
+        # With several trials, the three rounds before the latest count too. They are wider, and so
+        # show how a single trial depends on θ.
+        if len(self.data) > 1 and origins[-1] > 1:
             rows = rows | (origins >= max(1, int(origins[-1]) - 3))
         return Inputs.fit(
             self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
         )
 
     def examples(self, view: View, in_sequence: bool) -> list[tuple[Columns, Dataset]]:
-        """For each part of the view; `in_sequence`, for the autoregressive family."""
+        """Return the scales and the standardised valid simulations for each part of the view.
+
+        With `in_sequence`, they are prepared for the autoregressive family.
+        """
         rows = self.valid
         parts = zip(view(rows.data, rows.offsets), view(self.data, self.offsets), strict=True)
         return [
@@ -250,6 +331,7 @@ class TrainingSet:
         ]
 
     def _sequence(self, view: View, columns: int) -> Sequence:
+        """Return the order in which an autoregressive emulator reads the view's columns."""
         if isinstance(view, SeriesView):
             return view.sequence
         return Sequence.of_columns(columns, self.conditions)
@@ -262,6 +344,15 @@ class TrainingSet:
         observed: MaskedValues,
         sequence: Sequence | None = None,
     ) -> tuple[Columns, Dataset]:
+        """Return the scales of one part's columns, and the standardised and weighted rows.
+
+        Args:
+            rows: The n simulations.
+            focus: (n,). A mask of the rows that set the centre and spread of each column.
+            part: The values (n, T, D) of those simulations.
+            observed: The same part of the observation.
+            sequence: The order of the columns, for the autoregressive family only.
+        """
         values, present = part
         count = max(200, _SCALE_VALUES // values.shape[1])
         chosen = some(focus.nonzero()[:, 0], count)
@@ -278,8 +369,8 @@ class TrainingSet:
             columns = Columns.by_channel(everywhere, near, seen, channels)
         inputs = self.inputs(rows.free)
         is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
-        far = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
-        weights = far.clamp(1e-3, thresholds.FAR_WEIGHT).float().where(~is_near, 1)
+        far_weight = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
+        weights = far_weight.clamp(1e-3, thresholds.FAR_WEIGHT).float().where(~is_near, 1)
         standard = torch.cat(
             [columns(part) for part in values.split(max(1, 2**20 // values[0].numel()))]
         )
@@ -288,19 +379,31 @@ class TrainingSet:
         )
 
     def success(self, effort: TrainingBudget, generator: torch.Generator) -> list[LikelihoodFactor]:
-        """A model of whether a simulation fails, if any did."""
+        """Train a model of whether a simulation succeeds, and return it as a list of one factor.
+
+        The list is empty if no simulation failed.
+        """
         if not self.rows.failed.any():
             return []
         outcomes = MaskedValues.single((~self.rows.failed)[:, None].double())
         columns, examples = self._examples(
             self.rows, torch.ones_like(self.rows.failed), outcomes, succeeded(1)
         )
-        return [LikelihoodFactor(self.inputs, columns, fit(examples, _SHARP, effort, generator))]
+        return [
+            LikelihoodFactor(
+                self.inputs, columns, fit(examples, _SUCCESS_FAMILY, effort, generator)
+            )
+        ]
 
     def learn(
         self, view: View, families: list[Family], effort: TrainingBudget, generator: torch.Generator
     ) -> list[Emulator]:
-        """An emulator of valid simulations for each family; only the linear ones if they serve."""
+        """Train an emulator of the valid simulations for each family, and return them.
+
+        If linear families are among those given and the simulations pass the tests of a linear
+        model, only those families are fitted. Otherwise they are skipped, beside other families, if
+        the observation has several trials or items. The emulators have no model of success yet.
+        """
         plain = [family for family in families if family != AUTOREGRESSIVE]
         linear, found = [family for family in plain if family.is_linear], []
         prepared = self.examples(view, False) if plain else []
@@ -331,13 +434,17 @@ class TrainingSet:
 
 @dataclass(frozen=True)
 class FittedEmulator:
-    """The emulator that won, what it learned from, and how it did on held-out simulations.
+    """The chosen emulator, with its training set and its results on held-out simulations.
 
     Attributes:
+        emulator: The emulator that won the selection.
+        training_set: The simulations that it learned from.
         information: Its validation score, in nats.
-        power: To which its likelihood is raised, if it was too sure.
-        lost: Nats by which an emulator of the data, which may not answer, did better.
-        mismatch: How far its draws are from real simulations; NaN if that was not measured.
+        power: The power to which its likelihood is raised. It is below one if the emulator was
+            overconfident.
+        lost: The nats by which an emulator of the raw data, which is not allowed to give the
+            posterior, scored better. NaN if that is not known.
+        mismatch: How far its draws are from real simulations, or NaN if that was not measured.
     """
 
     emulator: Emulator

@@ -273,7 +273,7 @@ class Recurrent(nn.Module):
         spared = {"embedding": 0, "gates": 0, "shift": 0, "last": self.weights["third"].shape[1]}
         return [spared.get(name, stack.shape[2]) for name, stack in self.weights.items()]
 
-    def loosen(self, weights: list[Tensor]) -> None:
+    def before_training(self, weights: list[Tensor]) -> None:
         """Its first laws have heavy tails already."""
 
 

@@ -107,7 +107,7 @@ class Regression(nn.Module):
         _, units, inputs = self.network.first.shape
         return [inputs, units + 1, units, 0, 0]
 
-    def loosen(self, weights: list[Tensor]) -> None:
+    def before_training(self, weights: list[Tensor]) -> None:
         """Give the tails some weight."""
         *_, shape, _ = weights
         shape[:, : self.law.family.components] = 0

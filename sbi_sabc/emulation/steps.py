@@ -39,7 +39,7 @@ class Trainable(Protocol):
     def decay(self, rows: float) -> float:
         """The weight decay for so many rows."""
 
-    def loosen(self, weights: list[Tensor]) -> None:
+    def before_training(self, weights: list[Tensor]) -> None:
         """Change a member's weights so that a training's first errors do not throw it."""
 
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:

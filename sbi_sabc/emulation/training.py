@@ -1,4 +1,4 @@
-"""The training loop of every emulator."""
+"""The training loop that all emulators share."""
 
 import math
 import time
@@ -18,37 +18,60 @@ from sbi_sabc.statistics.scaling import some
 from sbi_sabc.threads import borrowed_threads, in_turns
 from sbi_sabc.uncertainty.halves import in_halves
 
-HELD_ROWS = 2_000
-# What all members start from is fitted to the folds from this one on.
+HELD_ROWS = 2_000  # the most held-out rows on which a member is validated
+# Initial weights that all members share are fitted to the folds from this one on.
 FIRST_SHARED_FOLD = 3
-_HELD_BATCHES = 8  # a check of the held-out rows costs no more than so many batches
-_CHECKS = 12  # times in a training that each member is scored on its held-out rows
-_SLACK_NATS = 3.0  # on all of them: later weights are steadier, and lose only by more than noise
-_TURN = 10  # steps that a member takes before its thread turns to another
+_HELD_BATCHES = 8  # a validation uses no more rows than this many batches have
+_CHECKS = 12  # the most validations of each member in the course of a training
+# Later weights are steadier, so they replace the kept ones unless their loss, summed over the
+# held-out rows, exceeds the lowest so far by more than this allowance for noise.
+_SLACK_NATS = 3.0
+_STEPS_PER_TURN = 10  # steps that a member takes before its thread moves on to another member
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Standardised rows to learn from. Member m holds out the rows of fold m."""
+    """Standardised simulations to learn from.
 
-    inputs: Tensor  # (n, f)
-    values: Tensor  # (n, T, 1 or 3, D)
-    present: Tensor  # (n, T): which trials a row has
-    weights: Tensor  # (n,): set by the inputs alone; only rows of weight one validate
-    folds: Tensor  # (n,)
+    Attributes:
+        inputs: (n, f). The standardised θ.
+        values: (n, T, 1 or 3, D). The standardised data of T trials or items. The third axis holds
+            the value and, if the columns have cells, the two ends of its cell (see
+            `scales.Columns`).
+        present: (n, T). Which trials each row has.
+        weights: (n,). The relative chance of each row to be drawn into a batch. It depends on the
+            inputs alone. Only rows of weight one are used for validation.
+        folds: (n,). Each row's fold. Member m holds out the rows of fold m.
+    """
+
+    inputs: Tensor
+    values: Tensor
+    present: Tensor
+    weights: Tensor
+    folds: Tensor
 
 
 @dataclass(frozen=True)
 class TrainingBudget:
-    """How much a training may cost."""
+    """The size of an emulator, and how long it is trained.
+
+    Attributes:
+        members: The number of networks in the ensemble.
+        steps: The number of gradient steps.
+        batch: The batch size, which a model may adapt to its data (`Trainable.batch_shape`).
+        deadline: The value of `time.perf_counter()` at which training stops early.
+        growth: A factor on the usual width of a network.
+        is_final: Whether the emulator gives the posterior, and not just the next proposal.
+        decay: A factor on the usual weight decay.
+    """
 
     members: int
     steps: int
     batch: int
     deadline: float = math.inf
-    growth: float = 1.0  # times the usual width of a network
-    is_final: bool = False  # whether it gives the answer, and not just the next proposal
-    decay: float = 1.0  # times the usual weight decay
+    growth: float = 1.0
+    is_final: bool = False
+    decay: float = 1.0
 
     def training_rows(self, folds: Tensor) -> Tensor:
         """Return a mask (M, n) of the rows that each member learns from, given their folds (n,).
@@ -62,7 +85,7 @@ class TrainingBudget:
 
 
 class Check(NamedTuple):
-    """A look at the held-out rows."""
+    """The losses at one validation during a training, and the time at which it ended."""
 
     held_loss: float  # summed over the members and their rows
     training_loss: float
@@ -72,13 +95,16 @@ class Check(NamedTuple):
 def train(
     model: Trainable, examples: Dataset, effort: TrainingBudget, generator: torch.Generator
 ) -> float:
-    """Change the weights in place, and return their loss on the held-out rows.
+    """Train the model in place, and return its lowest held-out loss, as a mean over the rows.
 
-    Each member keeps its best weights on its own fold. Compiled members train side by side.
+    Each member ends with its best weights on its own fold, which may be those that it began with.
+    The losses along the way are appended to `model.history`. With compiled kernels the members
+    train separately, on several threads. In torch they take their steps together.
     """
     began = time.perf_counter()
     batch, taken = model.batch_shape(examples.values.shape[1], effort.batch)
-    batches = Batches(examples.inputs, examples.values, examples.present.float() / -taken, taken)
+    loss_factors = examples.present.float() / -taken
+    batches = Batches(examples.inputs, examples.values, loss_factors, taken)
     compiled = model.twin(examples.inputs) and kernels("emulation.compiled.steps", examples.inputs)
     with borrowed_threads() if compiled else nullcontext(1) as threads:
         groups: list[Steps] = (
@@ -86,26 +112,36 @@ def train(
             if compiled
             else [TorchSteps(model, batches)]
         )
-        lots = examples.folds.new_empty(len(groups), dtype=torch.long)
-        seeds = lots.random_(2**31, generator=generator).tolist()
-        descents = [_Descent(*pair, examples, batch) for pair in zip(groups, seeds, strict=True)]
-        in_turns([descent.turns(model, effort) for descent in descents], threads)
-    for descent in descents:
-        for m, best in zip(descent.steps.members, descent.best, strict=True):
+        seed_buffer = examples.folds.new_empty(len(groups), dtype=torch.long)
+        seeds = seed_buffer.random_(2**31, generator=generator).tolist()
+        trainings = [
+            _GroupTraining(*pair, examples, batch) for pair in zip(groups, seeds, strict=True)
+        ]
+        in_turns([training.turns(model, effort) for training in trainings], threads)
+    for training in trainings:
+        for m, best in zip(training.steps.members, training.best, strict=True):
             for weights, kept in zip(model.member_weights(m), best, strict=True):
                 weights.copy_(kept)
-    held = max(1.0, sum(float(descent.counts.sum()) for descent in descents))
-    for checks in zip(*(descent.checks for descent in descents), strict=False):
+    held = max(1.0, sum(float(training.counts.sum()) for training in trainings))
+    for checks in zip(*(training.checks for training in trainings), strict=False):
         history, ended = model.history, max(check.time for check in checks)
         history["validation_loss"].append(sum(check.held_loss for check in checks) / held)
         history["training_loss"].append(fmean(check.training_loss for check in checks))
         history["seconds"].append(ended - began)
         began = ended
-    return sum(float(descent.lowest.sum()) for descent in descents) / held
+    return sum(float(training.lowest.sum()) for training in trainings) / held
 
 
-class _Descent:
-    """The training of the members that take their `steps` together."""
+class _GroupTraining:
+    """The training of a group of members that take their steps together.
+
+    Attributes:
+        steps: What takes the gradient steps of these M members.
+        counts: (M, n). One for each held-out row, and zero for padding.
+        best: The weights that each member will keep.
+        lowest: (M,). Each member's lowest loss so far, summed over its held-out rows.
+        checks: The validations so far.
+    """
 
     def __init__(self, steps: Steps, seed: int, examples: Dataset, batch: int) -> None:
         self.steps, self._examples, self._batch = steps, examples, batch
@@ -117,40 +153,49 @@ class _Descent:
         self.checks: list[Check] = []
 
     def turns(self, model: Trainable, effort: TrainingBudget) -> Iterator[None]:
-        """It pauses after every few steps."""
+        """Run the training, and yield every few steps so that the thread can serve other groups."""
         self._keep_if_better()
         examples = self._examples
-        # As under a fixed prior on the weights, the pull towards smoothness fades with the data.
+        # The weight decay falls as the data grow, as it would under a fixed prior on the weights.
         size = float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
         decay = effort.decay * model.decay(size)
         for weights in self.steps.weights:
-            model.loosen(weights)
-        between_checks = -(-effort.steps // min(_CHECKS, max(3, effort.steps // 40)))
+            model.before_training(weights)
+        num_checks = min(_CHECKS, max(3, effort.steps // 40))
+        between_checks = math.ceil(effort.steps / num_checks)
         for step, rows in zip(range(effort.steps), self._drawn_rows(effort), strict=False):
-            rate = model.rate * min((step + 1) / 10, 1, 1.3 * (1 - step / effort.steps))
+            warm_up, cool_down = (step + 1) / 10, 1.3 * (1 - step / effort.steps)
+            rate = model.rate * min(warm_up, 1, cool_down)
             read_loss = self.steps.take(rows, step, Pace.of(step, rate, decay))
             is_late = time.perf_counter() > effort.deadline
             if (effort.steps - 1 - step) % between_checks == 0 or is_late:
                 self.checks.append(Check(self._keep_if_better(), read_loss(), time.perf_counter()))
             if is_late:
                 return
-            if (step + 1) % _TURN == 0:
+            if (step + 1) % _STEPS_PER_TURN == 0:
                 yield
 
     def _drawn_rows(self, effort: TrainingBudget) -> Iterator[Tensor]:
-        """Batches (M, n) without end, by the rows' weights. None has a member's own fold."""
+        """Yield row indices (M, batch) without end, drawn in proportion to the rows' weights.
+
+        Each member draws from its own training rows, which never include its own fold.
+        """
         folds, members = self._examples.folds, self.steps.members
         own = effort.training_rows(folds)[members.start : members.stop]
-        chances = (self._examples.weights * own).double().cumsum(1)
+        cumulative = (self._examples.weights * own).double().cumsum(1)
         while True:
-            uniform = chances.new_empty(len(own), _TURN * self._batch)
+            uniform = cumulative.new_empty(len(own), _STEPS_PER_TURN * self._batch)
             uniform.uniform_(generator=self._generator)
-            rows = torch.searchsorted(chances, uniform * chances[:, -1:])
+            rows = torch.searchsorted(cumulative, uniform * cumulative[:, -1:])
             yield from rows.clamp_max_(len(folds) - 1).split(self._batch, 1)
 
     @torch.no_grad()
     def _keep_if_better(self) -> float:
-        """And give the summed loss of the held-out rows."""
+        """Validate the members, and return their loss, summed over all held-out rows.
+
+        A member's present weights become its `best` unless they are clearly worse than its lowest
+        loss so far.
+        """
         parts = [self.steps.losses(part) for part in self._held.split(2 * self._batch, 1)]
         loss = (torch.cat(parts, 1) * self.counts).sum(1)
         are_better = (loss <= self.lowest + _SLACK_NATS).tolist()
@@ -162,7 +207,11 @@ class _Descent:
 
 
 def _held_out(examples: Dataset, members: range, most: int) -> tuple[Tensor, Tensor]:
-    """Each member's rows (M, n), and which of them count; the others only fill the matrix."""
+    """Return each member's held-out rows, at most `most` of them, padded to one length.
+
+    Returns:
+        The row indices (M, n), and a matrix (M, n) that is one for real rows and zero for padding.
+    """
     is_near = examples.weights == 1
     held = [some((is_near & (examples.folds == m)).nonzero()[:, 0], most) for m in members]
     size = max(1, *map(len, held))

@@ -1,12 +1,13 @@
-"""One score for every model, on simulations that it has not seen.
+"""Score emulators on held-out simulations, on one scale for all views.
 
-With L_jk a model's log likelihood of the held-out x_j at the held-out θ_k, which all come from one
-proposal, the score is
+Let L_jk be an emulator's log likelihood of the held-out x_j at the held-out θ_k, where all θ come
+from one proposal. The score is
 
     mean_j [ L_jj − log mean_k exp L_jk ]
 
-It is a lower bound, in nats, on what x tells about θ there. Terms in x alone cancel, so models of
-the data and of statistics stand on one scale.
+This is the InfoNCE lower bound, in nats, on the mutual information of θ and x under that proposal.
+The θ_k with k ≠ j are called contrasts. Terms that depend on x alone cancel, so emulators of the
+data and emulators of summary statistics can be compared.
 """
 
 import math
@@ -21,28 +22,40 @@ from sbi_sabc.emulation.views import MaskedValues
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
 
+# The powers of the likelihood that are tried, to correct an overconfident emulator.
 _POWERS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
-_WORST = -8.0  # nats for one row, so that a single outlier decides nothing
+_LOWEST_ROW_SCORE = -8.0  # in nats, so that a single outlier decides nothing
 _CONTRASTS = 128
-_WIDE = 64  # numbers in a set, beyond which a few parameters get fewer contrasts
-_MOST_SETS = 400  # for each of up to three members; more members share as many
-_DEAR_CONTRASTS, _DEAR_TERMS = 32, 250_000
-_TERMS = 2e7  # of the likelihood that scoring one member may cost
+# If a set of trials has more values than this, there are at most 16 contrasts for each parameter.
+_MANY_VALUES = 64
+# The most held-out sets for each of up to three members. More members share the same total.
+_MOST_SETS = 400
+# The number of likelihood terms (sets × contrasts × values) that scoring one member may cost.
+_TERMS = 2e7
+# The lower limits for an autoregressive emulator, which is slow to evaluate.
+_AUTOREGRESSIVE_CONTRASTS, _AUTOREGRESSIVE_TERMS = 32, 250_000
 
 
 @dataclass(frozen=True)
 class Score:
-    """The score of each held-out row, with the likelihood raised to the `power` that suits it."""
+    """An emulator's score on held-out simulations.
+
+    Attributes:
+        rows: (n,). The score of each held-out simulation, or set of trials, in nats.
+        power: The power to which the likelihood was raised for these scores. It is below one if the
+            emulator is overconfident.
+    """
 
     rows: Tensor
     power: float
 
     @property
     def value(self) -> float:
+        """The mean score, or zero if no rows were held out."""
         return float(self.rows.mean()) if len(self.rows) else 0.0
 
     def lead_over(self, other: "Score") -> float:
-        """The difference on the same rows, less its noise."""
+        """Return the mean lead over `other` on the same rows, less `CLEAR_LEAD` standard errors."""
         gaps = self.rows - other.rows
         if len(gaps) < 2:
             return 0.0
@@ -51,35 +64,52 @@ class Score:
 
 @dataclass(frozen=True)
 class ValidationSet:
-    """For each member, rows of its fold from the latest proposal; `trials` in a row share a θ."""
+    """Held-out simulations from the latest proposal.
+
+    Attributes:
+        folds: For each member m, rows of fold m, from which that member has not learned.
+        trials: How many consecutive rows share one θ. They are scored together, as one set.
+        contrasts: (K, f). Values of θ from the same proposal, with which each set's own θ is
+            compared.
+    """
 
     folds: list[Table]
     trials: int
-    contrasts: Tensor  # (K, f): other θ from that proposal
+    contrasts: Tensor
 
     @classmethod
     def of(cls, training_set: TrainingSet, members: int, is_sequential: bool) -> "ValidationSet":
-        """If an emulator `is_sequential`, they are fewer."""
+        """Return held-out rows from the focus, as many as can be scored at a bounded cost.
+
+        Args:
+            training_set: The simulations that the emulators learn from.
+            members: The number of members of each emulator.
+            is_sequential: Whether an autoregressive emulator will be scored. The limits on rows and
+                contrasts are then lower.
+        """
         rows = training_set.valid[training_set.focus]
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
         )
-        is_whole = (rows.folds.diff()[group.diff() == 0] == 0).all()  # or a member knows their θ
-        trials = int(sizes.median()) if is_whole else 1
-        if trials > 1:  # whole sets, cut to one size
+        # Rows that share a θ count as a set only if they also share a fold. Otherwise the member
+        # that holds out some of them has seen their θ in the others.
+        sets_share_folds = (rows.folds.diff()[group.diff() == 0] == 0).all()
+        trials = int(sizes.median()) if sets_share_folds else 1
+        if trials > 1:  # drop the smaller sets, and cut the larger ones to this size
             place = torch.arange(len(rows), device="cpu") - (sizes.cumsum(0) - sizes)[group]
             rows = rows[(sizes[group] >= trials) & (place < trials)]
         width = trials * max(8, rows.data.shape[1:].numel())
         count = int(min(max(_TERMS / _CONTRASTS / width, 60), _MOST_SETS)) * trials
-        contrasts = min(_CONTRASTS, 16 * rows.free.shape[1]) if width > _WIDE else _CONTRASTS
+        contrasts = min(_CONTRASTS, 16 * rows.free.shape[1]) if width > _MANY_VALUES else _CONTRASTS
         if is_sequential:
-            contrasts = min(contrasts, _DEAR_CONTRASTS)
-            count = min(count, max(_DEAR_TERMS // (contrasts * width), 40) * trials)
+            contrasts = min(contrasts, _AUTOREGRESSIVE_CONTRASTS)
+            count = min(count, max(_AUTOREGRESSIVE_TERMS // (contrasts * width), 40) * trials)
         count = max(1, count // trials * min(members, 3) // members) * trials
         folds = [rows[(rows.folds == m).nonzero()[:count, 0]] for m in range(members)]
         return cls(folds, trials, some(rows.free[::trials], contrasts))
 
     def _parts(self, emulator: Emulator, rows: Table) -> list[MaskedValues]:
+        """Return the parts of the emulator's view of `rows`, with each set of trials as one row."""
         count = len(rows) // self.trials
         return [
             MaskedValues(values.reshape(count, -1, values.shape[2]), present.reshape(count, -1))
@@ -87,7 +117,11 @@ class ValidationSet:
         ]
 
     def fit(self, emulator: Emulator) -> Tensor:
-        """The log likelihood of each row. It compares emulators of one view, with less noise."""
+        """Return the log likelihood (n,) of each held-out set, by the member of its fold.
+
+        It is in standardised units, so it compares only emulators of one view. It does so with less
+        noise than the score.
+        """
         parts = [self.contrasts.new_empty(0, dtype=torch.float64)]
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
@@ -97,17 +131,20 @@ class ValidationSet:
         return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
 
     def density(self, emulator: Emulator) -> Tensor:
-        """The same in the data's own units. It compares views that hold the same numbers."""
+        """Return the log likelihoods (n,) of `fit` in the data's own units.
+
+        These can be compared between different views that hold the same values.
+        """
         if not (folds := [rows for rows in self.folds if len(rows) >= self.trials]):
             return self.fit(emulator)
         parts = self._parts(emulator, Table.joined(folds))
-        slopes = (
+        log_jacobians = (
             factor.log_slope(part) for factor, part in zip(emulator.factors, parts, strict=True)
         )
-        return self.fit(emulator) + sum(slopes)
+        return self.fit(emulator) + sum(log_jacobians)
 
     def score(self, emulator: Emulator) -> Score:
-        """Return the score of each fold, under the mean of the members that have not seen it."""
+        """Return the score, with each fold under the mean of the members that have not seen it."""
         own = [self.contrasts.new_empty(0, dtype=torch.float64)]
         others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
         for fold, rows in enumerate(self.folds):
@@ -124,15 +161,26 @@ class ValidationSet:
         return self._calibrated(torch.cat(own).nan_to_num(-1e9, -1e9, -1e9), torch.cat(others))
 
     def _calibrated(self, own: Tensor, others: Tensor) -> Score:
-        """The power stays one unless the rows speak clearly against it."""
+        """Return the score at the best power, which stays one unless the rows clearly reject that.
+
+        Args:
+            own: (n,). The log likelihood of each held-out set at its own θ.
+            others: (n, K). Its log likelihood at each contrast. A contrast that equals its own θ is
+                ignored.
+        """
         theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[: len(own)]
         is_other = (theta[:, None] != self.contrasts).any(2)
         gaps = (others - own[:, None]).nan_to_num(0.0).where(is_other, -math.inf)
         gaps = torch.cat([gaps, torch.zeros_like(own)[:, None]], 1)
         ceiling = (is_other.sum(1) + 1).log()
-        scores = [Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_WORST), p) for p in _POWERS]
+        scores = [
+            Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_LOWEST_ROW_SCORE), p)
+            for p in _POWERS
+        ]
         best = max(scores, key=lambda score: score.value)
         is_clear = (best.value - scores[0].value) * len(own) > thresholds.OVERCONFIDENCE_NATS
-        if self.trials > 1:  # whole sets are so few that one of them could widen every posterior
+        # Sets of trials are so few that a single one could lower the power, and so widen every
+        # posterior. Their gain must also exceed its noise.
+        if self.trials > 1:
             is_clear &= best.lead_over(scores[0]) > 0
         return best if is_clear else scores[0]
