@@ -370,6 +370,21 @@ def test_an_interrupted_run_leaves_a_private_file_to_go_on_from(rescued, capsys)
     assert again.rows < 400 and Result.load(path).num_simulations > 900
 
 
+def test_the_cost_before_an_extension_counts_towards_its_rescue(monkeypatch):
+    def simulator(theta):
+        if counted.rows > 700:
+            raise KeyboardInterrupt
+        return counted(theta)
+
+    counted = Counted()
+    monkeypatch.setattr(Simulator, "seconds", property(lambda _: 0.1 * counted.rows))
+    posterior = sabc(simulator, **QUICK).build_posterior()
+    posterior.result(X_O)  # just under a minute
+    with pytest.raises(KeyboardInterrupt):
+        posterior.extend(2_000, X_O)
+    assert files.load(*rescue.rescue_folder().glob("*.sabc")).info.spent > 600
+
+
 def test_an_exception_of_ours_keeps_the_rows_until_the_run_ends_well(rescued):
     def broken(state, problem, rng):
         if state.info.spent > 300:

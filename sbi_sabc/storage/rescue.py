@@ -37,7 +37,7 @@ class Rescue:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._checkpoint: Checkpoint | None = None
-        self._seconds = 0.0  # of simulating, in the run's earlier attempts
+        self._seconds = 0.0  # of simulating, before the present attempt or extension
         self._has_failed = False
 
     @contextmanager
@@ -50,10 +50,11 @@ class Rescue:
             try:
                 yield
             except BaseException as error:
-                self._seconds += simulator.seconds - self._start
                 if self._checkpoint:
                     error.add_note(_directions(self._checkpoint.path))
                 raise
+            finally:
+                self._seconds += simulator.seconds - self._start
             self._remove()
 
     def offer(self, state: State, force: bool = False) -> None:
@@ -89,7 +90,7 @@ class Rescue:
         if self._checkpoint:
             with suppress(OSError):
                 self._checkpoint.path.unlink()
-        self._checkpoint, self._seconds = None, 0.0
+        self._checkpoint = None
 
 
 def _directions(path: Path) -> str:
