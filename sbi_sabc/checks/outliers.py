@@ -1,4 +1,4 @@
-"""The few values or trials that a model cannot have made, so that a posterior can do without."""
+"""Find the few observed values or trials that the model cannot have produced, to leave them out."""
 
 import math
 from collections.abc import Callable
@@ -15,18 +15,29 @@ from sbi_sabc.statistics.scaling import some
 
 T = TypeVar("T")
 _MOST_REFITS = 3
-_DRAWS = 50  # from the posterior, of which the kindest to a trial counts
+_DRAWS = 50  # the most posterior draws at which a trial is evaluated; its highest likelihood counts
 
 
 def are_few(found: Tensor, view: View | None = None, spare: int = 0) -> bool:
-    """Whether those that are marked (D,) may be left out. Numbers that go together count as one."""
+    """Return whether the marked values are few enough to be left out.
+
+    One may be left out, or else the share `MOST_LEFT_OUT`, but never all.
+
+    Args:
+        found: (D,). A mask of the values.
+        view: The emulator's view. If it is of the items of a sample, each item counts as one.
+        spare: How many more than the usual limit are allowed.
+    """
     groups = found[_groups(len(found), view)].any(1)
     count, among = int(groups.sum()), len(groups)
     return count < among and count - spare <= max(1, thresholds.MOST_LEFT_OUT * among)
 
 
 def _groups(size: int, view: View | None) -> Tensor:
-    """The places of so many numbers, with those of one item of a sample in one row."""
+    """Return the indices of `size` values, with a row for each group that is left out as a whole.
+
+    A group is an item if the view is of the items of a sample, and otherwise a single value.
+    """
     places = torch.arange(size, device="cpu")
     is_sample = isinstance(view, ItemView) and view.structure.kind == "sample"
     return view.structure.items(places[None])[0] if view and is_sample else places[:, None]
@@ -35,10 +46,17 @@ def _groups(size: int, view: View | None) -> Tensor:
 def outlying_values(
     predictive: Predictive, known: Tensor, view: View | None, margin: float = 1.0
 ) -> Tensor:
-    """(D,): those of the `known` that still stand out, and the worst of the others.
+    """Return a mask (D,) of the known outliers that still stand out, and the worst new ones.
 
-    A wild value pulls the posterior, and makes its neighbours look half as wild; so those wait for
-    the next fit. Where the `view` is of single items, an item goes as a whole.
+    An outlier pulls the posterior towards itself, which can make its neighbours look half as
+    extreme. So a new value is marked only if its score is at least half the largest new score. The
+    others wait for the next fit.
+
+    Args:
+        predictive: The observed values, and their posterior predictive simulations.
+        known: (D,). A mask of the values that are already left out.
+        view: The emulator's view. If it is of the items of a sample, whole items are marked.
+        margin: A factor on the misfit threshold, for new values only.
     """
     misfit = predictive.misfit
     if misfit.table.empty:
@@ -57,8 +75,20 @@ def without_outliers(
     view: View | None,
     refit: Callable[[Tensor], tuple[T, Predictive]],
 ) -> tuple[Tensor, T | None, Predictive] | None:
-    """The values to leave out, the fit without them, and its predictions; or None if the misfit is
-    spread over many. The fit is None if it is the one behind `predictive`, which lacks the `known`.
+    """Leave out outliers and refit, until the set of outliers no longer changes.
+
+    Args:
+        predictive: The predictive simulations of the present fit.
+        known: (D,). A mask of the values that the present fit leaves out.
+        view: The emulator's view, as in `outlying_values`.
+        refit: Given a mask (D,), it returns a fit without those values, and that fit's predictive
+            simulations.
+
+    Returns:
+        The mask of the values to leave out, the fit without them, and its predictive simulations.
+            The fit is None if the present one already serves. The whole result is None if the
+            outliers are too many, if they do not settle within `_MOST_REFITS` refits, or if the
+            other values still show a misfit.
     """
     fit = None
     for attempt in range(_MOST_REFITS + 1):
@@ -76,8 +106,19 @@ def without_outliers(
 def outlying_trials(
     emulator: Emulator, training_set: TrainingSet, data: Tensor, free: Tensor
 ) -> Tensor:
-    """(T,): the few among the trials `data` that are far less likely, at any of the posterior's
-    draws `free`, than every simulation is at its own θ. Heavy tails and edges cannot fool that."""
+    """Return a mask (T,) of the few observed trials that the model cannot have produced.
+
+    A trial is marked if its likelihood, at the posterior draw that suits it best, is far below that
+    of every tested simulation at its own θ. Heavy tails and sharp edges cannot mislead this test.
+    No trial is marked if too many would be, if there is only one, if any value is missing, or if
+    the emulator does not model every value.
+
+    Args:
+        emulator: The emulator of single trials.
+        training_set: Its simulations, of which those in the focus are the reference.
+        data: (T, ...). The observed trials.
+        free: (n, f). Draws from the posterior, in free coordinates.
+    """
     none = torch.zeros(len(data), dtype=torch.bool, device="cpu")
     if len(data) < 2 or not data.isfinite().all() or not emulator.view.covers(data):
         return none

@@ -1,13 +1,15 @@
-"""The density of D standardised columns, given the network's outputs.
+"""The density of D standardised columns y, given the outputs of a network.
 
-Each of K components has a location μ and a scale σ for every column, and strictly triangular
-couplings, so that later columns follow the residuals of earlier ones. C is the same for every θ.
-V depends on θ, and acts after the scaling, so that it is a correlation whatever the scales are:
+It is a mixture of K components. Each has a location μ and a scale σ for every column, and two
+strictly lower triangular matrices, the couplings, through which later columns depend on the
+residuals of earlier ones. The coupling C is the same for every θ. The coupling V depends on θ, and
+acts after the scaling, so that it sets a correlation whatever the scales are:
 
     r = (I + V) [(I + C)(y − μ) / σ],        z = asinh(a r) / a + γ  ~  N(0, I)
 
-That is Johnson's S_U law: normal for a → 0, with heavy tails for larger a and skewed by γ. Its CDF
-is in closed form, which gives the mass of a cell.
+So each r follows Johnson's S_U distribution. It is normal for a → 0, has heavy tails for larger a,
+and is skewed by γ. Its CDF has a closed form, which gives the probability of a cell: the interval
+that a discrete or clipped value stands for (see `scales.Columns`).
 """
 
 import math
@@ -19,19 +21,29 @@ from torch import Tensor, nn
 
 from sbi_sabc.emulation.network import frozen
 
-OWN = 0.2  # how fast a component moves apart from the others, against their common motion
-LOG_SCALES = -9.0, 4.0  # the range of log σ; the lower end is where float32 gives out
-_NORMAL_TAIL = -0.9  # the weight that gives a = 0.02
-MOST_FISHER_Z = 6.0  # a correlation of 0.99999
-RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
-_VARYING_COUPLINGS = 160  # the most entries of V, over all components
+# A component's μ and log σ are outputs that all components share, plus this factor times outputs of
+# its own. So in training the components move apart more slowly than they move together. The outputs
+# for V are scaled by the same factor.
+OWN = 0.2
+LOG_SCALES = -9.0, 4.0  # the range of log σ; the precision of float32 sets its lower end
+_NORMAL_TAIL = -0.9  # the tail weight that gives a = 0.02, and so nearly normal noise
+MOST_FISHER_Z = 6.0  # the largest Fisher z in V, which is that of a correlation of 0.99999
+# A smaller difference of two CDFs is mostly rounding error. The probability of such a cell is
+# computed from the density instead.
+RESOLVED_MASS = 1e-5
+_VARYING_COUPLINGS = 160  # the most entries that the matrices V of all components may have together
 
 
 @dataclass(frozen=True)
 class Family:
-    """A kind of noise, and the weight decay that holds its network smooth at 1,000 rows.
+    """A kind of noise distribution, with the weight decay of its network.
 
-    With infinite smoothness the model is linear, and its noise is normal and the same everywhere.
+    Attributes:
+        name: The word for the noise in reports.
+        components: The number K of mixture components.
+        coupled: Whether the columns may be correlated within a component.
+        smoothness: The weight decay at 1,000 training rows. If it is infinite, the model is linear,
+            and its noise is normal and the same for every θ.
     """
 
     name: str
@@ -44,17 +56,20 @@ class Family:
         return math.isinf(self.smoothness)
 
 
-AUTOREGRESSIVE = Family("autoregressive", 7, True, 0.0)  # `recurrent` has its law and its decay
+# This family only marks the model in `recurrent`, which has its own distribution and weight decay.
+AUTOREGRESSIVE = Family("autoregressive", 7, True, 0.0)
 
 
 class Law(nn.Module):
-    """A family of noise for D columns, with its weights that do not depend on θ.
+    """The noise distribution of M members for D columns, with the weights that do not depend on θ.
 
     Args:
-        shape: (M, 2 K, D): log a and γ.
-        coupling: (M K, D, D), or empty.
-        given: The density is conditional on so many first columns. Only emulators that were
-            stored in format version 2 have any.
+        family: The kind of distribution.
+        shape: (M, 2 K, D). K rows of tail weights w, which give a = exp(3 w − 1.2), and then K rows
+            of γ.
+        coupling: (M K, D, D). The matrices C, or an empty tensor if the columns are not coupled.
+        given: The number of leading columns on which the density is conditioned. It is zero except
+            in emulators that were stored in format version 2.
     """
 
     def __init__(self, family: Family, shape: Tensor, coupling: Tensor, given: int = 0) -> None:
@@ -64,7 +79,7 @@ class Law(nn.Module):
 
     @classmethod
     def new(cls, family: Family, members: int, columns: Tensor) -> "Law":
-        """For values like `columns` (n, D)."""
+        """Return nearly normal, uncorrelated noise for values like `columns` (n, D)."""
         count, size = family.components, columns.shape[1]
         shape = columns.new_zeros(members, 2 * count, size)
         shape[:, :count] = _NORMAL_TAIL
@@ -73,19 +88,32 @@ class Law(nn.Module):
 
     @property
     def varying(self) -> int:
-        """How many couplings depend on θ: one for each component, one for all, or none."""
+        """The number of matrices V: one for each component, one for all, or none.
+
+        It is the first of these that stays within `_VARYING_COUPLINGS` entries.
+        """
         counts, entries = (self.family.components, 1), self.coupling.shape[1] ** 2
         return next((n for n in counts if 0 < n * entries <= _VARYING_COUPLINGS), 0)
 
     @property
     def sizes(self) -> list[int]:
-        """The network's outputs: μ and log σ, then each component's own, its weight and its V."""
+        """The sizes of the four blocks of the network's outputs, which add up to P.
+
+        The blocks hold the shared μ and log σ, each component's own μ and log σ, the logits of the
+        mixture weights, and the entries of V. A single component needs neither the second nor the
+        third.
+        """
         count, size = self.family.components, self.shape.shape[2]
         own = count if count > 1 else 0
         return [2 * size, own * 2 * size, own, self.varying * size * (size - 1) // 2]
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, ...]:
-        """μ, log σ, a and γ, each like (M, K, D, 1, n); the logits; and the couplings."""
+        """Turn the network's outputs (M, P, n) into the parameters of the mixture.
+
+        Returns:
+            μ, log σ, a and γ, which all broadcast to (M, K, D, 1, n); the logits of the mixture
+                weights; and the outputs for V.
+        """
         (members, _, n), count = outputs.shape, self.family.components
         common, own, logits, couplings = outputs.split(self.sizes, 1)
         heads = common.view(members, 1, 2, -1, 1, n)
@@ -97,9 +125,14 @@ class Law(nn.Module):
         return location, log_scale.clamp(*LOG_SCALES), tail, skew, logits, couplings
 
     def log_prob(self, outputs: Tensor, values: Tensor) -> Tensor:
-        """(M, T, n) for outputs (M, P, n) and values (M or 1, 1 or 3, D, T, n or 1).
+        """Return the log density (M, T, n) of the values, without the constant −D log √(2π).
 
-        It omits the constant −D log √(2π).
+        A value with a cell contributes the probability of that cell in the place of a density.
+
+        Args:
+            outputs: (M, P, n). The network's outputs at n values of θ.
+            values: (M or 1, 1 or 3, D, T, n or 1). The standardised data of T trials. The second
+                axis holds the value and, if there are cells, the two ends of its cell.
         """
         location, log_scale, tail, skew, logits, couplings = self._parts(outputs)
         precision = (-log_scale).exp()
@@ -113,17 +146,25 @@ class Law(nn.Module):
         if self.family.components == 1:
             return terms[:, 0, self.given :].sum(1)
         weights = logits.log_softmax(1)[:, :, None]
-        joint = _mixed(terms.sum(2) + weights)
-        return joint - _mixed(terms[:, :, : self.given].sum(2) + weights) if self.given else joint
+        joint = _log_sum_components(terms.sum(2) + weights)
+        return (
+            joint - _log_sum_components(terms[:, :, : self.given].sum(2) + weights)
+            if self.given
+            else joint
+        )
 
     def sample(self, outputs: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """(n, count, D) from the first member, as if no column had cells."""
+        """Return the first member's draws (n, count, D), given the network's outputs (M, P, n).
+
+        The draws are standardised and continuous, as if no column had cells.
+        """
         location, log_scale, tail, skew, logits, couplings = self._parts(outputs)
         z = location.new_empty(*location.shape[:3], count, location.shape[4])
         z = z.normal_(generator=generator)
         r = (tail * (z - skew)).clamp(-20, 20).sinh() / tail
         scaled = r
-        for _ in range(r.shape[2] - 1 if self.varying else 0):  # each solves for one more column
+        # Solve (I + V) scaled = r. As V is strictly triangular, each pass settles one more column.
+        for _ in range(r.shape[2] - 1 if self.varying else 0):
             scaled = scaled + r - self._varied(scaled, couplings)
         residuals = scaled * log_scale.exp()
         if self.coupling.numel():
@@ -138,14 +179,18 @@ class Law(nn.Module):
         return values.take_along_dim(chosen[..., None, None], 3)[..., 0]
 
     def _coupled(self, residuals: Tensor) -> Tensor:
-        """Times I + C."""
+        """Return (I + C) times the residuals (M, K, D, T, n)."""
         if not self.coupling.numel():
             return residuals
         fixed = self.coupling.tril(-1).unflatten(0, residuals.shape[:2])
         return residuals + (fixed @ residuals.flatten(3)).view_as(residuals)
 
     def _varied(self, scaled: Tensor, outputs: Tensor) -> Tensor:
-        """Times I + V. For two columns with the correlation tanh z, V is −sinh z."""
+        """Return (I + V) times the scaled residuals (M, K, D, T, n), given the outputs for V.
+
+        The entries of V are the sinh of a Fisher z: two columns with the correlation tanh z have
+        the entry −sinh z.
+        """
         if not self.varying:
             return scaled
         members, _, size, _, n = scaled.shape
@@ -155,20 +200,23 @@ class Law(nn.Module):
         return scaled.index_add(2, rows, sinh * scaled.index_select(2, columns), alpha=0.5)
 
 
-def _mixed(terms: Tensor) -> Tensor:
-    """The log of the sum over the components. The clamp spares `exp` its slow underflow."""
+def _log_sum_components(terms: Tensor) -> Tensor:
+    """Return the logsumexp over the components, which lie along axis 1.
+
+    The clamp keeps `exp` from underflowing, which is slow.
+    """
     top = terms.detach().amax(1, keepdim=True)
     return (terms - top).clamp_min(-30).exp().sum(1).log() + top[:, 0]
 
 
 def _normal_scores(r: Tensor, tail: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
-    """z, and dr / dz."""
+    """Return z = asinh(a r) / a + γ, and the derivative dr / dz. `tail` is a, and `skew` is γ."""
     angle, stretch = _Asinh.apply(tail * r)
     return torch.addcmul(skew, angle, tail.reciprocal()), stretch
 
 
 class _Asinh(torch.autograd.Function):
-    """asinh u and √(1 + u²) together. torch's own asinh is not vectorised."""
+    """Computes asinh u and √(1 + u²) together, because torch's own asinh is not vectorised."""
 
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,14 +225,23 @@ class _Asinh(torch.autograd.Function):
         return u.abs().add_(stretch).log_().copysign_(u), stretch
 
     @staticmethod
-    def backward(ctx: Any, *slopes: Tensor) -> Tensor:
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         u, stretch = ctx.saved_tensors
-        return torch.addcmul(slopes[0], slopes[1], u).div_(stretch)
+        return torch.addcmul(gradients[0], gradients[1], u).div_(stretch)
 
 
 def _log_masses(low: Tensor, high: Tensor, log_densities: Tensor, widths: Tensor) -> Tensor:
-    """The log mass between two normal scores, up to the constant that `log_densities` omit."""
-    side = (low + high).detach().sign().add_(0.5).sign_() * 0.5**0.5  # the tail that is precise
+    """Return the log probability of each cell, plus the log √(2π) that `log_densities` also carry.
+
+    Args:
+        low: The normal score z of each cell's lower end.
+        high: That of its upper end.
+        log_densities: The log density at each value. It is used for a value that has no cell, and
+            for a cell whose probability is too small to resolve.
+        widths: The cells' widths in standard units, and zero for a value that has no cell.
+    """
+    # Take the difference in the tail in which the cell lies, where erfc is precise.
+    side = (low + high).detach().sign().add_(0.5).sign_() * 0.5**0.5
     mass = ((side * low).clamp_max(8).erfc() - (side * high).clamp_max(8).erfc()).abs() / 2
     narrow = log_densities + widths.where(widths > 0, 1).clamp_max(1).log()
     exact = mass.clamp_min(RESOLVED_MASS).log() + math.log(math.tau) / 2

@@ -1,4 +1,4 @@
-"""Whether a linear model with normal noise explains all rows, so that no network is needed."""
+"""Test whether a linear model with normal noise fits all rows, so that no network is needed."""
 
 import torch
 from scipy import stats
@@ -11,12 +11,22 @@ from sbi_sabc.statistics.relevance import dependence
 from sbi_sabc.statistics.scaling import some
 
 _ROWS = 20_000
-_DOUBT = 1e-3  # for each of four tests; a needless doubt only costs the time of a training
+# The level of each of the four tests. A false rejection costs only the time of a training.
+_SIGNIFICANCE = 1e-3
 _ROWS_FOR_EACH_COLUMN = 10
 
 
 def is_linear(examples: Dataset) -> bool:
-    """Rows far from the posterior count fully: a bend out there could be another mode."""
+    """Return whether the standardised data are linear in the inputs, with constant normal noise.
+
+    Four tests look at the whitened residuals of a least-squares fit: their skewness and kurtosis,
+    their dependence on θ, and the correlations of polynomials of their ranks with those of θ and
+    with each other. Rows far from the posterior count fully, because a nonlinearity there could
+    give another mode.
+
+    The answer is False without a test if a row has several trials, if the columns have cells, or if
+    there are too few rows.
+    """
     n, trials, ends, size = examples.values.shape
     if trials > 1 or ends > 1 or n < _ROWS_FOR_EACH_COLUMN * (size + examples.inputs.shape[1]):
         return False
@@ -25,19 +35,24 @@ def is_linear(examples: Dataset) -> bool:
         untamed(z[rows].cpu().double()) for z in (examples.inputs, examples.values[:, 0, 0])
     )
     basis = torch.linalg.qr(torch.cat([torch.ones_like(x[:, :1]), theta, x], 1)).Q
-    residuals = basis[:, -size:] * len(x) ** 0.5  # white, if the model holds
-    scores = (residuals**3).mean(0) / 6**0.5, ((residuals**4).mean(0) - 3) / 24**0.5
-    if not _is_plausible(torch.cat(scores) * len(x) ** 0.5):
+    residuals = basis[:, -size:] * len(x) ** 0.5  # independent N(0, 1), if the model holds
+    skewness = (residuals**3).mean(0) / 6**0.5
+    kurtosis = ((residuals**4).mean(0) - 3) / 24**0.5
+    if not _is_plausible(torch.cat([skewness, kurtosis]) * len(x) ** 0.5):
         return False
     p = dependence(some(theta), some(residuals))
     u, v = _polynomials(theta), _polynomials(residuals)
     others = ~torch.eye(size, dtype=torch.bool, device="cpu").repeat(3, 3)
-    links = u.T @ v, (v.T @ v)[others]
-    return float(p.min()) * size > _DOUBT and all(_is_plausible(z * len(x) ** 0.5) for z in links)
+    correlations = u.T @ v, (v.T @ v)[others]
+    is_independent = float(p.min()) * size > _SIGNIFICANCE
+    return is_independent and all(_is_plausible(z * len(x) ** 0.5) for z in correlations)
 
 
 def _polynomials(columns: Tensor) -> Tensor:
-    """The first three Legendre polynomials of the ranks, as columns of length one."""
+    """Return the Legendre polynomials of degrees 1 to 3 of the ranks in each column of (n, k).
+
+    The result is (n, 3 k). Its columns are centred and have unit norm.
+    """
     u = ranks(columns)
     terms = torch.cat([u, 3 * u**2 - 1, 5 * u**3 - 3 * u], 1)
     terms = terms - terms.mean(0)
@@ -45,5 +60,5 @@ def _polynomials(columns: Tensor) -> Tensor:
 
 
 def _is_plausible(z: Tensor) -> bool:
-    """Whether none of these is too large for so many standard normal values."""
-    return not z.numel() or float(z.abs().max()) < stats.norm.isf(_DOUBT / 2 / z.numel())
+    """Return whether the z-scores pass a two-sided test with Bonferroni's correction."""
+    return not z.numel() or float(z.abs().max()) < stats.norm.isf(_SIGNIFICANCE / 2 / z.numel())

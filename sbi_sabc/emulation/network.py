@@ -1,4 +1,4 @@
-"""Several small MLPs as one batched computation. Rows lie along the last axis."""
+"""An ensemble of small MLPs, evaluated as one batch. Rows lie along the last axis."""
 
 import torch
 from torch import Tensor, nn
@@ -8,17 +8,18 @@ _INNER_LAYERS = 2
 
 
 def frozen(weights: Tensor) -> nn.Parameter:
-    """A parameter that records no gradient until a training asks for one."""
+    """Return the weights as a parameter that records no gradient until a training asks for one."""
     return nn.Parameter(weights, requires_grad=False)
 
 
 class Network(nn.Module):
-    """M members with three hidden layers of H units. The last column of a matrix is its bias.
+    """M MLPs with three hidden layers of H units. The last column of each matrix is its bias.
 
     Args:
-        first: (M, H, f + 1).
-        inner: (2 M, H, H + 1).
-        last: (M, P, H + f + 1). It also sees the inputs, which gives a linear path.
+        first: (M, H, f + 1). The input layer.
+        inner: (2 M, H, H + 1). The second layer of all members, and then their third.
+        last: (M, P, H + f + 1). The output layer. It also sees the inputs, and this skip connection
+            is the network's linear path.
     """
 
     def __init__(self, first: Tensor, inner: Tensor, last: Tensor) -> None:
@@ -29,7 +30,15 @@ class Network(nn.Module):
     def new(
         cls, members: int, inputs: Tensor, width: int, outputs: int, generator: torch.Generator
     ) -> "Network":
-        """For conditions like `inputs` (n, f). All outputs start at zero."""
+        """Return networks with random hidden layers, whose outputs all start at zero.
+
+        Args:
+            members: The number M of networks.
+            inputs: (n, f). Example inputs, which give f, the dtype and the device.
+            width: The number H of units in a hidden layer.
+            outputs: The number P of outputs.
+            generator: The source of the random weights.
+        """
         f = inputs.shape[1]
         first = inputs.new_empty(members, width, f + 1).normal_(0, f**-0.5, generator=generator)
         inner = inputs.new_empty(_INNER_LAYERS * members, width, width + 1)
@@ -41,9 +50,12 @@ class Network(nn.Module):
         return len(self.first)
 
     def forward(self, inputs: Tensor, is_linear: bool = False) -> Tensor:
-        """(M, P, n) for the inputs (f, n), or (M, f, n) if each member has its own.
+        """Return the outputs (M, P, n).
 
-        If it `is_linear`, it was never trained, and only its linear path counts.
+        Args:
+            inputs: (f, n), or (M, f, n) if each member has its own.
+            is_linear: Whether to evaluate only the linear path. That is enough for a network that
+                was never trained, whose other output weights are zero.
         """
         inputs = pad(inputs, (0, 0, 0, 1), value=1.0).expand(self.members, -1, -1)
         if is_linear:

@@ -1,6 +1,6 @@
-"""Adam in the eigenbases of each layer's gradients (SOAP; Vyas et al. 2024).
+"""The SOAP optimiser (Vyas et al. 2024): Adam in the eigenbases of each layer's gradients.
 
-On networks this small it needs several times fewer steps than Adam for a fit as exact.
+On networks this small, it needs several times fewer steps than Adam for an equally exact fit.
 """
 
 from typing import NamedTuple
@@ -8,34 +8,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MEMORY = 0.95  # of the squared gradient, and of the covariances of its rows and columns
-MOMENTUM = 0.9
+# Adam's β₂. The covariances of a gradient's rows and of its columns decay by the same factor.
+MEMORY = 0.95
+MOMENTUM = 0.9  # Adam's β₁
 LARGEST_SIDE = 300  # a longer side of a matrix is not rotated: its eigenbasis costs too much
-JITTER = 1e-6  # of the largest variance, so that the search for eigenvectors converges
-_REFRESH = 40  # steps between new eigenbases, once they have settled
+# This share of the largest variance is added to a covariance's diagonal, so that `eigh` converges.
+JITTER = 1e-6
+_REFRESH = 40  # steps between updates of the eigenbases, after more frequent ones at the start
 
 
 class Pace(NamedTuple):
-    """What one step does."""
+    """The optimiser's settings for one step.
+
+    Attributes:
+        rate: The learning rate, including Adam's bias correction.
+        kept: The factor by which the weight decay multiplies a weight.
+        is_watched: Whether this step's gradient is added to the covariances.
+        is_due: Whether the eigenbases are recomputed after this step.
+    """
 
     rate: float
-    kept: float  # the share of a decaying weight that stays
-    is_watched: bool  # whether the covariances take in its gradient
-    is_due: bool  # whether new bases follow it
+    kept: float
+    is_watched: bool
+    is_due: bool
 
     @classmethod
     def of(cls, step: int, rate: float, decay: float) -> "Pace":
+        """Return the settings of a step (from 0) with this learning rate and weight decay."""
         count = step + 1
         return cls(
-            rate * (1 - MEMORY**count) ** 0.5 / (1 - MOMENTUM**count),
-            1 - rate * decay,
-            count % 2 == 0 or count < _REFRESH,
-            count % _REFRESH == 0 or count in (5, 10, 20),
+            rate=rate * (1 - MEMORY**count) ** 0.5 / (1 - MOMENTUM**count),
+            kept=1 - rate * decay,
+            is_watched=count % 2 == 0 or count < _REFRESH,
+            is_due=count % _REFRESH == 0 or count in (5, 10, 20),
         )
 
 
 class Soap:
-    """Updates one stack of matrices (M, a, b) in place. So many first columns are `decaying`."""
+    """The optimiser of one stack of matrices, which it updates in place.
+
+    Args:
+        weights: (M, a, b). The stack.
+        decaying: The number of leading columns to which the weight decay applies.
+    """
 
     def __init__(self, weights: Tensor, decaying: int) -> None:
         self.weights, self._decaying = weights, decaying
@@ -49,6 +64,7 @@ class Soap:
                 self._bases[side].diagonal(0, 1, 2).fill_(1)
 
     def _rotated(self, matrices: Tensor, back: bool = False) -> Tensor:
+        """Return the matrices (M, a, b) rotated into the eigenbases, or with `back` out of them."""
         if (basis := self._bases.get(1)) is not None:
             matrices = torch.bmm(basis if back else basis.mT, matrices)
         if (basis := self._bases.get(2)) is not None:
@@ -57,9 +73,11 @@ class Soap:
 
     @torch.no_grad()
     def step(self, gradient: Tensor, pace: Pace) -> None:
-        for side, covariance in self._covariances.items() if pace.is_watched else ():
-            rows = gradient if side == 1 else gradient.mT
-            covariance.baddbmm_(rows, rows.mT, beta=MEMORY)
+        """Update the weights, given their gradient (M, a, b)."""
+        if pace.is_watched:
+            for side, covariance in self._covariances.items():
+                rows = gradient if side == 1 else gradient.mT
+                covariance.baddbmm_(rows, rows.mT, beta=MEMORY)
         rotated = self._rotated(gradient)
         self._mean.lerp_(rotated, 1 - MOMENTUM)
         self._square.lerp_(rotated.square(), 1 - MEMORY)
@@ -71,12 +89,12 @@ class Soap:
             self._refresh()
 
     def _refresh(self) -> None:
-        """New bases, with both moments carried over into them."""
+        """Recompute the eigenbases, and carry both of Adam's moments over into the new ones."""
         for side, covariance in self._covariances.items():
             scaled = covariance / covariance.amax((1, 2), keepdim=True).clamp_min_(1e-30)
             scaled.diagonal(0, 1, 2).add_(JITTER)
             basis = torch.linalg.eigh(scaled).eigenvectors
-            turn = torch.bmm(self._bases[side].mT, basis)
-            for moment, mixing in ((self._mean, turn), (self._square, turn.square())):
+            rotation = torch.bmm(self._bases[side].mT, basis)
+            for moment, mixing in ((self._mean, rotation), (self._square, rotation.square())):
                 moment.copy_(mixing.mT.bmm(moment) if side == 1 else moment.bmm(mixing))
             self._bases[side].copy_(basis)

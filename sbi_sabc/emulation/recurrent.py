@@ -1,9 +1,15 @@
 """An autoregressive density with a hidden state:  p(x | θ) = Π_t p(x_t | x_<t, θ).
 
-The D columns are one sequence of single values. A ridge regression on θ and the last few values
-predicts each, and an LSTM gives the law of what that leaves, the *innovation*. Columns of one
-*channel* share their scale, their regression and their embedding: all steps of a stationary series
-do, and unlike columns each have their own.
+The D columns are read as one sequence of single values. A ridge regression on θ and the last few
+values predicts each value. The scaled residual of that prediction is the *innovation*, and an LSTM
+gives its distribution, a `ScalarLaw`.
+
+The columns of one *channel* share their scale, their regression and their embedding. All steps of
+one quantity in a stationary series are one channel. Columns that are unlike each other each have
+their own.
+
+In shapes, C is the number of channels, B that of sequences, and L that of the values of each
+sequence that are evaluated. `places` is the slice that selects those L values.
 """
 
 import math
@@ -23,61 +29,85 @@ from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, Dataset, TrainingBudg
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
-LAGS = 12  # of the ridge regression
+LAGS = 12  # the number of earlier values that the ridge regression sees
+# The numbers of the network's features that come from the values, and from `Sequence.clock`.
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
-_STATE, _HIDDEN = 16, 32  # units of the LSTM, and of the layers after it
-_RATE = 0.01
-_DECAY, _AT_VALUES = 0.1, 50_000  # the weight decay at so many training values; it fades with more
-# Training gains this times half the squared share of the first normal law. A mixture that only
-# mimics a normal law has other tails, and real data that reach into those would tell. The pull
-# fades with the share, or it would blur edges.
-_OCCAM = 0.01
-_VALUES_FOR_A_ROW = 10  # in a batch, for each row that one of a plain network has
-_MOST_SEQUENCES = 1_024  # in a batch
-_USUAL_LENGTH, _MOST_STEPS = 16, 1_100  # longer sequences get more steps, up to these
-_WINDOW, _RUN_IN = 512, 64  # longer sequences are learned from windows, less their first values
-_FEWEST_SEQUENCES = 16  # in a batch
-_VALUES = 2**13  # at a time, so that the activations stay in the cache
+_STATE, _HIDDEN = 16, 32  # the units of the LSTM, and of the layers after it
+_RATE = 0.01  # the peak learning rate
+# The weight decay, and the number of training values at which it applies. It falls as they grow.
+_DECAY, _AT_VALUES = 0.1, 50_000
+# Training maximises the log likelihood plus this factor times half the squared weight of the first
+# normal component. Without that bonus, a mixture may only imitate normal noise, with other tails,
+# which would matter for real data that reach into them. The weight is squared so that the bonus
+# fades where the noise is not normal; otherwise it would blur sharp edges.
+_NORMAL_BONUS = 0.01
+_VALUES_FOR_A_ROW = 10  # a batch has this many values for each row in the batch of an MLP
+_FEWEST_SEQUENCES, _MOST_SEQUENCES = 16, 1_024  # in a batch
+# Sequences above the usual length get more training steps, up to this limit (times the growth).
+_USUAL_LENGTH, _MOST_STEPS = 16, 1_100
+# Longer sequences are learned from windows of this length. If a window begins within a sequence,
+# its first values only warm up the LSTM's state, and do not count in the loss.
+_WINDOW, _BURN_IN = 512, 64
+_VALUES = 2**13  # values that are evaluated at a time, so the activations stay in the CPU cache
 
 
 @dataclass(frozen=True)
 class Sequence:
-    """Where each of D columns stands: its channel, and the step of the series at which it is.
+    """The place of each of D columns in the sequence that an autoregressive emulator reads.
 
-    The first `given` columns come before these. They are conditions, and have no law.
+    Attributes:
+        channels: (D,). Each column's channel.
+        steps: (D,). Each column's time step in the series.
+        given: The number of further columns that come before these D. They are conditions, and are
+            not modelled.
     """
 
-    channels: Tensor  # (D,)
-    steps: Tensor  # (D,)
+    channels: Tensor
+    steps: Tensor
     given: int = 0
 
     @classmethod
     def of_columns(cls, count: int, given: int = 0) -> "Sequence":
+        """Return the sequence of `count` unlike columns, of which the first `given` are conditions.
+
+        Each of the others has its own channel and its own step.
+        """
         each = torch.arange(count - given, device="cpu")
         return cls(each, each, given)
 
     def clock(self) -> Tensor:
-        """(D, 5): a constant, the time, two fading marks of the start, and the gap before."""
+        """Return the features (D, 5) that tell the network where in the sequence each column is.
+
+        They are a constant, the time scaled to [−1, 1], two exponentials that decay from the start,
+        and a logarithmic measure of the gap since the previous column.
+        """
         steps = self.steps.float()
         gaps = steps.diff(prepend=steps[:1] - 1).log1p() - math.log(2)
-        marks = (-steps / 1.5).exp(), (-steps / 8).exp()
-        return torch.stack([steps * 0 + 1, 2 * steps / steps[-1].clamp_min(1) - 1, *marks, gaps], 1)
+        since_start = (-steps / 1.5).exp(), (-steps / 8).exp()
+        return torch.stack(
+            [steps * 0 + 1, 2 * steps / steps[-1].clamp_min(1) - 1, *since_start, gaps], 1
+        )
 
     @property
     def stride(self) -> int:
-        """How many values back the same quantity of the step before is; at least two."""
+        """How many values back the same quantity was at the previous step, but at least two."""
         return max(2, int((self.steps == self.steps[0]).sum()))
 
 
 class Recurrent(nn.Module):
-    """M members. Values are standardised by `Columns`, and densities lack its constant √(2π).
+    """An ensemble of M autoregressive densities.
+
+    The values are standardised by `Columns`. As in `Law`, the log densities omit the constant −log
+    √(2π) for each column.
 
     Args:
-        sequence: The columns' places.
-        slopes: (C, lags + inputs + 1): each channel's ridge regression.
-        scales: (C,): the spread of its innovations.
-        has_atom: (A, D): the recurring values that each column has.
-        layers: Stacks of M matrices by name.
+        sequence: The channel and step of each column.
+        slopes: (C, LAGS + inputs + 1). The coefficients of each channel's ridge regression: on the
+            earlier values, on θ and the conditions, and the intercept.
+        scales: (C,). The standard deviation of each regression's residuals.
+        has_atom: (A, D). Which atoms (recurring values) each column has.
+        layers: The weights by name, each a stack of M matrices; see `_initial_layers`.
+        history: The losses and times of the training, by name.
     """
 
     def __init__(
@@ -108,20 +138,34 @@ class Recurrent(nn.Module):
         return [stack[m, None] for stack in self.weights.values()]
 
     def member(self, m: int) -> "Recurrent":
+        """Return member m as an ensemble of one, which shares its weights with this one."""
         layers = dict(zip(self.weights, self.member_weights(m % self.members), strict=True))
         return Recurrent(self.sequence, self.slopes, self.scales, self.has_atom, layers)
 
     def _predicted(self, inputs: Tensor, lagged: Tensor, places: slice) -> Tensor:
-        """(L, B): the regression on inputs (B, f) and on the values (L, B, lags) before each."""
-        slopes = self.slopes[self._channels[places]]
-        own = torch.addmm(slopes[:, -1:], slopes[:, LAGS:-1], inputs.T)
-        return own + torch.bmm(lagged, slopes[:, :LAGS, None])[..., 0]
+        """Return the ridge regression's prediction (L, B) of each value.
+
+        Args:
+            inputs: (B, inputs). The standardised θ and conditions.
+            lagged: (L, B, LAGS). The values before each one, the latest last.
+            places: The L positions in the sequence.
+        """
+        coefficients = self.slopes[self._channels[places]]
+        from_inputs = torch.addmm(coefficients[:, -1:], coefficients[:, LAGS:-1], inputs.T)
+        return from_inputs + torch.bmm(lagged, coefficients[:, :LAGS, None])[..., 0]
 
     def _features(
         self, inputs: Tensor, lagged: Tensor, predicted: Tensor, last: Tensor, places: slice
     ) -> Tensor:
-        """(L, B, F), where `last` (2, L, B) has the innovation before each and whether it was an
-        atom."""
+        """Return the network's input features (L, B, F) for each value.
+
+        Args:
+            inputs: (B, inputs). The standardised θ and conditions.
+            lagged: (L, B, LAGS). The values before each one, the latest last.
+            predicted: (L, B). The ridge regression's predictions.
+            last: (2, L, B). The previous value's innovation, and whether that value was an atom.
+            places: The L positions in the sequence.
+        """
         innovation = last[0].clamp(-8, 8)
         square = innovation.square()
         earlier = lagged[..., -1], lagged[..., -min(self.stride, LAGS)]
@@ -138,10 +182,18 @@ class Recurrent(nn.Module):
         places: slice,
         state: list[Tensor] | None = None,
     ) -> tuple[ScalarLaw, list[Tensor] | None]:
-        """Member m's laws of the L × B innovations, and its state after them."""
+        """Return member m's distributions of the L × B innovations, and the LSTM's final state.
+
+        Args:
+            m: The index of the member.
+            inputs: (B, inputs). The standardised θ and conditions.
+            features: (L, B, F). The result of `_features`.
+            places: The L positions in the sequence.
+            state: The LSTM's hidden and cell state before them. By default both are zero.
+        """
         w, channels = {k: v[m] for k, v in self.weights.items()}, self._channels[places]
         length, count, _ = features.shape
-        # What follows from the inputs alone is worked out once for a sequence.
+        # What depends on the inputs alone is computed once for each sequence.
         context = silu(pad(inputs, (0, 1), value=1.0) @ w["context"].T) @ w["modulation"].T
         entering, shifts = (context + w["embedding"][channels, None]).tensor_split(
             [len(w["first"])], 2
@@ -150,21 +202,29 @@ class Recurrent(nn.Module):
         if "memory" in w:
             state = state or [seen.new_zeros(1, count, seen.shape[2])] * 2
             matrices = [w["entry"], w["memory"], w["gates"][0], torch.zeros_like(w["gates"][0])]
-            options = True, 1, 0.0, torch.is_grad_enabled(), False, False  # one plain layer
+            # has_biases, num_layers, dropout, train, bidirectional, batch_first
+            options = True, 1, 0.0, torch.is_grad_enabled(), False, False
             memory, *state = torch.lstm(seen, state, matrices, *options)
             seen = torch.cat([memory, seen], 2)
         hidden = silu(seen @ w["second"].T + shifts)
         hidden = silu(nn.functional.linear(hidden, w["third"], w["shift"][0]))
         hidden = torch.cat([hidden, features], 2)
         outputs = w["last"] @ hidden.flatten(0, 1).T
-        if "own" in w:  # each channel's own part of the location and the scale
+        if "own" in w:  # each channel adds its own term to the location and the log scale
             own = torch.bmm(w["own"][channels].view(length, 2, -1), hidden.mT)
             outputs = outputs + pad(own.transpose(0, 1).flatten(1), (0, 0, 0, len(outputs) - 2))
         has_atom = self.has_atom[:, places, None].expand(-1, -1, count).flatten(1)
         return ScalarLaw(outputs, has_atom), state
 
     def _terms(self, members: range, inputs: Tensor, values: Tensor, places: slice) -> Tensor:
-        """(members, L, B): the log density or mass of each value (B, 1 or 3, given + D)."""
+        """Return the log density, or log probability, of each value: (len(members), L, B).
+
+        Args:
+            members: The members to evaluate.
+            inputs: (B, f). The standardised θ.
+            values: (B, 1 or 3, given + D). The standardised sequences, with their conditions first.
+            places: The L positions to evaluate.
+        """
         given = self.sequence.given
         inputs = torch.cat([inputs, values[:, 0, :given]], 1)
         values = values[..., given:].permute(1, 2, 0)
@@ -187,14 +247,21 @@ class Recurrent(nn.Module):
             if len(self.has_atom):
                 mass = law.log_atom(atoms.clamp_min(0).flatten())
                 term = mass.view_as(term).where(atoms >= 0, term)
-            if self.weights["last"].requires_grad:  # a pull that leaves the value as it is
-                pull = self.occam * (2 * law.log_normal_share).exp().view_as(term) / 2
-                term = term + pull - pull.detach()
+            # In training, add the gradient of the bonus (see `_NORMAL_BONUS`), but not its value.
+            if self.weights["last"].requires_grad:
+                bonus = self.occam * (2 * law.log_normal_share).exp().view_as(term) / 2
+                term = term + bonus - bonus.detach()
             terms.append(term)
         return torch.stack(terms) + math.log(math.tau) / 2
 
     def each(self, inputs: Tensor, values: Tensor) -> Tensor:
-        """(M, T, n) for inputs (n, f) and values (n, T, 1 or 3, D), or (1, T, ...) for all rows."""
+        """Return each member's log likelihood (M, T, n) of each trial.
+
+        Args:
+            inputs: (n, f). The standardised θ.
+            values: (n, T, 1 or 3, given + D). The data as `Columns` standardises them. If the first
+                axis has length one, the same data are evaluated at every θ.
+        """
         if compiled := self.twin(inputs) and kernels("emulation.compiled.members", inputs):
             return compiled.log_probs(self, inputs, values)
         n, trials = len(inputs), values.shape[1]
@@ -206,13 +273,20 @@ class Recurrent(nn.Module):
         return torch.cat(parts, 1).view(-1, n, trials).mT
 
     def total(self, inputs: Tensor, values: Tensor, weights: Tensor) -> Tensor:
-        """(M, n): the same, summed over the trials with `weights` (n or 1, T)."""
+        """Return the sum (M, n) of `each` over the trials, with `weights` (n or 1, T)."""
         return (self.each(inputs, values) * weights.T).sum(1)
 
     def generate(
         self, inputs: Tensor, columns: Columns, conditions: Tensor, generator: torch.Generator
     ) -> Tensor:
-        """(n, given + D) in the data's units, by the first member, after the `conditions`."""
+        """Return the first member's draw (n, given + D) at each θ, in the data's units.
+
+        Args:
+            inputs: (n, f). The standardised θ.
+            columns: The scales of the data.
+            conditions: (n, given). The conditions in the data's units, which each draw begins with.
+            generator: The source of the random draws.
+        """
         given, count = self.sequence.given, len(inputs)
         inputs = torch.cat([inputs, columns[:given](conditions)[:, 0]], 1)
         lagged, last = inputs.new_zeros(1, count, LAGS), inputs.new_zeros(2, 1, count)
@@ -230,11 +304,13 @@ class Recurrent(nn.Module):
             last = torch.stack([(value - predicted) / scale, (atoms[None] >= 0).float()])
         return torch.cat(made, 1)
 
-    # What `train` needs.
+    # The rest of this class implements `steps.Trainable`, which documents it.
 
-    rate, clips, occam = _RATE, True, _OCCAM
+    rate, clips = _RATE, True
+    occam = _NORMAL_BONUS  # the compiled kernel reads the bonus under this name
 
     def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
+        """Return the rows in a batch, rounded up to a multiple of 16, and the trials of each."""
         length = min(len(self._channels), _WINDOW)
         sequences = min(
             max(_FEWEST_SEQUENCES, _VALUES_FOR_A_ROW * batch // length), _MOST_SEQUENCES
@@ -243,22 +319,30 @@ class Recurrent(nn.Module):
         return -(-sequences // trials // 16) * 16, trials
 
     def window(self, step: int | None) -> tuple[int, int, int]:
-        """The first value that a step of the training sees, how many, and how many first ones of
-        those do not count. Outside a training, all are seen."""
+        """Return the part of the sequence that a training step sees; all of it if `step` is None.
+
+        Every fourth window begins at the start, and the others are scattered over the sequence.
+
+        Returns:
+            The index of the first value, the number of values, and the number of leading ones among
+                them that do not count in the loss.
+        """
         if step is None:
             return 0, len(self._channels), 0
         length = min(len(self._channels), _WINDOW)
         spare = len(self._channels) - length
-        first = step * 7_919 % spare + 1 if spare and step % 4 else 0
-        return first, length, _RUN_IN if first else 0
+        if spare == 0 or step % 4 == 0:
+            return 0, length, 0
+        first = step * 7_919 % spare + 1  # a large prime scatters the windows
+        return first, length, _BURN_IN
 
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
-        (first, length, run_in), trials = self.window(step), values.shape[2]
+        (first, length, burn_in), trials = self.window(step), values.shape[2]
 
         def of_member(m: int) -> Tensor:
             own = inputs[m].repeat_interleave(trials, 0), values[m].flatten(0, 1)
             terms = self._terms(range(m, m + 1), *own, slice(first, first + length))
-            return terms[0, run_in:].sum(0).view(-1, trials)
+            return terms[0, burn_in:].sum(0).view(-1, trials)
 
         return torch.stack([of_member(m) for m in range(self.members)])
 
@@ -269,12 +353,20 @@ class Recurrent(nn.Module):
         return _DECAY * min(10, _AT_VALUES / max(rows * len(self._channels), 1)) ** 0.6
 
     def decaying(self) -> list[int]:
-        """All but the biases, and the path from the features straight to the outputs."""
-        spared = {"embedding": 0, "gates": 0, "shift": 0, "last": self.weights["third"].shape[1]}
-        return [spared.get(name, stack.shape[2]) for name, stack in self.weights.items()]
+        """Return how many leading columns of each weight stack get weight decay.
+
+        The biases and the direct path from the features to the outputs get none.
+        """
+        exceptions = {
+            "embedding": 0,
+            "gates": 0,
+            "shift": 0,
+            "last": self.weights["third"].shape[1],
+        }
+        return [exceptions.get(name, stack.shape[2]) for name, stack in self.weights.items()]
 
     def before_training(self, weights: list[Tensor]) -> None:
-        """Its first laws have heavy tails already."""
+        """Do nothing: the initial mixture already has heavy tails."""
 
 
 def fit_recurrent(
@@ -284,12 +376,22 @@ def fit_recurrent(
     effort: TrainingBudget,
     generator: torch.Generator,
 ) -> Recurrent:
+    """Return an autoregressive ensemble, trained on the examples.
+
+    Args:
+        examples: The simulations, standardised by `columns`.
+        sequence: The channel and step of each column.
+        columns: The scales of the data, which tell the atoms of each column.
+        effort: The training budget. A final training of a long sequence takes more steps than it
+            says.
+        generator: The source of the initial weights and of the batches.
+    """
     generator = on_device(generator, examples.inputs.device)
     effort = _for_length(effort, len(sequence.channels))
-    slopes, scales = _ridge(examples, sequence)
+    coefficients, scales = _fit_ridge(examples, sequence)
     has_atom = columns.has_atom[:, sequence.given :]
-    layers = _first_layers(slopes, has_atom, effort, generator)
-    model = Recurrent(sequence, slopes, scales, has_atom, layers)
+    layers = _initial_layers(coefficients, has_atom, effort, generator)
+    model = Recurrent(sequence, coefficients, scales, has_atom, layers)
     train(model, examples, effort, generator)
     return model
 
@@ -303,8 +405,15 @@ def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
     return replace(effort, steps=steps)
 
 
-def _ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
-    """Each channel's slopes and its innovations' spread, from near rows that none holds out."""
+def _fit_ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
+    """Fit each channel's ridge regression on the earlier values, θ and the conditions.
+
+    It uses rows of full weight from the folds that all members share (`FIRST_SHARED_FOLD` on), or
+    all rows if those are too few. Atoms are left out as targets.
+
+    Returns:
+        The coefficients (C, LAGS + inputs + 1), and the residuals' standard deviations (C,).
+    """
     usable = (
         (examples.weights == 1) & (examples.folds >= FIRST_SHARED_FOLD) & examples.present[:, 0]
     )
@@ -312,33 +421,46 @@ def _ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
     rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
     given, values = sequence.given, examples.values[rows, 0]
     inputs = torch.cat([examples.inputs[rows], values[:, 0, :given]], 1)
-    y, has_law = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
+    y, is_not_atom = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
     lagged = pad(y, (0, 0, LAGS, -1)).unfold(0, LAGS, 1)
     parts = lagged, inputs.expand(len(y), -1, -1), torch.ones_like(y)[..., None], y[..., None]
-    design = (torch.cat(parts, 2) * has_law[..., None]).double()
+    design = (torch.cat(parts, 2) * is_not_atom[..., None]).double()
     channels = sequence.channels.to(y.device)
-    shares = (channels == channels.unique()[:, None]).double()
-    gram = torch.einsum("cd,dij->cij", shares, design.mT @ design)
+    in_channel = (channels == channels.unique()[:, None]).double()
+    gram = torch.einsum("cd,dij->cij", in_channel, design.mT @ design)
     left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
     left.diagonal(0, 1, 2).add_(0.5)
-    slopes = torch.linalg.solve(left, right)
-    squares = gram[:, -1, -1] - (slopes * right).sum(1)
+    coefficients = torch.linalg.solve(left, right)
+    squares = gram[:, -1, -1] - (coefficients * right).sum(1)
     variances = (squares + 0.1) / (count - left.shape[1] / 2).clamp_min(1)
-    return slopes.float(), variances.clamp(1e-6, 4).sqrt().float()
+    return coefficients.float(), variances.clamp(1e-6, 4).sqrt().float()
 
 
-def _first_layers(
-    slopes: Tensor, has_atom: Tensor, effort: TrainingBudget, generator: torch.Generator
+def _initial_layers(
+    coefficients: Tensor, has_atom: Tensor, effort: TrainingBudget, generator: torch.Generator
 ) -> dict[str, Tensor]:
-    """Up to three values need no memory: each sees the two before it."""
-    channels, outputs = len(slopes), slopes.new_tensor(first_outputs(len(has_atom)))
-    inputs, has_memory = slopes.shape[1] - LAGS - 1, has_atom.shape[1] > 3
+    """Return the initial weights by name, each a stack of one matrix for each member.
+
+    A sequence of up to three values gets no LSTM, because each value's features already hold the
+    two values before it.
+
+    Args:
+        coefficients: (C, LAGS + inputs + 1). The ridge regressions, which give the sizes, the dtype
+            and the device.
+        has_atom: (A, D). Which atoms each column has.
+        effort: The budget, which gives the number of members and the growth of the layers.
+        generator: The source of the random weights.
+    """
+    channels, outputs = len(coefficients), coefficients.new_tensor(first_outputs(len(has_atom)))
+    inputs, has_memory = coefficients.shape[1] - LAGS - 1, has_atom.shape[1] > 3
     features = inputs + OWN_FEATURES + _CLOCK_FEATURES
     state, hidden = (round(size * effort.growth / 8) * 8 for size in (_STATE, _HIDDEN))
     state = state if has_memory else hidden
 
     def drawn(rows: int, columns: int, sd: float) -> Tensor:
-        return slopes.new_empty(effort.members, rows, columns).normal_(0, sd, generator=generator)
+        return coefficients.new_empty(effort.members, rows, columns).normal_(
+            0, sd, generator=generator
+        )
 
     layers = {
         "context": drawn(hidden, inputs + 1, inputs**-0.5),
@@ -348,13 +470,14 @@ def _first_layers(
         "second": drawn(hidden, 2 * state if has_memory else state, state**-0.5),
         "third": drawn(hidden, hidden, 1.3 * hidden**-0.5),
         "shift": drawn(1, hidden, 0.3),
-        "last": slopes.new_zeros(effort.members, len(outputs), hidden + features),
+        "last": coefficients.new_zeros(effort.members, len(outputs), hidden + features),
     }
-    layers["last"][..., -_CLOCK_FEATURES] = outputs  # the clock's constant
+    layers["last"][..., -_CLOCK_FEATURES] = outputs  # the constant feature acts as the bias
     if channels > 1:
-        layers["own"] = slopes.new_zeros(effort.members, channels, 2 * (hidden + features))
-    if has_memory:  # the units begin as running means, over anything from one value to twenty
-        spans = torch.linspace(-1, 3, state, dtype=slopes.dtype, device=slopes.device)
+        layers["own"] = coefficients.new_zeros(effort.members, channels, 2 * (hidden + features))
+    if has_memory:
+        # The gates' biases make the units start as running means, over one to twenty values.
+        spans = torch.linspace(-1, 3, state, dtype=coefficients.dtype, device=coefficients.device)
         layers["gates"] = pad(torch.cat([-spans, spans]), (0, 2 * state)).repeat(
             effort.members, 1, 1
         )

@@ -1,12 +1,19 @@
-"""The law of one standardised value given a network's outputs: a mixture with edges and masses.
+"""The distribution of one standardised value in the autoregressive emulator.
 
-Its components are three normal laws; two Fréchet laws, one skewed to each side, which begin at a
-point and rise as a waiting time does; and two *soft boxes*, uniform laws blurred by a logistic one,
-whose ends can be as sharp as those of a support. Each value that recurs has a mass of its own.
-Every CDF is in closed form, which gives the mass of a count's cell.
+It is a mixture that can have sharp edges and point masses. Its seven continuous components are:
 
-Outputs are (P, N) for N values: a common location and log scale; for each component an offset, a
-log scale and a logit; the Fréchet laws' shapes and the boxes' log blurs; and the masses' logits.
+- three normal distributions;
+- two Fréchet distributions, one skewed to each side, which begin at a point and rise as the density
+  of a waiting time does;
+- two *soft boxes*: uniform distributions convolved with a logistic one, whose ends can be as sharp
+  as those of a bounded support.
+
+Each atom, which is a value that recurs exactly, has a point mass besides. Every CDF has a closed
+form, which gives the probability of the cell that a count stands for.
+
+The network's outputs for N values are (P, N). In order, their rows are a shared location and log
+scale; the components' offsets, log scales and logits; the Fréchet shapes; the boxes' log blurs; and
+the atoms' logits.
 """
 
 import math
@@ -15,29 +22,41 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-KINDS = 3, 2, 2  # normal laws, Fréchet laws and boxes
+KINDS = 3, 2, 2  # the numbers of normal, Fréchet and box components
 COMPONENTS = sum(KINDS)
 LOG_SCALES = -8.0, 4.0
-RESOLVED_MASS = 1e-5  # below it a difference of CDFs is rounding, and the density serves
+# A smaller difference of two CDFs is mostly rounding error. The probability of such a cell is
+# computed from the density instead.
+RESOLVED_MASS = 1e-5
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
-# One normal law has most of the mass at first. The others start apart, so that they can part.
+# The initial mixture. The first normal component has the largest weight. The components start with
+# different parameters, so that training can separate them.
 _OFFSETS = 0.0, -0.7, 0.7, -0.4, 0.4, -0.3, 0.3
 _SCALES = 0.9, 0.5, 1.8, 0.7, 0.7, 1.0, 1.4
 _LOGITS = 1.5, 0.0, -0.5, 0.0, 0.0, 0.0, 0.0
-_SHAPES = -1.0, -1.5  # logits of ξ; at zero the law is Gumbel's, and at one a first passage's
-_BLURS = 0.15, 0.15  # of the half-width
+# The logits of the Fréchet shapes ξ. At ξ = 0 the distribution is Gumbel's, and at ξ = 1 it is like
+# that of a first-passage time.
+_SHAPES = -1.0, -1.5
+_BLURS = 0.15, 0.15  # the scale of the logistic blur, as a share of the box's half-width
 _MASS_LOGIT = -1.0
 
 
 def first_outputs(atoms: int) -> list[float]:
-    """(P,): about a standard normal law."""
-    logs = [math.log(value) for value in _SCALES], [math.log(value) for value in _BLURS]
-    return [0.0, 0.0, *_OFFSETS, *logs[0], *_LOGITS, *_SHAPES, *logs[1], *[_MASS_LOGIT] * atoms]
+    """Return the P initial outputs, whose continuous components are roughly standard normal."""
+    log_scales = [math.log(value) for value in _SCALES]
+    log_blurs = [math.log(value) for value in _BLURS]
+    atom_logits = [_MASS_LOGIT] * atoms
+    return [0.0, 0.0, *_OFFSETS, *log_scales, *_LOGITS, *_SHAPES, *log_blurs, *atom_logits]
 
 
 class ScalarLaw:
-    """N mixtures. `has_atom` (A, N) says which of the masses each of them can have."""
+    """A batch of N mixtures, each for one value.
+
+    Args:
+        outputs: (P, N). The network's outputs, in the order that the module's docstring gives.
+        has_atom: (A, N). Which of the A point masses each mixture can have.
+    """
 
     def __init__(self, outputs: Tensor, has_atom: Tensor) -> None:
         sizes = 1, 1, COMPONENTS, COMPONENTS, COMPONENTS, *KINDS[1:], len(has_atom)
@@ -50,22 +69,26 @@ class ScalarLaw:
         self._sharpness = (-log_blurs).clamp(-2, 7).exp()
         if len(has_atom):
             logits = torch.cat([logits, masses.masked_fill(~has_atom, -30)])
-        self._log_weights = logits - _log_sum(logits)
+        self._log_weights = logits - _log_sum_exp(logits)
         self._sides = outputs.new_tensor([[1.0], [-1.0]])
 
     def _scores(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each kind of component; those of the Fréchet laws follow Gumbel's."""
+        """Return the values (N,) standardised for the normal, the Fréchet and the box components.
+
+        Each result has a row for each component. The Fréchet scores are transformed to follow a
+        standard Gumbel distribution.
+        """
         normal, skewed, box = ((values - self._locations) * self._precisions).split(KINDS)
         reach = (1 + self._shapes * skewed * self._sides).clamp_min(1e-4)
         return normal, reach.log() / self._shapes, box
 
     @property
     def log_normal_share(self) -> Tensor:
-        """(N,): of the first normal law, among the components."""
-        return self._log_weights[0] - _log_sum(self._log_weights[:COMPONENTS])
+        """The log weight (N,) of the first normal component, among the continuous components."""
+        return self._log_weights[0] - _log_sum_exp(self._log_weights[:COMPONENTS])
 
     def log_density(self, values: Tensor) -> Tensor:
-        """(N,) for values (N,)."""
+        """Return the log density (N,) of the mixture's continuous part at the values (N,)."""
         normal, gumbel, box = self._scores(values)
         sharpness = self._sharpness
         height = (-torch.expm1(-2 * sharpness) / 2).log()
@@ -74,9 +97,10 @@ class ScalarLaw:
             -(-gumbel).clamp(-30, 8).exp() - (1 + self._shapes) * gumbel.clamp_min(-8),
             _log_sigmoid((box + 1) * sharpness) + _log_sigmoid((1 - box) * sharpness) + height,
         )
-        return _log_sum(torch.cat(terms) - self._log_scales + self._log_weights[:COMPONENTS])
+        return _log_sum_exp(torch.cat(terms) - self._log_scales + self._log_weights[:COMPONENTS])
 
     def _cdfs(self, values: Tensor) -> Tensor:
+        """Return each component's CDF (COMPONENTS, N) at the values, up to an additive constant."""
         normal, gumbel, box = self._scores(values)
         sharpness = self._sharpness
         reach = 1 + 16 / sharpness
@@ -87,7 +111,11 @@ class ScalarLaw:
         return torch.cat([*parts, (lower - upper) / (2 * sharpness)])
 
     def log_mass(self, low: Tensor, high: Tensor, log_density: Tensor) -> Tensor:
-        """(N,): of the cells between `low` and `high`, within which the density is as given."""
+        """Return the log probability (N,) of the cells from `low` (N,) to `high` (N,).
+
+        `log_density` (N,) is that at a point in each cell. It is used where the probability is too
+        small to resolve.
+        """
         shares = self._log_weights[:COMPONENTS].clamp_min(-30).exp()
         mass = (shares * (self._cdfs(high) - self._cdfs(low))).sum(0)
         narrow = log_density + (high - low).clamp(1e-30, 1).log()
@@ -95,11 +123,16 @@ class ScalarLaw:
         return mass.clamp_min(RESOLVED_MASS).log().where(mass > RESOLVED_MASS, narrow)
 
     def log_atom(self, which: Tensor) -> Tensor:
-        """(N,): the log mass of each one's atom of this number."""
+        """Return the log probability (N,) of one atom of each mixture, given their indices (N,)."""
         return self._log_weights[COMPONENTS:].gather(0, which[None])[0]
 
     def sample(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Values (N,); and the number of the atom that replaces each, or a negative one."""
+        """Draw once from each mixture.
+
+        Returns:
+            Continuous values (N,), and indices (N,) of atoms. Where the index is not negative, that
+                atom was drawn, and takes the place of the value.
+        """
         like = self._locations[0]
         pick, u, v = like.new_empty(3, len(like)).uniform_(1e-7, 1 - 1e-7, generator=generator)
         below = self._log_weights.exp().cumsum(0) < pick
@@ -117,7 +150,10 @@ def _log_sigmoid(z: Tensor) -> Tensor:
     return logsigmoid(z.clamp(-80, 30))
 
 
-def _log_sum(terms: Tensor) -> Tensor:
-    """Over the first axis. The clamp spares `exp` its slow underflow."""
+def _log_sum_exp(terms: Tensor) -> Tensor:
+    """Return the logsumexp over the first axis.
+
+    The clamp keeps `exp` from underflowing, which is slow.
+    """
     top = terms.detach().amax(0)
     return (terms - top).clamp_min(-30).exp().sum(0).log() + top

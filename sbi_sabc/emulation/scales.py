@@ -1,6 +1,6 @@
-"""Parameters and data on the scales that a small network learns best.
+"""Standardise parameters and data to the scales on which a small network learns best.
 
-Both are standardised on the *focus*: the rows that lie where the posterior is expected.
+The centres and spreads of both come from the focus: the rows where the posterior is expected.
 """
 
 import math
@@ -14,79 +14,116 @@ from torch.nn.functional import pad
 from sbi_sabc.statistics.ordering import ordered
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
-_CORE = 5.0  # standard units within which a scale is linear, so that normal noise stays normal
-_BEYOND = 1e4  # standard units: the far end of a cell that has none
+# Within this many standard units of the centre a scale is linear, so normal noise stays normal.
+_CORE = 5.0
+_BEYOND = 1e4  # in standard units, it stands for the infinite end of an open cell
 
-
-ATOM = 1e6  # both ends of the cell of a column's atom number j are this plus j
-_MOST_ATOMS = 3  # in a column
-_RECURRING = 5, 0.002  # times and share, beyond what rounding gives, that make a value an atom
+# An atom is a value that recurs exactly, and gets a point mass. It has no cell, so the cell's ends
+# carry its index instead: both are ATOM + j for atom j of a column.
+ATOM = 1e6
+_MOST_ATOMS = 3  # in one column
+# An atom occurs at least this often and in at least this share of the rows, which is more than
+# rounding would explain.
+_FEWEST_RECURRENCES, _LEAST_ATOM_SHARE = 5, 0.002
 
 
 def atom_numbers(ends: Tensor) -> Tensor:
-    """For the ends of cells: which atom each stands for, or a negative number."""
+    """Return the index of the atom that each end of a cell encodes, or −1 if it encodes none."""
     return (ends.detach() - ATOM).clamp_min(-1).long()
 
 
 def tamed(z: Tensor) -> Tensor:
-    """z itself within the core, and logarithmic beyond."""
+    """Return z with its tails compressed: unchanged within ±`_CORE`, and logarithmic beyond."""
     core = z.clamp(-_CORE, _CORE)
     return core + z.sign() * (z - core).abs().clamp_max(1e30).log1p()
 
 
 def untamed(z: Tensor) -> Tensor:
+    """Return the inverse of `tamed`."""
     core = z.clamp(-_CORE, _CORE)
     return core + z.sign() * (z - core).abs().expm1()
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Whitened conditions. A column with a finite `edge` goes in as log |value − edge|."""
+    """The map from θ in free coordinates to the whitened inputs of a network.
 
-    discrete: Tensor  # (f,)
-    edge: Tensor  # (f,)
-    centre: Tensor  # (f,)
-    whitening: Tensor  # (f, f)
+    Attributes:
+        discrete: (f,). Which coordinates are rounded down to integers first.
+        edge: (f,). A coordinate with a finite edge is replaced by log |value − edge|.
+        centre: (f,). The centre after these two steps.
+        whitening: (f, f). The matrix that whitens the centred values.
+    """
+
+    discrete: Tensor
+    edge: Tensor
+    centre: Tensor
+    whitening: Tensor
 
     @classmethod
     def fit(cls, focus: Tensor, bounds: Tensor, discrete: Tensor) -> "Inputs":
-        """For free coordinates (n, f) within `bounds` (2, f)."""
+        """Return the map that whitens the θ of the focus.
+
+        A continuous coordinate is put on a log scale if it is bounded on one side only, or if its
+        lower bound is positive and its values are strongly skewed to the right.
+
+        Args:
+            focus: (n, f). θ in free coordinates.
+            bounds: (2, f). The lower and upper bounds of the coordinates, which may be infinite.
+            discrete: (f,). Which coordinates stand for integers.
+        """
         (low, high), discrete = bounds.to(focus.device), discrete.to(focus.device)
         focus = some(focus).double()
         spans_decades = (low > 0) & (focus.mean(0) > 1.5 * focus.median(0).values)
         logarithmic = ((low.isfinite() != high.isfinite()) | spans_decades) & ~discrete
         edge = low.where(low.isfinite(), high).where(~spans_decades, 0)
         edge = edge.where(logarithmic, torch.inf)
-        values = _unfolded(focus, discrete, edge)
+        values = _transformed_inputs(focus, discrete, edge)
         centre, spread = centre_and_spread(values)
         spread = spread.maximum(0.5 * discrete).maximum(1e-12 * centre.abs()).clamp_min(1e-100)
         z = (values - centre) / spread
         z = z[(z.abs() < _CORE).all(1)]
-        # The ridge keeps few rows from finding directions that seem to have no width.
+        # With few rows, some directions would seem to have no variance. The ridge prevents that.
         covariance, ridge = z.T @ z / max(1, len(z)), 1e-4 + (z.shape[1] / max(1, len(z))) ** 2
         variances, axes = torch.linalg.eigh(covariance)
         scales = (variances + ridge + discrete.any() * 0.1).rsqrt()
         return cls(discrete, edge, centre, (axes * scales) @ axes.T / spread[:, None])
 
     def __call__(self, free: Tensor) -> Tensor:
-        """(n, f) in float32, on the device of the fit."""
-        values = _unfolded(free.to(self.centre), self.discrete, self.edge)
+        """Return the inputs (n, f) for θ (n, f), in float32 and on the device of the fit."""
+        values = _transformed_inputs(free.to(self.centre), self.discrete, self.edge)
         return tamed((values - self.centre) @ self.whitening).float()
 
 
-def _unfolded(free: Tensor, discrete: Tensor, edge: Tensor) -> Tensor:
+def _transformed_inputs(free: Tensor, discrete: Tensor, edge: Tensor) -> Tensor:
+    """Return θ (n, f) with discrete coordinates rounded down, and logs where `edge` is finite."""
     values = free.floor().where(discrete, free)
     return (values - edge).abs().clamp_min(1e-300).log().where(edge.isfinite(), values)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Standardised data: counts as square roots, other positive columns as logarithms.
+    """The map from D columns of data to standard units.
 
-    A value on a lattice stands for a cell of width `step`. A value at `floor` or `ceiling` stands
-    for everything beyond it too, which covers zero counts, binary columns and clipped output.
-    A value among the `atoms` (A, D), which are padded with NaN, has a mass of its own instead, and
-    no part in the scale. Every other field is (D,).
+    Counts, and other columns whose lowest value is zero, are replaced by their square roots.
+    Positive continuous columns are replaced by their logarithms. Each column is then centred and
+    scaled, and its tails are compressed by `tamed`.
+
+    Some values have a probability and not a density. A value on a lattice stands for a *cell*, the
+    interval of width `step` around it. The cell of a value at `floor` or `ceiling` includes
+    everything beyond it, which covers zero counts, binary columns and clipped output. An *atom* has
+    a point mass instead of a cell, and is ignored when the scale is fitted.
+
+    Attributes:
+        root: (D,). Which columns are replaced by their square roots.
+        logarithm: (D,). Which columns are replaced by their logarithms.
+        step: (D,). The spacing of the lattice, or zero for a continuous column.
+        floor: (D,). The lowest value if that recurs, or else −∞.
+        ceiling: (D,). The highest value if that recurs, or else ∞.
+        centre: (D,). The centre, after the root or logarithm.
+        spread: (D,). The spread, after the root or logarithm.
+        origin: (D,). A point of the lattice.
+        atoms: (A, D). Each column's atoms, padded with NaN. Only `by_channel` looks for them.
     """
 
     root: Tensor
@@ -96,28 +133,35 @@ class Columns:
     ceiling: Tensor
     centre: Tensor
     spread: Tensor
-    origin: Tensor | None = None  # a point of the lattice
+    origin: Tensor | None = None
     atoms: Tensor | None = None
 
     @classmethod
     def fit(cls, values: Tensor, focus: Tensor, observed: Tensor) -> "Columns":
-        """From all rows (n, D), those in focus, and the `observed` ones, which may be none."""
+        """Return a scale for each column, without atoms.
+
+        Args:
+            values: (n, D). All simulated values. They show the columns' ranges and lattices.
+            focus: (m, D). The values of the focus. They set the centres and spreads.
+            observed: (T, D). The observed values, which the ranges must include. T may be zero.
+        """
         lowest = torch.cat([values.amin(0, keepdim=True), observed.to(values)]).amin(0).double()
         highest = torch.cat([values.amax(0, keepdim=True), observed.to(values)]).amax(0).double()
-        rising = ordered(torch.cat([some(values), some(focus)])).double()
-        gaps = rising.diff(dim=0)
+        ascending = ordered(torch.cat([some(values), some(focus)])).double()
+        gaps = ascending.diff(dim=0)
         step = gaps.where(gaps > 0, torch.inf).amin(0).nan_to_num(posinf=1.0)
-        whole = (rising == rising.round()).all(0) & (
-            ordered(rising.abs())[(len(rising) - 1) // 2] < 2**16
+        whole = (ascending == ascending.round()).all(0) & (
+            ordered(ascending.abs())[(len(ascending) - 1) // 2] < 2**16
         )
         on_lattice = ((gaps / step - (gaps / step).round()).abs() < 0.01).all(0)
         on_lattice &= (gaps == 0).double().mean(0) > 0.75  # a row may be in both samples
         step = step.where(whole | on_lattice, 0)
-        floor = lowest.where((rising == lowest).sum(0) > 2, -torch.inf)
-        ceiling = highest.where((rising == highest).sum(0) > 2, torch.inf)
+        floor = lowest.where((ascending == lowest).sum(0) > 2, -torch.inf)
+        ceiling = highest.where((ascending == highest).sum(0) > 2, torch.inf)
         root, logarithm = (lowest >= 0) & ((lowest == 0) | whole), (lowest > 0) & (step == 0)
         root &= ~logarithm
-        centre, spread = centre_and_spread(_bent(some(focus).double(), root, logarithm))
+        centre, spread = centre_and_spread(_transformed(some(focus).double(), root, logarithm))
+        # The spread is at least half the width of a cell at the centre.
         cell = (step / 2).where(~root, (centre.square() + step / 2).sqrt() - centre)
         spread = spread.maximum(cell).maximum(1e-12 * centre.abs())
         return cls(
@@ -128,7 +172,10 @@ class Columns:
     def by_channel(
         cls, values: Tensor, focus: Tensor, observed: Tensor, channels: Tensor
     ) -> "Columns":
-        """The same with atoms, and with one scale for each of the `channels` (D,)."""
+        """Return scales with atoms, in which all columns of a channel share one scale.
+
+        `channels` (D,) gives each column's channel. The other arguments are those of `fit`.
+        """
         has_lone_columns = not (channels.bincount() > 1).all()
         each = cls.fit(values, focus, observed) if has_lone_columns else None
         fits = []
@@ -143,7 +190,11 @@ class Columns:
         return replace(joined, atoms=joined.atoms[used])[channels.to(values.device)]
 
     def _with_atoms(self, values: Tensor, focus: Tensor, observed: Tensor) -> "Columns":
-        """For the one column (n, 1) that this was fitted to."""
+        """Return the scale of a single column with its atoms, refitted to the other values.
+
+        The arguments are those that this scale was fitted to, each of shape (n, 1). A continuous
+        column loses its floor and ceiling, since atoms can take their place.
+        """
         plain, atoms = self, _recurring(some(values[:, 0], 8_001).double(), bool(self.step > 0))
         if len(atoms):
             values, focus, observed = (
@@ -151,8 +202,8 @@ class Columns:
             )
             plain = Columns.fit(values, focus if len(focus) > 10 else values, observed)
         if not plain.step > 0:
-            never = torch.full_like(plain.floor, torch.inf)
-            plain = replace(plain, floor=-never, ceiling=never)
+            infinity = torch.full_like(plain.floor, torch.inf)
+            plain = replace(plain, floor=-infinity, ceiling=infinity)
         return replace(
             plain, atoms=pad(atoms, (0, _MOST_ATOMS - len(atoms)), value=torch.nan)[:, None]
         )
@@ -163,31 +214,41 @@ class Columns:
 
     @property
     def has_atom(self) -> Tensor:
-        """(A, D)"""
+        """A mask (A, D) of the entries of `atoms` that are not padding."""
         return self.root[None][:0] if self.atoms is None else self.atoms.isfinite()
 
     @cached_property
     def has_cells(self) -> bool:
+        """Whether any column has a lattice, a floor, a ceiling or an atom."""
         ends = self.floor.isfinite() | self.ceiling.isfinite()
         return bool(((self.step > 0) | ends | self.has_atom.any(0)).any())
 
     def _atom_numbers(self, values: Tensor) -> Tensor:
-        """Like the values (..., D): which atom each is, or −1."""
+        """Return for each of the values (..., D) the index of the atom that it equals, or −1."""
         numbers = torch.full_like(values, -1)
         for j in range(len(self.has_atom)):
             numbers = numbers.masked_fill(values == self.atoms[j], j)  # type: ignore[index]
         return numbers
 
     def standard(self, values: Tensor) -> Tensor:
-        """Values (..., D) in standard units. An atom may be a code, so it stays near the others."""
-        z = tamed((_bent(values, self.root, self.logarithm) - self.centre) / self.spread).float()
+        """Return the values (..., D) in standard units, in float32.
+
+        An atom may be a code far from the other values, so it is clamped to ±3.
+        """
+        z = tamed(
+            (_transformed(values, self.root, self.logarithm) - self.centre) / self.spread
+        ).float()
         return z.clamp(-3, 3).where(self._atom_numbers(values) >= 0, z) if len(self.has_atom) else z
 
     def inverse(self, standard: Tensor, atoms: Tensor | None = None) -> Tensor:
-        """Standard values (..., D) as data, in float64; or the `atoms` of these numbers."""
-        bent = untamed(standard.double().clamp(-40, 40)) * self.spread + self.centre
-        values = (bent.sign() * bent.square()).where(self.root, bent)
-        values = bent.clamp_max(80).exp().where(self.logarithm, values)
+        """Return standardised values (..., D) in the data's units, in float64.
+
+        They are rounded to their lattice, and clamped between floor and ceiling. Where `atoms`
+        (..., D) holds the index of one of the column's atoms, that atom is returned instead.
+        """
+        transformed = untamed(standard.double().clamp(-40, 40)) * self.spread + self.centre
+        values = (transformed.sign() * transformed.square()).where(self.root, transformed)
+        values = transformed.clamp_max(80).exp().where(self.logarithm, values)
         origin, step = 0 if self.origin is None else self.origin, self.step
         values = (origin + ((values - origin) / step).round() * step).where(step > 0, values)
         values = values.clamp_min(0).where(self.root, values).clamp(self.floor, self.ceiling)
@@ -196,22 +257,31 @@ class Columns:
         return values
 
     def has_density(self, values: Tensor) -> Tensor:
-        """Like the values (..., D): whether each has a density, and not a mass."""
+        """Return a mask (..., D) of the values that have a density, and not a probability."""
         values = values.to(self.centre)
         is_inside = (values > self.floor) & (values < self.ceiling)
         return (self.step == 0) & is_inside & (self._atom_numbers(values) < 0)
 
     def log_slope(self, values: Tensor) -> Tensor:
-        """(...,): turns a law's log density, which lacks √(2π), into one of the values."""
+        """Return the term (...,) that converts a log density from standard units to the data's.
+
+        It is the log Jacobian of `standard` at the values (..., D), to which only the values with a
+        density contribute. It also includes the −log √(2π) for each column that the networks'
+        densities omit.
+        """
         values = values.to(self.centre)
-        bent = _bent(values, self.root, self.logarithm)
-        beyond = (((bent - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
-        stretch = (2 * bent).where(self.root, values.where(self.logarithm, 1))
-        slopes = (stretch * self.spread * (1 + beyond)).where(self.has_density(values), 1)
-        return -(slopes.clamp_min(1e-300) * math.tau**0.5).log().sum(-1)
+        transformed = _transformed(values, self.root, self.logarithm)
+        beyond = (((transformed - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
+        stretch = (2 * transformed).where(self.root, values.where(self.logarithm, 1))
+        derivatives = (stretch * self.spread * (1 + beyond)).where(self.has_density(values), 1)
+        return -(derivatives.clamp_min(1e-300) * math.tau**0.5).log().sum(-1)
 
     def __call__(self, values: Tensor) -> Tensor:
-        """(..., D) to (..., 1, D); with cells to (..., 3, D): the value and its cell's ends."""
+        """Return the values (..., D) in the standardised form that the networks take.
+
+        That is (..., 1, D) if no column has cells. Otherwise it is (..., 3, D): the value, and the
+        lower and upper end of its cell.
+        """
         values = values.to(self.centre)
         if not self.has_cells:
             return self.standard(values)[..., None, :]
@@ -228,23 +298,25 @@ def _fields(columns: Columns) -> list:
 
 
 def has_inner_atoms(values: Tensor) -> bool:
-    """Whether a continuous column of the values (n, D) has a mass between its ends."""
+    """Return whether a continuous column of the values (n, D) has an atom inside its range."""
     is_continuous = Columns.fit(values, values, values[:0]).step == 0
     for column in values[:, is_continuous].T.double():
         atoms = _recurring(column, is_lattice=False)
-        is_rare = len(column.unique()) > len(column) / 10  # or it is some other kind of lattice
-        if is_rare and ((atoms > column.min()) & (atoms < column.max())).any():
+        # A column with few distinct values is discrete, even if they are not evenly spaced.
+        has_many_values = len(column.unique()) > len(column) / 10
+        if has_many_values and ((atoms > column.min()) & (atoms < column.max())).any():
             return True
     return False
 
 
 def _recurring(values: Tensor, is_lattice: bool) -> Tensor:
-    """The atoms among the values (n,), the commonest first.
+    """Return the atoms among the values (n,), the commonest first.
 
-    On a lattice all values recur, and only a code far from all the others is an atom.
+    On a lattice all values recur. There only the lowest or the highest can be an atom, and only if
+    it lies far from all the others, as a code does.
     """
     distinct, counts = values.unique(return_counts=True)
-    is_atom = counts >= max(_RECURRING[0], _RECURRING[1] * len(values))
+    is_atom = counts >= max(_FEWEST_RECURRENCES, _LEAST_ATOM_SHARE * len(values))
     if len(distinct) < 4:
         return distinct[:0]
     if is_lattice:
@@ -255,7 +327,8 @@ def _recurring(values: Tensor, is_lattice: bool) -> Tensor:
     return distinct[is_atom][counts[is_atom].argsort(descending=True)[:_MOST_ATOMS]]
 
 
-def _bent(values: Tensor, root: Tensor, logarithm: Tensor) -> Tensor:
+def _transformed(values: Tensor, root: Tensor, logarithm: Tensor) -> Tensor:
+    """Return the values (..., D) with square roots and logarithms in the marked columns (D,)."""
     if root.any():
         values = (values.sign() * values.abs().sqrt()).where(root, values)
     return values.clamp_min(1e-300).log().where(logarithm, values) if logarithm.any() else values

@@ -1,4 +1,4 @@
-"""One step of a training, in torch for any device. `compiled.steps` is its twin."""
+"""One training step in torch, on any device. `compiled.steps` does the same with Numba."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -10,16 +10,22 @@ from torch import Tensor, nn
 
 from sbi_sabc.emulation.optimiser import Pace, Soap
 
-LARGEST_ENTRY = 1e6  # of a gradient, so that its square stays finite
-LARGEST_NORM = 2.0  # times the usual one
-NORM_MEMORY = 0.9
+LARGEST_ENTRY = 1e6  # a gradient's entries are clamped to this, so that their squares stay finite
+LARGEST_NORM = 2.0  # a clipped gradient's norm is at most this many times the running mean norm
+NORM_MEMORY = 0.9  # the factor by which that running mean decays at each step
 
 
 class Trainable(Protocol):
-    """M members, whose weights are stacks of matrices."""
+    """What `training.train` needs of an ensemble of M members, whose weights are stacked matrices.
+
+    Attributes:
+        rate: The peak learning rate.
+        clips: Whether a gradient that is far larger than usual is scaled down.
+        history: The losses and times of the training, by name.
+    """
 
     rate: float
-    clips: bool  # whether a gradient far larger than usual is scaled down
+    clips: bool
     history: defaultdict[str, list[float]]
 
     @property
@@ -28,59 +34,82 @@ class Trainable(Protocol):
     def parameters(self) -> Iterator[nn.Parameter]: ...
 
     def member_weights(self, m: int) -> list[Tensor]:
-        """Views of one member's matrices, for each of the `parameters`."""
+        """Return member m's share of each of the `parameters`, without copying it."""
 
     def decaying(self) -> list[int]:
-        """For each of those, how many first columns the weight decay acts on."""
+        """Return for each of the `parameters` how many leading columns get weight decay."""
 
     def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
-        """The rows in a batch, and how many of their `trials` are taken."""
+        """Return the number of rows in a batch, and how many of each row's `trials` are used."""
 
     def decay(self, rows: float) -> float:
-        """The weight decay for so many rows."""
+        """Return the weight decay for a training set of this effective size."""
 
     def before_training(self, weights: list[Tensor]) -> None:
-        """Change a member's weights so that a training's first errors do not throw it."""
+        """Adjust one member's weights in place, so that large early errors do not derail it."""
 
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
-        """(M, n, T) for each member's own inputs (M, n, f) and values (M, n, T, 1 or 3, D)."""
+        """Return the log likelihoods (M, n, T) of each member's own batch.
+
+        Args:
+            inputs: (M, n, f). The standardised θ.
+            values: (M, n, T, 1 or 3, D). The standardised data, as in `training.Dataset`.
+            step: The number of the training step, which selects the window of a long sequence.
+        """
 
     def twin(self, inputs: Tensor) -> ModuleType | None:
-        """The module of its compiled kernel, if that can take these inputs."""
+        """Return the module with the model's compiled kernel, or None if torch is to be used."""
 
 
 class Batches(NamedTuple):
-    """Rows to pick from, as tensors or as arrays. A step sees a window of their trials."""
+    """The rows from which batches are drawn, as tensors or as NumPy arrays.
 
-    inputs: Any  # (n, f)
-    values: Any  # (n, T, 1 or 3, D)
-    signs: Any  # (n, T): each trial's factor in the loss of its row
+    Attributes:
+        inputs: (n, f). The standardised θ.
+        values: (n, T, 1 or 3, D). The standardised data, as in `training.Dataset`.
+        signs: (n, T). The factor of each trial's log likelihood in the loss of its row: −1 /
+            `taken`, or zero if the trial is absent.
+        taken: The number of consecutive trials that one step uses.
+    """
+
+    inputs: Any
+    values: Any
+    signs: Any
     taken: int
 
     def trials(self, step: int | None) -> slice:
+        """Return the window of trials that this step uses. It moves on from step to step."""
         first = (step or 0) * self.taken % (self.values.shape[1] - self.taken + 1)
         return slice(first, first + self.taken)
 
     def losses(self, log_probs: Tensor, rows: Tensor, step: int) -> Tensor:
-        """(M, n) for the log probabilities (M, n, taken) of the rows (M, n)."""
+        """Return the losses (M, n) of the `rows` (M, n), given their `log_probs` (M, n, taken)."""
         return (log_probs * self.signs[rows, self.trials(step)]).sum(2)
 
 
 class Steps(Protocol):
-    """The steps of M of a model's members, each on its own rows (M, n)."""
+    """Takes the gradient steps of M of a model's members, each on rows of its own.
+
+    Attributes:
+        members: The indices of these members in the model.
+        weights: The current weights of each of them.
+    """
 
     members: range
-    weights: list[list[Tensor]]  # of each, as they stand
+    weights: list[list[Tensor]]
 
     def losses(self, rows: Tensor) -> Tensor:
-        """(M, n)"""
+        """Return each member's losses (M, n) on its rows, given their indices (M, n)."""
 
     def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], float]:
-        """Learn from the rows. The result reads their mean loss, for which a device must wait."""
+        """Take one step on the rows (M, n), and return a function that gives their mean loss.
+
+        The loss is read only on demand, because reading it has to wait for the device.
+        """
 
 
 class TorchSteps:
-    """Of all members at once, by automatic differentiation."""
+    """The `Steps` of all members at once, with gradients by automatic differentiation."""
 
     def __init__(self, model: Trainable, batches: Batches) -> None:
         self._model, self._batches, self.members = model, batches, range(model.members)
@@ -98,7 +127,7 @@ class TorchSteps:
         return batches.losses(self._model.log_probs(inputs, values, step), rows, step)
 
     def gradients(self, rows: Tensor, step: int) -> tuple[Tensor, list[Tensor]]:
-        """Each member's mean loss, and its gradients in the stacks that are not empty."""
+        """Return each member's mean loss (M,), and the gradient of each non-empty weight stack."""
         stacks = [optimiser.weights.requires_grad_() for optimiser in self._optimisers]
         with torch.enable_grad():
             loss = self.losses(rows, step).mean(1)
@@ -118,7 +147,10 @@ class TorchSteps:
         return lambda: float(loss.mean())
 
     def _clip(self, gradients: list[Tensor]) -> None:
-        """Scale down in place the gradients of a member that has met a wild row."""
+        """Scale down, in place, the gradients of each member whose norm is far above its usual one.
+
+        That happens when a batch holds an outlier.
+        """
         norms = torch.stack([g.flatten(1).norm(dim=1) for g in gradients]).norm(dim=0)
         norms = norms.clamp_min(1e-12)
         usual = norms if self._usual_norms is None else self._usual_norms

@@ -1,4 +1,4 @@
-"""The ways in which an emulator can look at a simulation."""
+"""The views: the forms in which an emulator can see a simulation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,13 +13,21 @@ from sbi_sabc.statistics.structure import Structure
 
 
 class MaskedValues(NamedTuple):
-    """Values (n, T, D) that are independent given θ, along T and of every other part."""
+    """One part of a view of n simulations.
+
+    Given θ, its T items are modelled as independent of each other and of every other part.
+
+    Attributes:
+        values: (n, T, D). T items of D columns each.
+        present: (n, T). Which items each simulation has.
+    """
 
     values: Tensor
-    present: Tensor  # (n, T)
+    present: Tensor
 
     @classmethod
     def single(cls, columns: Tensor) -> "MaskedValues":
+        """Return the columns (n, D) as a part in which each simulation has exactly one item."""
         return cls(columns[:, None], torch.ones_like(columns[:, :1], dtype=torch.bool))
 
 
@@ -30,33 +38,42 @@ class View(ABC):
 
     @abstractmethod
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
-        """For data (n, ...) and their offsets (n, k)."""
+        """Return the parts, given the data (n, ...) and their statistics (n, k) as `offsets`."""
 
     def covers(self, data: Tensor) -> bool:
-        """Whether the parts hold every number of data like these."""
+        """Return whether the parts hold every value of simulations shaped like `data` (n, ...)."""
         return True
 
     def loses(self, data: Tensor) -> bool:
-        """Whether what they leave out may tell about θ."""
+        """Return whether the view summarises such data, and so may lose information about θ."""
         return False
 
     def places(self, size: int) -> Tensor | None:
-        """(T, D): where the values of the first part stand among the `size` numbers of a
-        simulation; None if they are not numbers of it."""
+        """Return the indices (T, D) of the first part's values in a flattened simulation.
+
+        `size` is the number of values in a simulation. Return None if the part's values have no
+        fixed places in it, as with averages or statistics.
+        """
         return None
 
 
 @dataclass(frozen=True)
 class ColumnView(View):
-    """The columns that are `used`, all at once.
+    """The data as one vector of columns. Neighbours in a large series or image are averaged.
 
-    Where observed trials lack some values, each pattern of values is a part of its own, and the
-    simulations are shared out among the patterns as the trials are.
+    If observed trials have missing values, each pattern of missing values is a part of its own. The
+    simulations are then divided among the patterns in the same proportions as the trials.
+
+    Attributes:
+        structure: The layout of one simulation.
+        used: (D,). Which columns are modelled.
+        patterns: (T, D). Which columns each observed trial has. One row is enough if no value is
+            missing.
     """
 
     structure: Structure
-    used: Tensor  # (D,)
-    patterns: Tensor  # (T, D): which columns each observed trial has; one row if all have all
+    used: Tensor
+    patterns: Tensor
 
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         columns = coarse(self.structure, data)
@@ -87,11 +104,17 @@ class ColumnView(View):
 
 @dataclass(frozen=True)
 class ItemView(View):
-    """The items of a sample or a list one by one, and the list's length if that tells of θ."""
+    """The items of a sample or a list, as independent draws from one distribution.
+
+    Attributes:
+        structure: The layout of one simulation.
+        counts: Whether the number of items is modelled too, as a second part.
+        kept: A mask of the items of a sample that are modelled, or None if none is left out.
+    """
 
     structure: Structure
     counts: bool
-    kept: Tensor | None = None  # the items of a sample, if some are left out
+    kept: Tensor | None = None
 
     def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
         items = self._items(data)
@@ -120,7 +143,13 @@ class ItemView(View):
 
 @dataclass(frozen=True)
 class SeriesView(View):
-    """All values of a series, in the `order` (D,) of their steps."""
+    """The values of a series as one sequence, for an autoregressive emulator.
+
+    Attributes:
+        structure: The layout of one simulation.
+        order: (D,). The indices of the values in a flattened simulation, in the order of time.
+        sequence: The channel and the time step of each of these values.
+    """
 
     structure: Structure
     order: Tensor
@@ -141,7 +170,7 @@ class SeriesView(View):
 
 @dataclass(frozen=True)
 class StatisticView(View):
-    """The learned statistics."""
+    """The learned summary statistics in the place of the data."""
 
     structure: Structure
 
