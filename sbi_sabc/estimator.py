@@ -1,4 +1,4 @@
-"""What `SABC.train` returns: the statistics, with the interface of sbi's estimators."""
+"""What `SABC.train` returns: the summary statistics, with the interface of sbi's estimators."""
 
 import copy
 from typing import Any
@@ -14,7 +14,9 @@ from sbi_sabc.storage.version_2 import Upgrade
 
 
 class Estimator(nn.Module):
-    """Called on data, it gives their statistics. Its density rests on the appended rows alone.
+    """A module that maps data to their summary statistics, and also estimates the posterior.
+
+    Its `sample` and `log_prob` rest on the appended simulations alone, and never call a simulator.
 
     Attributes:
         embedding_net: The module that gives the statistics.
@@ -30,14 +32,21 @@ class Estimator(nn.Module):
 
     @staticmethod
     def of(emulations: EmulatorCache) -> "Estimator":
-        """With a copy of the statistics that were learned or given, if they are a module."""
+        """Return the estimator of these emulators.
+
+        It holds a copy of the statistics that were learned or given, if they are a module.
+        Otherwise it is a `PlainEstimator`.
+        """
         module = emulations.network or emulations.setup.settings.statistics
         if isinstance(module, nn.Module):
             return Estimator(copy.deepcopy(module), emulations)
         return PlainEstimator(nn.Identity(), emulations)
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the statistics' weights as they are now: NPE may have trained them further."""
+        """Return the state to pickle, with the summary network's weights as they are now.
+
+        They may have changed, since NPE can train the network further as its embedding net.
+        """
         saved = SavedEstimator(self._emulations.saved(), dict(self.embedding_net.state_dict()))
         return {"file": files.pack(saved, "estimator")}
 
@@ -48,21 +57,27 @@ class Estimator(nn.Module):
         self.embedding_net.load_state_dict(saved.weights, strict=False)
 
     def __deepcopy__(self, memo: dict) -> "Estimator":
-        """sbi copies networks freely. The emulators never change, so copies share them."""
-        twin = memo[id(self)] = type(self).__new__(type(self))
+        """Return a copy that shares the emulators.
+
+        sbi copies networks freely, and the emulators never change.
+        """
+        duplicate = memo[id(self)] = type(self).__new__(type(self))
         memo[id(self._emulations)] = self._emulations
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the summary statistics of a batch of data."""
         return self.embedding_net(x)
 
     @property
     def input_shape(self) -> torch.Size:
+        """The shape of one θ."""
         return torch.Size([self._emulations.setup.prior.space.num_parameters])
 
     @property
     def condition_shape(self) -> torch.Size:
+        """The shape of one x."""
         convention = self._emulations.convention()
         if convention is None:
             raise ValueError("The shape of x is not known before simulations are appended.")
@@ -72,12 +87,17 @@ class Estimator(nn.Module):
         return SABCPosterior(self._emulations, False)
 
     def sample(self, sample_shape: Any, condition: Tensor, **options: Any) -> Tensor:
-        """Draws (*sample_shape, B, d) for the observations `condition` (B, ...)."""
+        """Return draws of θ (*sample_shape, B, d) for the observations `condition` (B, ...)."""
         condition = condition.reshape(-1, *self.condition_shape)
         return self._posterior().sample_batched(sample_shape, condition, **options)
 
     def log_prob(self, input: Tensor, condition: Tensor) -> Tensor:
-        """(S, B) for θ (S, B, d) or (B, d), and B observations or one for all."""
+        """Return the log posterior density (S, B). S is one if θ has no sample axis.
+
+        Args:
+            input: θ, of shape (S, B, d) or (B, d).
+            condition: B observations, or one that serves for all θ.
+        """
         condition = condition.reshape(-1, *self.condition_shape)
         theta = input.reshape(-1, *input.shape[-2:]) if input.ndim > 1 else input[None, None]
         track = torch.is_grad_enabled() and input.requires_grad
@@ -90,10 +110,14 @@ class Estimator(nn.Module):
         return self._posterior().log_prob_batched(theta, condition, track_gradients=track)
 
     def loss(self, input: Tensor, condition: Tensor) -> Tensor:
-        """(B,): minus the log density of each θ given its own x. It has no gradient to train by."""
+        """Return minus the log density (B,) of each θ (B, d) given its own x.
+
+        It has no gradient with respect to any weights, so it cannot be used for training.
+        """
         return -self.log_prob(input[None], condition)[0]
 
     def __getattr__(self, name: str) -> Any:
+        """Look up on the embedding net any public attribute that the estimator lacks."""
         try:
             return super().__getattr__(name)
         except AttributeError:

@@ -1,4 +1,4 @@
-"""Refusing at once what cannot fit in memory."""
+"""Checks that refuse work at once if it cannot fit in memory."""
 
 import sys
 from pathlib import Path
@@ -8,11 +8,19 @@ import torch
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _BYTES_FOR_A_NUMBER = 16  # of a sample, while its parts are joined
+_SMALLEST_CHECKED = 2**28  # bytes; less is assumed to fit
 
 
 def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
-    """Raise a MemoryError if `size` bytes are not free on the device."""
-    if size < 2**28:
+    """Raise a MemoryError if `size` bytes are not free on the device.
+
+    Args:
+        size: The bytes that are needed.
+        what: What needs them, as the subject of the error's first sentence.
+        remedy: A sentence that tells the user what to change.
+        device: The device whose memory is needed.
+    """
+    if size < _SMALLEST_CHECKED:
         return
     free = _free_on_host() if device == "cpu" else torch.cuda.mem_get_info(device)[0]
     if size > free:
@@ -23,12 +31,13 @@ def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
 
 
 def require_samples(count: int, parameters: int) -> None:
+    """Raise a MemoryError if `count` samples of so many parameters would not fit."""
     size = _BYTES_FOR_A_NUMBER * count * parameters
     require(size, f"{count:,} samples", "Draw fewer at a time.")
 
 
 def _free_on_host() -> int:
-    """The least that the machine, the container and the process's own limit leave."""
+    """Return the free bytes: the least that the machine, container and process limits leave."""
     used, free = psutil.Process().memory_info(), psutil.virtual_memory().available
     if sys.platform == "linux":
         limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]

@@ -1,4 +1,4 @@
-"""Calls that do not inherit the caller's torch modes."""
+"""A decorator that shields a call from the caller's autocast and inference mode."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +12,11 @@ T = TypeVar("T")
 
 
 def in_plain_modes(function: Callable[P, T]) -> Callable[P, T]:
-    """Without autocast, which would round the emulators' arithmetic, and without inference mode,
-    whose tensors could never again be differentiated. Gradients stay on or off."""
+    """Return `function`, wrapped so that it runs without autocast and without inference mode.
+
+    Autocast would round the emulators' arithmetic, and tensors made in inference mode could never
+    be differentiated later. Gradients stay on or off, as the caller has them.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -14,7 +14,7 @@ class SABCWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn from the first frame that is neither ours nor sbi's."""
+    """Issue an `SABCWarning` that points at the first caller outside this package and sbi."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
         module = frame.f_globals.get("__name__", "")
@@ -29,6 +29,6 @@ def warn(message: str) -> None:
 
 @contextmanager
 def ignoring_warnings() -> Iterator[None]:
-    """For callers that report `result.warnings` in their own way."""
+    """Silence this package's warnings, for callers that report `result.warnings` themselves."""
     with warnings.catch_warnings(action="ignore", category=SABCWarning):
         yield

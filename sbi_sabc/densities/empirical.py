@@ -1,4 +1,4 @@
-"""The prior of a script that names none: the density of the θ that it appended."""
+"""The prior of a script that gives none: a density fitted to the θ that it appended."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +22,11 @@ from sbi_sabc.priors.prior import Prior, needs_double
 from sbi_sabc.priors.space import Block
 from sbi_sabc.statistics.ordering import ranks
 
-_UNLIKE = 1e-3  # the p-value below which a column is not taken to be uniform
-_NEAR_ZERO = 3.0  # sds, within which a normal law would have shown a negative value
+_UNIFORM_P_VALUE = 1e-3  # the p-value below which a column is not taken to be uniform
+# If the mean of positive values is within so many sds of zero, a normal distribution would have
+# given a negative one. So the column is taken to be positive.
+_NEAR_ZERO = 3.0
+_INDEPENDENT_Z = 4.5  # standard errors within which a rank correlation counts as zero
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,15 @@ class FittedPrior:
 
 
 def empirical_prior(theta: Tensor) -> Any:
-    """A box if θ (n, d), or their logarithms, fill one evenly; and else a fitted density, which is
-    bounded in even columns and positive in those that crowd against zero."""
+    """Return a prior that could have given the draws θ (n, d).
+
+    If the columns are independent, and each is uniform or log-uniform, the prior says just that.
+    Otherwise it is a fitted density. That is bounded in the uniform and log-uniform columns, and
+    positive in those that crowd against zero.
+
+    Raises:
+        ValueError: If a column does not vary.
+    """
     theta = theta.unique(dim=0) if (theta % 1).any() else theta
     theta = theta if needs_double(theta) else theta.float()
     if not (theta.amax(0) > theta.amin(0)).all():
@@ -56,22 +66,21 @@ def empirical_prior(theta: Tensor) -> Any:
             "Without a prior, every column of the appended theta must vary. Give a prior."
         )
     parts = [_marginal(column) for column in theta.T]
-    links = (
-        torch.atleast_2d(ranks(theta).T.corrcoef()) - torch.eye(len(parts), device="cpu")
-    ).abs()
-    is_even = all(isinstance(getattr(part, "base_dist", part), Uniform) for part in parts)
-    if is_even and links.max() * len(theta) ** 0.5 < 4.5:
+    correlations = torch.atleast_2d(ranks(theta).T.corrcoef())
+    off_diagonal = (correlations - torch.eye(len(parts), device="cpu")).abs()
+    is_uniform = all(isinstance(getattr(part, "base_dist", part), Uniform) for part in parts)
+    if is_uniform and off_diagonal.max() * len(theta) ** 0.5 < _INDEPENDENT_Z:
         if not all(isinstance(part, Uniform) for part in parts):
             return parts
         low, high = (torch.stack([vars(part)[end] for part in parts]) for end in ("low", "high"))
         return Independent(Uniform(low, high), 1)
-    generator, outline = torch.Generator().manual_seed(0), Prior(parts)
-    free = outline.space.to_free(theta.double())
-    return FittedPrior(Approximation.fit(outline, Sample.of(free, generator), generator))
+    generator, marginals = torch.Generator().manual_seed(0), Prior(parts)
+    free = marginals.space.to_free(theta.double())
+    return FittedPrior(Approximation.fit(marginals, Sample.of(free, generator), generator))
 
 
 def _marginal(values: Tensor) -> Distribution:
-    """A law with the support of the values (n,), and their scale."""
+    """Return a distribution with the support and the scale of the values (n,)."""
     if box := _box(values):
         return box
     if values.min() > 0 and (box := _box(values.log())):
@@ -82,7 +91,10 @@ def _marginal(values: Tensor) -> Distribution:
 
 
 def _box(values: Tensor) -> Uniform | None:
+    """Return a uniform distribution around the values (n,), or None if a KS test rejects it."""
     margin = (values.max() - values.min()) / max(1, len(values) - 1)
     low, high = values.min() - margin, values.max() + margin
-    is_even = stats.kstest(((values - low) / (high - low)).numpy(), "uniform").pvalue > _UNLIKE
-    return Uniform(low, high) if is_even else None
+    is_uniform = (
+        stats.kstest(((values - low) / (high - low)).numpy(), "uniform").pvalue > _UNIFORM_P_VALUE
+    )
+    return Uniform(low, high) if is_uniform else None

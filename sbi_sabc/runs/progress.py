@@ -18,6 +18,7 @@ from sbi_sabc.stages.state import (
 )
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
+_REFRESH_SECONDS = 0.1
 _LABELS = {
     Surveying: "drawing from the prior",
     Preparing: "preparing",
@@ -32,25 +33,34 @@ _LABELS = {
 
 
 class Progress:
-    """Follows whichever limit is nearest."""
+    """A progress bar that follows whichever of the run's limits is nearest.
+
+    Args:
+        state: The state from which the run starts or resumes.
+        show: Whether to show the bar at all.
+    """
 
     def __init__(self, state: State, show: bool) -> None:
         self._bar = (
-            tqdm(desc="SABC", total=1.0, initial=_done(state), bar_format=_FORMAT) if show else None
+            tqdm(desc="SABC", total=1.0, initial=_share_done(state), bar_format=_FORMAT)
+            if show
+            else None
         )
         self._due, self._stage = 0.0, type(state)
 
     def show(self, state: State) -> None:
+        """Update the bar, if the stage has changed or the last update is old enough."""
         is_new = type(state) is not self._stage
         if self._bar is None or not (is_new or time.perf_counter() >= self._due):
             return
-        self._due, self._stage, info = time.perf_counter() + 0.1, type(state), state.info
+        self._due, self._stage = time.perf_counter() + _REFRESH_SECONDS, type(state)
+        info = state.info
         text = f"{info.spent:,}/{info.limits[-1].num_simulations:,} simulations"
         if isinstance(state, Annealing):
             energies = state.chain.log.rows[-1, 2 : 2 + len(state.chain.names)]
             text += f", energy {float(energies.mean()):.2g}"
         self._bar.set_description_str(f"SABC, {_LABELS[type(state)]}", refresh=False)
-        self._bar.update(max(0.0, _done(state) - self._bar.n))
+        self._bar.update(max(0.0, _share_done(state) - self._bar.n))
         self._bar.set_postfix_str(text)
 
     def close(self) -> None:
@@ -58,7 +68,8 @@ class Progress:
             self._bar.close()
 
 
-def _done(state: State) -> float:
+def _share_done(state: State) -> float:
+    """Return the largest share of any limit that the run has used, from 0 to 1."""
     info, limits = state.info, state.info.limits[-1]
     shares = [info.spent / limits.num_simulations, info.seconds / limits.max_time]
     if isinstance(state, Annealing) and not state.later:

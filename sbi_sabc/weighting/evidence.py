@@ -1,4 +1,4 @@
-"""The marginal likelihood of the observed statistics."""
+"""The marginal likelihood of the observed statistics, estimated by kernel ABC."""
 
 import math
 from dataclasses import dataclass
@@ -10,11 +10,19 @@ from sbi_sabc.densities.sample import effective_size
 from sbi_sabc.notices import warn
 from sbi_sabc.weighting.kernel import Kernel
 
-_MIN_DRAWS = 20
+_MIN_DRAWS = 20  # effective ones; with fewer, a tolerance of the user's choice brings a warning
+_WANTED_DRAWS = 400  # effective ones, which give a standard error of about 5%
 
 
 class Evidence(NamedTuple):
-    """The log density at s_o of the statistics plus normal noise of sd `tolerance` (k,)."""
+    """An estimate of the marginal likelihood.
+
+    Attributes:
+        log_evidence: The log density, at the observed statistics, of the simulated statistics plus
+            normal noise.
+        standard_error: The Monte Carlo standard error of `log_evidence`.
+        tolerance: The standard deviation (k,) of that noise for each statistic.
+    """
 
     log_evidence: float
     standard_error: float
@@ -23,7 +31,14 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Draws:
-    """The offsets (n, k) of valid simulations in their `units`, and their exact log weights."""
+    """The valid simulations from which the evidence is estimated.
+
+    Attributes:
+        offsets: (n, k). The differences s − s_o, in `units`.
+        units: (k,). The unit of each statistic.
+        log_weights: (n,). The rows' exact log importance weights.
+        tried: The number of draws that gave these rows.
+    """
 
     offsets: Tensor
     units: Tensor
@@ -32,13 +47,21 @@ class Draws:
 
 
 def evidence(draws: Draws, kernel: Kernel, tolerance: Tensor | None) -> Evidence:
-    """By default at the smallest multiple of the kernel's scales that is good to about 5%."""
+    """Return the evidence at a tolerance.
+
+    Args:
+        draws: The weighted simulations.
+        kernel: The run's ABC kernel, whose scales give the default tolerance its proportions.
+        tolerance: One standard deviation for all statistics, or one for each. By default it is the
+            smallest multiple of the kernel's scales, in steps of √2, at which the estimate is good
+            to about 5% or rests on a twentieth of all draws.
+    """
     units = draws.units
     if tolerance is None:
         scale = kernel.scale.double().where(draws.offsets.any(0), 1) * units
         for power in range(-12, 12):
             found, size = _estimate(draws, scale * 2 ** (power / 2))
-            if size >= min(400, draws.tried / 20):
+            if size >= min(_WANTED_DRAWS, draws.tried / 20):
                 break
         return found
     if (
@@ -56,7 +79,7 @@ def evidence(draws: Draws, kernel: Kernel, tolerance: Tensor | None) -> Evidence
 
 
 def _estimate(draws: Draws, tolerance: Tensor) -> tuple[Evidence, float]:
-    """The evidence, and the effective number of draws behind it."""
+    """Return the evidence at this tolerance (k,), and the effective number of draws behind it."""
     gaps = draws.offsets.double() * (draws.units / tolerance)
     terms = draws.log_weights - gaps.square().sum(1) / 2
     size = effective_size(terms.softmax(0))
