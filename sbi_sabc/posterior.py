@@ -99,7 +99,7 @@ class SABCPosterior(NeuralPosterior):
         if state and limits and limits.precision is None:
             leg: Limits | None = limits
         else:
-            leg = next_limits(state, cap) if state else first_limits(cap)
+            leg = next_limits(state, cap) if state else first_limits(setup.settings)
         if state and leg is None:
             return Result(state, setup.prior, setup, x)
         if setup.settings.seed is not None:

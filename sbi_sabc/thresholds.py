@@ -65,7 +65,7 @@ PROPOSAL_PARTICLES, FINAL_PARTICLES = 600, 2_000
 # --- The emulator --------------------------------------------------------------------------------
 
 # Members and steps at 1,000 rows. More steps overfit, and more members add little but time.
-QUICK_MEMBERS, SCOUTING_STEPS = 2, 130
+QUICK_MEMBERS, QUICK_STEPS = 2, 130
 # The last training has six members, each on half of the rows.
 FINAL_STEPS = 220
 # Times as many for an emulator of prior draws alone, which has far more to learn.
@@ -108,7 +108,7 @@ FEWEST_TO_ELIMINATE = 600
 # Learned statistics that trail by more nats, though trained near the posterior, are given up.
 HOPELESS_NATS = 0.25
 # Nats for the whole observation by which the autoregressive design must beat a cheaper one.
-DEAR_LEAD = 0.05
+AUTOREGRESSIVE_LEAD = 0.05
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 
@@ -144,6 +144,9 @@ MOST_ERROR, MOST_SD_ERROR = 0.25, 0.175
 # The standard error over the members' spread, for an emulator whose members share most of their
 # rows. Such members miss the noise of the table.
 SHARED_ROWS_FACTOR = 1.5
+# A fitted density is about as exact as so many independent draws, so no error is much smaller than
+# theirs, and no smaller precision can be asked for.
+FITTED_DRAWS, SMALLEST_PRECISION = 5_000, 0.015
 # More simulations have stopped helping if so many times as many left the error as large.
 FRUITLESS_GROWTH = 3.0
 # Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.

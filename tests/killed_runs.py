@@ -56,7 +56,7 @@ def was_killed(path, step, seconds):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     checkpoint._MIN_SECONDS = checkpoint._PATIENCE = 0  # kills also strike in the midst of saving
-    thresholds.SCOUTING_STEPS = thresholds.FINAL_STEPS = 10  # only sameness counts here
+    thresholds.QUICK_STEPS = thresholds.FINAL_STEPS = 10  # only sameness counts here
     expected, moments, steps = run(None), random.Random(0), defaultdict(list)
     watch(lambda state: steps[type(state).__name__].append(state.info.steps))
     run(Path("watched.sabc"))

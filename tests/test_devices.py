@@ -67,7 +67,7 @@ def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run, monkeypatch):
     if run == "autoregressive":  # every operation passes through Python here
         for name, value in {
             "FINAL_STEPS": 50,
-            "SCOUTING_STEPS": 15,
+            "QUICK_STEPS": 15,
             "ROUND_ENDS": (0.3, 1),
         }.items():
             monkeypatch.setattr(thresholds, name, value)

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These tests are of the pages' code and not of its accuracy, so the emulators train briefly.
 BRIEF = {
     "FINAL_STEPS": 40,
-    "SCOUTING_STEPS": 20,
+    "QUICK_STEPS": 20,
     "WHOLE_PRIOR_STEPS": 1,
     "ROUND_ENDS": (0.3, 0.6, 1),
     "FINAL_PARTICLES": 600,

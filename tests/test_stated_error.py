@@ -80,6 +80,8 @@ def test_the_papers_algorithm_states_none():
     assert result(refine=False, num_simulations=2_000).summary()["error"].isna().all()
     with pytest.raises(ValueError, match="precision= needs refine=True"):
         sabc(refine=False, precision=0.1)
+    with pytest.raises(ValueError, match="precision must be at least"):
+        sabc(precision=0.001)
     with pytest.raises(ValueError, match="precision= needs new simulations"):
         SABC(PRIOR, precision=0.1)
 
@@ -108,9 +110,9 @@ def test_a_run_ends_at_its_precision_and_can_be_extended_to_another():
 
 def test_a_run_that_reaches_its_cap_says_how_far_it_got():
     posterior = sabc(
-        simulator := Counted(), num_simulations=3_000, precision=0.001
+        simulator := Counted(), num_simulations=3_000, precision=0.015
     ).build_posterior()
-    with pytest.warns(SABCWarning, match="short of precision=0.001. Means are good to"):
+    with pytest.warns(SABCWarning, match="short of precision=0.015.*Means are good to"):
         posterior.result(X_O)
     posterior.result(X_O)
     assert 2_900 < simulator.rows <= 3_000

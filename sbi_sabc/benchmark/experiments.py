@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from sbi_sabc import thresholds
 from sbi_sabc.benchmark.raw_problem import exact_draws
 from sbi_sabc.comparison.scores import moment_errors
 from sbi_sabc.inference import SABC
 from sbi_sabc.notices import ignoring_warnings
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.tasks.task import box
+
+_ROWS_PER_TRIAL = 100
 
 
 class Experiment(NamedTuple):
@@ -78,7 +79,7 @@ def _run(experiment: Experiment, seed: int) -> dict[str, Any]:
     inference = SABC(
         box(experiment.low, experiment.high),
         simulator=experiment.simulator,
-        num_simulations=thresholds.ROWS_PER_TRIAL * len(conditions),
+        num_simulations=_ROWS_PER_TRIAL * len(conditions),
         seed=seed,
         show_progress_bars=False,
     )

@@ -46,7 +46,7 @@ class Verdict:
 
     @property
     def loses_information(self) -> bool:
-        """Whether the emulator sees a summary that is known, or not known not, to lose much."""
+        """Whether the emulator sees a summary whose loss is large, or unknown."""
         emulation = self.state.answer.emulation
         return emulation is not None and not emulation.lost <= thresholds.MOST_LOST
 
@@ -130,8 +130,10 @@ class Verdict:
                 "Give statistics= that suit the problem, or return the noise's distribution."
             )
         if precision := self.missed_precision:
+            also = f" ({'; '.join(self.doubts)})" if self.doubts else ""
             return (
-                f"The run stopped at {info.spent:,} simulations, short of precision={precision:g}."
+                f"The run stopped at {info.spent:,} simulations, short of precision={precision:g}"
+                f"{also}, so raise its limits."
             )
         if not self.doubts:
             return ""

@@ -74,7 +74,7 @@ def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> 
         generator: The source of the random draws.
 
     Returns:
-        The estimate less two standard errors, but at least zero. It is also zero if fewer than five
+        The estimate less three standard errors, but at least zero. It is also zero if fewer than five
             θ are repeated.
     """
     part = emulator.view(rows.data, rows.offsets)[0]
@@ -90,7 +90,7 @@ def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> 
     pairs = (sizes * (sizes - 1))[sizes > 1]
     # For each repeated θ, the mean product of the scores of two different simulations.
     shares = ((in_group @ z).square() - in_group @ z.square()).mean(1) / pairs
-    return max(0.0, float(shares.mean() - 2 * shares.std() / math.sqrt(len(shares))))
+    return max(0.0, float(shares.mean() - 3 * shares.std() / math.sqrt(len(shares))))
 
 
 def _among_draws(

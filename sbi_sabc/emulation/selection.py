@@ -110,7 +110,7 @@ def effort(training_set: TrainingSet, is_final: bool, deadline: float) -> Traini
     batch = min(512, 2 ** round(math.log2(96 * scale ** (0.4 if is_final else 0.25))))
     growth = max(1, scale / 10) ** 0.2
     if not is_final:
-        steps = thresholds.SCOUTING_STEPS * scale**0.2
+        steps = thresholds.QUICK_STEPS * scale**0.2
         return TrainingBudget(thresholds.QUICK_MEMBERS, round(steps), batch, deadline, growth)
     steps = thresholds.FINAL_STEPS * scale**0.35
     if training_set.valid.origin[-1] == PRIOR:
@@ -208,7 +208,8 @@ def select(
     ):
         autoregressive = _only_autoregressive(_line_up(options, everything))
     if autoregressive and (not candidates or _may_fall_short(_winner(candidates), is_final)):
-        more, more_close = _train_candidates(autoregressive[:1], first_set, budget, generator)
+        own_budget = _for_a_challenger(budget) if candidates else budget
+        more, more_close = _train_candidates(autoregressive[:1], first_set, own_budget, generator)
         # All are compared on the autoregressive emulator's validation set, which may be smaller.
         candidates = [Candidate(c.emulator, c.training_set, more[0].validation) for c in candidates]
         candidates, close = candidates + more, close + more_close
@@ -220,9 +221,29 @@ def select(
         if candidate is winner or not _is_hopeless(candidate, winner)
     ]
     if is_final:
-        winner = _with_larger_networks(winner, budget, generator)
-    emulator = replace(winner.emulator, success=first_set.success(budget, generator))
+        winner, budget = _with_larger_networks(winner, budget, generator)
+        winner = _with_all_members(winner, first_set, budget, generator)
+    success = first_set.success(effort(first_set, is_final, deadline), generator)
+    emulator = replace(winner.emulator, success=success)
     return winner.with_(emulator=emulator), sorted(designs, key=lambda d: d != winner.design)
+
+
+def _for_a_challenger(budget: TrainingBudget) -> TrainingBudget:
+    """Return the budget with only as many members as it takes to compare a design with another."""
+    return replace(budget, members=thresholds.QUICK_MEMBERS)
+
+
+def _with_all_members(
+    winner: Candidate,
+    validation_source: TrainingSet,
+    budget: TrainingBudget,
+    generator: torch.Generator,
+) -> Candidate:
+    """Return the winner, trained again if it has won with a challenger's few members."""
+    if winner.emulator.members == budget.members:
+        return winner
+    line_up = [(winner.emulator.view, winner.training_set, [winner.emulator.family])]
+    return _train_candidates(line_up, validation_source, budget, generator)[0][0]
 
 
 def _train_candidates(
@@ -312,7 +333,7 @@ def _beats(candidate: Candidate, incumbent: Candidate) -> bool:
     if (gain := _density_gain(candidate, incumbent)) is not None:
         is_slower = candidate.emulator.is_sequential and not incumbent.emulator.is_sequential
         trials = len(incumbent.training_set.data) / incumbent.validation.trials
-        return gain > (thresholds.DEAR_LEAD / trials if is_slower else 0)
+        return gain > (thresholds.AUTOREGRESSIVE_LEAD / trials if is_slower else 0)
     new, old = candidate.score, incumbent.score
     if candidate.emulator.is_sequential and new.value > old.value:
         return True
@@ -335,8 +356,8 @@ def _is_hopeless(candidate: Candidate, winner: Candidate) -> bool:
 
 def _with_larger_networks(
     winner: Candidate, budget: TrainingBudget, generator: torch.Generator
-) -> Candidate:
-    """Return the winner, or a wider network of its design that does better on held-out rows.
+) -> tuple[Candidate, TrainingBudget]:
+    """Return the winner, or a wider network of its design that does better; and its budget.
 
     Wider networks are trained, for more steps, as long as there are enough rows, the draws can be
     told from the simulator's, and the last size gained clearly. An autoregressive network is left
@@ -345,20 +366,19 @@ def _with_larger_networks(
     """
     view, family, rows = winner.emulator.view, winner.emulator.family, winner.training_set
     if family.is_linear or winner.emulator.is_sequential:
-        return winner
+        return winner, budget
     needed = thresholds.ROWS_TO_GROW
     while len(rows.valid) >= needed and winner.mismatch >= thresholds.PLAIN_MISMATCH:
-        budget = replace(budget, steps=2 * budget.steps, growth=1.5 * budget.growth)
-        larger = Candidate(
-            rows.learn(view, [family], budget, generator)[0], rows, winner.validation
-        )
-        gain = _density_gain(larger, winner) or 0
+        wider = replace(budget, steps=2 * budget.steps, growth=1.5 * budget.growth)
+        line_up = [(view, rows, [family])]
+        larger = _train_candidates(line_up, rows, _for_a_challenger(wider), generator)[0][0]
+        gain = _density_gain(larger, Candidate(winner.emulator, rows, larger.validation)) or 0
         if gain > 0:
-            winner = larger
+            winner, budget = larger, wider
         needed *= 10
         if gain < thresholds.HOPELESS_NATS:
             break
-    return winner
+    return winner, budget
 
 
 def select_final(

@@ -80,7 +80,7 @@ class TrainingBudget:
         the members' spread shows the error of their mean.
         """
         if self.is_final:
-            return in_halves(folds)
+            return in_halves(folds)[: self.members]
         return folds != torch.arange(self.members, device=folds.device)[:, None]
 
 

@@ -23,7 +23,8 @@ from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.scaling import some
 
 # The powers of the likelihood that are tried, to correct an overconfident emulator.
-_POWERS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
+# A slighter overconfidence is no more than the error that the posterior includes in any case.
+_POWERS = (1.0, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LOWEST_ROW_SCORE = -8.0  # in nats, so that a single outlier decides nothing
 _CONTRASTS = 128
 # If a set of trials has more values than this, there are at most 16 contrasts for each parameter.

@@ -14,6 +14,7 @@ from sbi_sabc.annealing.schedule import SCHEDULES
 from sbi_sabc.annealing.sweep import Rules
 from sbi_sabc.statistics.learners import Learner
 from sbi_sabc.statistics.training import Training
+from sbi_sabc.thresholds import SMALLEST_PRECISION
 
 MIN_SIMULATIONS = 200
 
@@ -76,6 +77,11 @@ class Settings:
 
     def require_a_stated_error(self, limits: Limits) -> None:
         """Refuse a precision that no run with these settings could be seen to reach."""
+        if limits.precision is not None and limits.precision < SMALLEST_PRECISION:
+            raise ValueError(
+                f"precision must be at least {SMALLEST_PRECISION}: the density that is fitted to a "
+                "posterior is no more exact than that."
+            )
         if limits.precision is not None and not self.refine:
             raise ValueError(
                 "The paper's algorithm states no error, so precision= needs refine=True. Leave one "

@@ -1,27 +1,32 @@
-"""A run that goes on until its stated error is small enough."""
+"""A run that goes on until its stated error is small enough.
+
+It is a short run that is extended again and again. Each of these parts is a *leg*.
+"""
 
 import math
 from dataclasses import replace
 
-from sbi_sabc.problem.settings import Limits
+from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.stages.state import Finished
 
-_FEWEST_SIMULATIONS, _FIRST_SHARE = (
-    2_000,
-    1 / 30,
-)  # the first budget, and at least so much of the cap
+# The first leg's budget, and the least share of the cap that it has. A run without the default
+# method may need a large population, or a whole set of trials for each θ.
+_FEWEST_SIMULATIONS, _FIRST_SHARE, _FIRST_SHARE_OTHERWISE = 2_000, 1 / 30, 1 / 4
 # An error is itself uncertain, and falls faster than forecast while it is large. So the budget
 # grows by at most the second factor, and by at least the first, which repays another training.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0
 _MARGIN = 1.15  # over the forecast, so that the next budget is usually the last
 
 
-def first_limits(cap: Limits) -> Limits:
+def first_limits(settings: Settings) -> Limits:
     """Return the limits of a run's first leg. Without a precision, that is the whole run."""
+    cap = settings.limits
     if cap.precision is None:
         return cap
-    budget = max(_FEWEST_SIMULATIONS, round(_FIRST_SHARE * cap.num_simulations))
-    return _within(cap, budget)
+    is_default = settings.statistics == "auto" and settings.adjust
+    is_default &= settings.distance is None and settings.num_particles is None
+    share = _FIRST_SHARE if is_default else _FIRST_SHARE_OTHERWISE
+    return _within(cap, max(_FEWEST_SIMULATIONS, round(share * cap.num_simulations)))
 
 
 def next_limits(state: Finished, cap: Limits) -> Limits | None:

@@ -68,27 +68,32 @@ class ImportanceSampler:
             components: The most components of a proposal.
         """
         dimensions = self.pool.points.shape[1]
-        least_size = min(step / 4, 20 * dimensions)
+        least_size = min(step / 4, 20 * dimensions)  # poorer weights are flattened for the fit
         for _ in range(_MOST_STEPS):
             size, room = self.pool.size, most - len(self.pool.points)
             if size >= wanted_size or room <= 0:
                 return
             sample = self.pool.sample(least_size)
             proposal = defensive(rough_fit(sample, self._generator, components))
-            if size < dimensions + 2 and len(self._proposals) > _FIRST_PROPOSALS:
+            is_degenerate = size < dimensions + 2
+            if is_degenerate and len(self._proposals) > _FIRST_PROPOSALS:
                 proposal = blend((0.5, proposal), (0.5, self._around_heaviest(sample)))
-            if size < max(2 * least_size, step / 5):
+            is_well_fitted = size >= max(2 * least_size, step / 5)
+            if not is_well_fitted:
                 self.add(proposal, min(step, room))
                 continue
+            # About half of a good proposal's draws are effective. The pool at most triples.
             missing = min(2 * (wanted_size - size), 2 * len(self.pool.points))
             count = int(min(max(step, missing), room))
-            from_first = round(count * min(_MOST_FROM_FIRST, 3 * self._claim_of_first()))
+            from_first = int(
+                count * min(_MOST_FROM_FIRST, 3 * self._share_only_the_first_reaches())
+            )
             if from_first > count / 20:
                 self.add(self._proposals[0], from_first)
                 count -= from_first
             self.add(proposal, count)
 
-    def _claim_of_first(self) -> float:
+    def _share_only_the_first_reaches(self) -> float:
         """Return the share of the target that the first proposal, and no later one, has reached.
 
         No mixture follows the neck of a funnel, but a hierarchical prior draws from it.

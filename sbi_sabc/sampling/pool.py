@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.densities.sample import Sample, effective_size
-from sbi_sabc.sampling.weights import finite, largest_power
+from sbi_sabc.sampling.weights import LOG_ZERO, finite, largest_power
 
 
 def log_mixture(log_densities: Tensor, counts: list[float]) -> Tensor:
@@ -62,8 +62,12 @@ class Pool:
 
     @cached_property
     def size(self) -> float:
-        """The effective sample size."""
-        return effective_size(self.log_weights.softmax(0))
+        """The effective sample size, which is zero if the target is zero at every draw."""
+        return effective_size(self.log_weights.softmax(0)) if self._is_possible.any() else 0.0
+
+    @property
+    def _is_possible(self) -> Tensor:
+        return self.log_weights > LOG_ZERO / 100
 
     @property
     def log_mass(self) -> float:
@@ -73,8 +77,7 @@ class Pool:
     def sample(self, least_size: float = 0) -> Sample:
         """Return the weighted draws, flattened by a power if it takes that to have this size."""
         power = largest_power(self.log_weights[None], self.log_weights.new_ones(1), least_size)
-        is_possible = self.log_weights > -1e29
-        log_weights = (power * self.log_weights).where(is_possible, -1e30)
+        log_weights = (power * self.log_weights).where(self._is_possible, LOG_ZERO)
         return Sample(self.points, log_weights.softmax(0), self.is_held_out)
 
 

@@ -22,6 +22,11 @@ FEWEST_EFFECTIVE = 50  # poorer weights are flattened, so that a density can be 
 _FEW_DIMENSIONS = 15  # beyond, all steps are short, and importance weights may never get good
 _CAREFUL_PARTICLES = 3_000
 _SMALL_STEP = 400  # draws from each proposal, for a target that is expensive
+_STEPS = 6  # into which the draws for any other target are divided
+_COMPONENTS, _FEW_COMPONENTS = 32, 8  # of a proposal: several for each mode of a curved ridge
+_STUCK_BELOW = 100  # effective draws
+_POOR_SHARE = 0.2  # of the wanted effective size
+_PATH_BURN_IN, _PATH_LENGTH, _PATH_SWEEPS = 2, 10, 4  # places, and the sweeps between two
 
 
 class TargetDensity(Protocol):
@@ -56,9 +61,10 @@ class Effort:
 
 
 class TargetDraws(NamedTuple):
-    """A pool of weighted draws, and a few particles of equal weight."""
+    """A pool of weighted draws, their effective number, and a few particles of equal weight."""
 
     pool: Pool
+    size: float
     particles: Particles
 
 
@@ -82,39 +88,46 @@ def around(particles: Particles, generator: torch.Generator) -> Mixture:
 def draw(
     target: TargetDensity, start: Start, effort: Effort, generator: torch.Generator
 ) -> TargetDraws:
-    """Return weighted draws from the target, and particles of equal weight."""
-    step = _SMALL_STEP if effort.is_expensive else effort.most_draws // 6
-    components = 8 if effort.is_expensive else 32
+    """Return weighted draws from the target, and particles of equal weight.
+
+    An expensive target is first tried by importance sampling alone. Any other, or one on which that
+    is stuck, gets tempered particles to place the next proposal.
+    """
+    step = _SMALL_STEP if effort.is_expensive else effort.most_draws // _STEPS
+    components = _FEW_COMPONENTS if effort.is_expensive else _COMPONENTS
     sampler = ImportanceSampler(target.versions, Start(start.prior), step // 2, generator)
-    annealed = None
     if effort.is_expensive:
         for guess in start.guesses:
             sampler.add(guess, step // 2)
         sampler.adapt(effort.wanted_size, step, effort.most_draws, components)
-        start = Start(start.prior, [defensive(rough_fit(sampler.pool.sample(100), generator))])
-    if not effort.is_expensive or sampler.pool.size < 2 * FEWEST_EFFECTIVE:
-        annealed = anneal(target, start, effort, generator)
-        most_draws = len(sampler.pool.points) + effort.most_draws
-        sampler.add(around(annealed, generator), max(step, 2 * _SMALL_STEP))
-        sampler.adapt(effort.wanted_size, step, most_draws, components)
-    pool = sampler.pool
-    has_poor_weights = pool.size < effort.wanted_size / 5
-    if annealed and has_poor_weights and pool.points.shape[1] > _FEW_DIMENSIONS:
-        return TargetDraws(_path(annealed, start, target, generator), annealed)
-    particles = _resampled(pool, start, effort.particles, generator)
-    return TargetDraws(pool, replace(particles, history=(annealed or particles).history))
+        if sampler.pool.size >= _STUCK_BELOW:
+            return _with_particles(sampler.pool, start, effort.particles, generator)
+        best_guess = rough_fit(sampler.pool.sample(_STUCK_BELOW), generator)
+        start = Start(start.prior, [defensive(best_guess)])
+
+    annealed = anneal(target, start, effort, generator)
+    most_draws = len(sampler.pool.points) + effort.most_draws
+    sampler.add(around(annealed, generator), max(step, 2 * _SMALL_STEP))
+    sampler.adapt(effort.wanted_size, step, most_draws, components)
+    _, count, dimensions = annealed.points.shape
+    if sampler.pool.size < _POOR_SHARE * effort.wanted_size and dimensions > _FEW_DIMENSIONS:
+        # The places on a particle's path are alike, so only the particles count as independent.
+        return TargetDraws(_path(annealed, start, target, generator), count, annealed)
+    draws = _with_particles(sampler.pool, start, effort.particles, generator)
+    return draws._replace(particles=replace(draws.particles, history=annealed.history))
 
 
-def _resampled(pool: Pool, start: Start, count: int, generator: torch.Generator) -> Particles:
-    """Return particles of equal weight from among the pool's draws."""
+def _with_particles(
+    pool: Pool, start: Start, count: int, generator: torch.Generator
+) -> TargetDraws:
+    """Return the pool, and so many particles of equal weight from among its draws."""
     chosen = choose(pool.sample(FEWEST_EFFECTIVE).weights, count, generator)
     points, log_target = pool.points[chosen], pool.log_targets[:, chosen].mean(0)
     log_start = start.log_prob(points)
     history = [(1.0, pool.size / len(pool.points), float((log_target - log_start).median()))]
     temperature, log_mass = points.new_ones(1), points.new_tensor([pool.log_mass])
-    return Particles(
-        points[None], log_start[None], log_target[None], temperature, log_mass, history=history
-    )
+    parts = points[None], log_start[None], log_target[None], temperature, log_mass
+    return TargetDraws(pool, pool.size, Particles(*parts, history=history))
 
 
 def _path(
@@ -122,10 +135,10 @@ def _path(
 ) -> Pool:
     """Return where the particles go under further sweeps, as a pool of equal weights."""
     places, first = [], torch.zeros(1, dtype=torch.long, device="cpu")
-    for _ in range(12):
-        particles.mix(4, start, target, first, generator)
+    for _ in range(_PATH_BURN_IN + _PATH_LENGTH):
+        particles.mix(_PATH_SWEEPS, start, target, first, generator)
         places.append(particles.points[0].clone())
-    path = torch.stack(places[2:], 1)
+    path = torch.stack(places[_PATH_BURN_IN:], 1)
     points = path.flatten(0, 1)
     log_targets = target.versions(points)
     # Their own density is the target's, normalised. A particle is held out with all of its path.

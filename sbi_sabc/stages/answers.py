@@ -75,7 +75,7 @@ def _given_all_trials(
         prior, observed.likelihood(), fitted.power, training_set.device, cost=cost
     ).with_tail_penalty(training_set)
     effort = target.effort_for_the_answer(observed.share_of_draws)
-    pool, particles = sampler.draw(target, observed.start, effort, generator)
+    pool, size, particles = sampler.draw(target, observed.start, effort, generator)
 
     joint = pool.sample(sampler.FEWEST_EFFECTIVE)
     members = MemberPosteriors.of(pool.log_targets, joint.weights)
@@ -83,10 +83,15 @@ def _given_all_trials(
     has_weight = joint.weights > 0
     sample = Sample(with_prior(prior, pool.points)[0], replicates.mean(0), joint.held)[has_weight]
     approximation = Approximation.fit(prior, sample, generator, emulator.success)
-    factor, size = emulator.error_over_spread, effective_size(sample.weights)
-    uncertainty = estimate(sample, replicates[:, has_weight], approximation.density, factor, size)
+    factor, noise_size = (
+        emulator.error_over_spread,
+        max(1, min(size, effective_size(sample.weights))),
+    )
+    uncertainty = estimate(
+        sample, replicates[:, has_weight], approximation.density, factor, noise_size
+    )
     is_summarised = emulator.view.loses(observed.data)
-    checks = EmulatorChecks(fitted.power, fitted.lost, fitted.mismatch, is_summarised, pool.size)
+    checks = EmulatorChecks(fitted.power, fitted.lost, fitted.mismatch, is_summarised, size)
     answer = Answer(
         str(emulator),
         approximation,

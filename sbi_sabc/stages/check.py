@@ -89,8 +89,10 @@ def _emulated(
         return rows
     columns = rows.of(torch.arange(len(rows.names), device="cpu") < problem.data_o.numel())
     drawn = robust.predicted(state.answer.emulator, free, columns, generator) or columns
+    if drawn.misfit.names:  # these show which values to leave out
+        return drawn
     can_draw = drawn is not columns
-    return drawn if drawn.misfit.names or (can_draw and not rows.misfit.names) else rows
+    return drawn if can_draw and not rows.misfit.names else rows
 
 
 def _beside_appended_rows(

@@ -20,7 +20,8 @@ from sbi_sabc.stages.exact import exact_weights
 from sbi_sabc.stages.state import Answer, Chain, Checking, Concluding, Finished
 from sbi_sabc.stages.weighing import Abc, kernel_abc
 
-_ABC_SIZE = 1 / 3  # of the usual sample size: as the answer, a narrower kernel is worth that
+# As the answer, ABC aims at this share of its usual sample size, which allows a narrower kernel.
+_ABC_SIZE = 1 / 3
 
 
 class Decision(NamedTuple):
@@ -41,7 +42,10 @@ def conclude(
 def first_answer(
     state: Concluding | Checking, problem: Problem, emulators: Emulators, rng: Randomness
 ) -> Decision:
-    """Return the posterior by the best method that the request and the table allow."""
+    """Return the posterior by the best method that the request and the table allow.
+
+    Only a run with a simulator comes with a chain, and only its rows have known weights.
+    """
     info, chain, prior = state.info, state.chain, problem.prior
     if not problem.settings.refine:
         if chain:
@@ -104,18 +108,20 @@ def checked_answer(
         search = replace(state.search, left_out=left_out, leaders=[])
         return first_answer(replace(state, search=search), problem, emulators, rng).answer
 
-    answer, is_spread = state.answer, bool(predictive.misfit.names)
+    answer, are_many_wild = state.answer, bool(predictive.misfit.names)
     has_likelihood = bool(answer.emulation or answer.exact)
     if has_likelihood and robust.can_leave_out(problem, predictive):
         known = robust.known_outliers(state.search, predictive.observed)
         found = robust.robust_answer(problem, answer, predictive, known, answer_without, rng.cpu)
         answer, predictive = found or (answer, predictive)
-        is_spread = found is None
+        are_many_wild = found is None
     elif state.search.left_out is not None:  # no simulation was left to confirm them
         answer = answer_without(None)
 
-    finished = Finished(state.info, state.table, state.chain, state.search, answer, predictive)
-    if is_spread and answer.emulation and not answer.left_out:
+    # An extension must not go on without values that have come back.
+    search = state.search if answer.left_out else replace(state.search, left_out=None)
+    finished = Finished(state.info, state.table, state.chain, search, answer, predictive)
+    if are_many_wild and answer.emulation and not answer.left_out:
         finished = _without_an_emulators_posterior(finished, problem, emulators, rng)
     finished = energies.prepared(finished, problem, emulators, rng.cpu)
     notes = methods_ruled_out(finished, problem)
@@ -140,7 +146,7 @@ def _without_an_emulators_posterior(
             is_annealed=True,
         )
         state = replace(state, energies=chain)
-    elif abc := _abc(replace(state, search=replace(state.search, left_out=None)), problem):
+    elif abc := _abc(state, problem):
         reason = "the model does not fit, so no emulator is trusted"
         answer = answers.by_kernel_abc(abc, reason, problem.prior, rng.cpu)
     else:
@@ -160,7 +166,7 @@ def methods_ruled_out(state: Finished, problem: Problem) -> list[str]:
             "the simulator has hidden randomness, and there are several trials": (
                 not state.info.is_exact and observation.trials > 1
             ),
-            "too few simulations lie in the posterior": True,
+            "too few simulations lie in the posterior, or the law cannot leave out its gaps": True,
         }
         cause = next(text for text, holds in causes.items() if holds)
         notes.append(f"The noise is known, but the weights are not exact: {cause}.")
@@ -168,5 +174,5 @@ def methods_ruled_out(state: Finished, problem: Problem) -> list[str]:
         if cause := robust.obstacle(problem):
             notes.append(f"Wild values cannot be left out: {cause}.")
         if answer.emulation and not answer.left_out:
-            notes.append("The emulator extrapolates, since these data have no distance for ABC.")
+            notes.append("The emulator extrapolates: ABC would need a simulator, and no trials.")
     return notes

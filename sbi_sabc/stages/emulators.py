@@ -43,7 +43,7 @@ class RunEmulators:
             self.state.table,
             self.state.search,
         )
-        if left_out is not search.left_out:
+        if left_out is not search.left_out:  # the rounds chose their designs for other values
             search = replace(search, left_out=left_out, leaders=[])
         soon, late = plan.deadline(info), plan.deadline(info, 3)
         options = learning.options(problem, table, search)

@@ -154,7 +154,10 @@ class EmulatorChecks:
     unexplained: float = 0.0
 
     def is_unsettled(self, dimensions: int, trials: int) -> bool:
-        """Return whether the sampler's draws are too few for the stated error to be trusted."""
+        """Return whether the sampler's draws are too few for the stated error to be trusted.
+
+        The checks in older files also need the number of free coordinates and of trials.
+        """
         return self.effective_size < thresholds.FEWEST_EFFECTIVE
 
     @property

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from sbi_sabc.densities.density import Density
 from sbi_sabc.densities.sample import Sample
+from sbi_sabc.thresholds import FITTED_DRAWS
 from sbi_sabc.uncertainty.modes import mode_numbers
 
 _SMALLEST_MODE = 0.01
-_FITTED_DRAWS = 5_000  # a fitted density is about as exact as so many independent draws
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Uncertainty:
     @property
     def relative_error(self) -> float:
         """The largest error of a mean, in posterior sds."""
-        return float((self.error / self.sd).nan_to_num(0, 0).max())
+        return float((self.error / self.sd).where(self.sd != 0, 0).max())
 
     @property
     def relative_sd_error(self) -> float:
         """The largest error of an sd, as a share of it."""
-        return float((self.sd_error / self.sd).nan_to_num(0, 0).max())
+        return float((self.sd_error / self.sd).where(self.sd != 0, 0).max())
 
     def with_bias(self, shift: Tensor | float, widening: Tensor | float) -> "Uncertainty":
         """Return a copy with errors that all halves share, given in posterior sds."""
@@ -91,7 +91,7 @@ def estimate(
         masses[0, order],
         standard_error(masses)[order],
     )
-    return _with_sampling_noise(uncertainty, 1 / (1 / size + 1 / _FITTED_DRAWS))
+    return _with_sampling_noise(uncertainty, 1 / (1 / size + 1 / FITTED_DRAWS))
 
 
 def _with_sampling_noise(uncertainty: Uncertainty, size: float) -> Uncertainty:

@@ -1,7 +1,10 @@
 """The posteriors of an emulator's single members, beside that of their geometric mean.
 
-Each member has learned from half of the simulations. The mean of their posteriors is wider than the
-geometric one by just its error, so it is the posterior that includes its own error.
+Each member has learned from half of the simulations. With p the posterior under the geometric mean,
+member m's is p × exp(g_m) / Z_m, where the *gap* g_m is its log likelihood less the members' mean.
+
+The variance of the mean of these posteriors is that of one, plus that of their means. The latter is
+the squared standard error, so this mean is the posterior that includes its own error.
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ _LARGEST_GAP = 1e3  # so that points of density zero leave a weighted mean finit
 
 @dataclass(frozen=True)
 class MemberPosteriors:
-    """The constants (M, ..., 1) that normalise each member's posterior."""
+    """The constants (M, ..., 1) of each member's posterior: the mean of g_m under p, and log Z_m."""
 
     usual_gaps: Tensor
     log_masses: Tensor
