@@ -147,6 +147,8 @@ SHARED_ROWS_FACTOR = 1.5
 # A fitted density is about as exact as so many independent draws, so no error is much smaller than
 # theirs, and no smaller precision can be asked for.
 FITTED_DRAWS, SMALLEST_PRECISION = 5_000, 0.015
+# With fewer rows, too few are held out for a check to fail, and no stated error can be trusted.
+FEWEST_TO_JUDGE = 150
 # More simulations have stopped helping if so many times as many left the error as large.
 FRUITLESS_GROWTH = 3.0
 # Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.

@@ -100,7 +100,7 @@ def test_a_posterior_between_the_rows_of_a_linear_model_is_right():
 def test_a_posterior_between_the_rows_of_a_curved_model_warns():
     sharp = trainer(lambda theta: (3 * theta).sin() + theta + 1e-4 * torch.randn_like(theta), 300)
     with pytest.warns(SABCWarning, match="best drawn from this posterior"):
-        sharp.sample((1,), torch.tensor([2.2, 2.2]))
+        sharp.sample((1,), torch.tensor([1.0, 1.0]))
 
 
 def test_a_density_does_not_depend_on_the_calls_before():

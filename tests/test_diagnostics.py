@@ -20,7 +20,7 @@ def found():
 def test_the_report_says_what_was_done(found):
     report = str(found)
     assert report.startswith("SABC result: Means are good to ±")
-    assert report.index("charge") < report.index("simulations") < report.index("[fine]")
+    assert report.index("charge") < report.index("  simulations") < report.index("[fine]")
     assert found.adjustment in report
     assert re.search(r"effective sample size \d", str(result(adjust=False)))
     assert "none found in 2 statistics" in report and "charge" in report

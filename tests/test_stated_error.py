@@ -73,7 +73,7 @@ def test_every_kind_of_answer_states_an_error_that_covers_its_own(simulator, opt
         found.verdict,
     )
     found.save("run.sabc")
-    assert Result.load("run.sabc", PRIOR).summary().equals(summary)
+    assert Result.load("run.sabc").summary().equals(summary)
 
 
 def test_the_papers_algorithm_states_none():

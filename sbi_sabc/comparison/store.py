@@ -17,6 +17,7 @@ from sbi_sabc.simulation.probe import Probe, is_same_output
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
 
+_REPEATED_ROWS = 10  # the first of the stored rows, which are one call
 _STORED_ROWS, _STORED_COLUMNS = 200, 64  # of the simulations by which a folder knows its simulator
 _TESTED_ROWS = 30
 ScoredSamples = tuple[dict[str, Any], Tensor]  # a row of the table, and the samples behind it
@@ -61,6 +62,7 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
     """
     path = out / "runs" / "problem.json"
     theta = prior.space.to_theta(prior.draws[:_STORED_ROWS])
+    first = theta[:_REPEATED_ROWS]
 
     def simulate(rows: Tensor, first_row: int) -> Tensor:
         with seeded():
@@ -69,7 +71,8 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
 
     new = {"prior": _rounded(prior.draws[:20]), "output": _rounded(probe.x)}
     if not path.exists():
-        write_whole(path, json.dumps(new | {"x": simulate(theta, 0).tolist()}).encode())
+        x = torch.cat([simulate(first, 0), simulate(theta[len(first) :], len(first))])
+        write_whole(path, json.dumps(new | {"x": x.tolist()}).encode())
         return
     try:
         old = json.loads(path.read_bytes())
@@ -82,9 +85,9 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
 
     if not len(x):  # a folder that has only the probe's call
         is_same = "output" not in changed or not probe.repeatable
-    elif probe.repeatable and is_same_output(again := simulate(theta, 0), x):
+    elif probe.repeatable and is_same_output(again := simulate(first, 0), x[: len(first)]):
         is_same = True
-    elif probe.repeatable and is_same_output(again, simulate(theta, 0)):
+    elif probe.repeatable and is_same_output(again, simulate(first, 0)):
         is_same = False  # and it did not just look repeatable by chance, as discrete data may
     else:
         generator = torch.Generator().manual_seed(0)

@@ -18,11 +18,8 @@ def summary_table(state: Finished, draws: Tensor, prior: Prior | None) -> pd.Dat
     table["mean"], table["sd"] = values.mean(0), values.std(0)
     for label, level in _LEVELS.items():
         table[label] = np.quantile(values, level, axis=0)
-    table["contraction"] = np.nan
-    if prior is not None:
-        theta = prior.space.to_theta(prior.draws).double()
-        prior_sd = theta.std(0).where((theta != theta[0]).any(0), np.nan).numpy()  # NaN if fixed
-        table["contraction"] = 1 - (table["sd"] / prior_sd) ** 2
+    prior_sd = prior.sd if prior else state.prior_sd
+    table["contraction"] = np.nan if prior_sd is None else 1 - (table["sd"] / prior_sd.numpy()) ** 2
     table["error"] = np.nan if uncertainty is None else uncertainty.error.numpy()
     table["sd_error"] = np.nan if uncertainty is None else uncertainty.sd_error.numpy()
     return table

@@ -80,6 +80,9 @@ class Verdict:
             "the emulator's posterior is poorly determined": (
                 emulation and emulation.is_unsettled(dimensions, info.observation.trials)
             ),
+            "there are too few simulations to tell": (
+                emulation and 0 < len(self.state.table) < thresholds.FEWEST_TO_JUDGE
+            ),
             "the importance weights are poor": self.has_poor_weights,
             "ABC's tolerance still blurs it": self.is_blurred,
             "no round was finished": info.identity.settings["refine"] and not has_method,

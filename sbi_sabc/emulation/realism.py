@@ -74,8 +74,8 @@ def unexplained(emulator: Emulator, rows: Table, generator: torch.Generator) -> 
         generator: The source of the random draws.
 
     Returns:
-        The estimate less three standard errors, but at least zero. It is also zero if fewer than five
-            θ are repeated.
+        The estimate less three standard errors, but at least zero. It is also zero if fewer than
+            five θ are repeated.
     """
     part = emulator.view(rows.data, rows.offsets)[0]
     has = part.present[:, 0]

@@ -18,6 +18,7 @@ from sbi_sabc.statistics.scaling import some
 from sbi_sabc.threads import borrowed_threads, in_turns
 from sbi_sabc.uncertainty.halves import in_halves
 
+_FEWEST_TO_HALVE = 40  # half of fewer rows would not even fit a line
 HELD_ROWS = 2_000  # the most held-out rows on which a member is validated
 # Initial weights that all members share are fitted to the folds from this one on.
 FIRST_SHARED_FOLD = 3
@@ -79,7 +80,7 @@ class TrainingBudget:
         Member m never sees fold m. In the last training each sees only half of the rows, so that
         the members' spread shows the error of their mean.
         """
-        if self.is_final:
+        if self.is_final and len(folds) >= _FEWEST_TO_HALVE:
             return in_halves(folds)[: self.members]
         return folds != torch.arange(self.members, device=folds.device)[:, None]
 

@@ -145,6 +145,12 @@ class Prior:
         parts = zip(self._factors, exact.split([f.size for f in self._factors], 1), strict=True)
         return torch.stack([factor.log_prob(part) for factor, part in parts]).sum(0).to(theta.dtype)
 
+    @property
+    def sd(self) -> Tensor:
+        """The sd (d,) of each parameter, from the stored draws; NaN for one that is fixed."""
+        theta = self.space.to_theta(self.draws).double()
+        return theta.std(0).where((theta != theta[0]).any(0), torch.nan)
+
     def in_space(self, space: Space) -> "Prior | None":
         """Return this prior in the space of a stored run, or None if that is another prior's.
 

@@ -32,7 +32,7 @@ def check(state: Checking, problem: Problem, emulators: Emulators, rng: Randomne
         predictive = _emulated(state, problem, emulators, rng.cpu)
     finished = checked_answer(state, predictive, problem, emulators, rng)
     impossible = impossible_values(problem, finished.table, problem.data_o)
-    finished = replace(finished, impossible=impossible)
+    finished = replace(finished, impossible=impossible, prior_sd=problem.prior.sd)
     if uncertainty := finished.answer.uncertainty:
         errors = [*finished.info.errors, (finished.info.spent, uncertainty.relative_error)]
         finished = replace(finished, info=replace(finished.info, errors=errors))

@@ -282,4 +282,5 @@ class Finished(Started):
     observed: Tensor | None = None  # the data (D,), if their energies are still to be found
     energies: Chain | None = None  # those, from an annealing against an emulator
     surrogate: Emulator | None = None  # that emulator, if the answer's cannot serve
+    prior_sd: Tensor | None = None  # (d,), so that a file needs no prior to give contractions
     impossible: str = ""  # a sentence that names observed values of probability zero

@@ -19,7 +19,7 @@ _LARGEST_GAP = 1e3  # so that points of density zero leave a weighted mean finit
 
 @dataclass(frozen=True)
 class MemberPosteriors:
-    """The constants (M, ..., 1) of each member's posterior: the mean of g_m under p, and log Z_m."""
+    """Each member's constants (M, ..., 1): the mean of g_m under p, and log Z_m."""
 
     usual_gaps: Tensor
     log_masses: Tensor
