@@ -95,8 +95,13 @@ class Verdict:
         return self.state.info.probe.concern == NO_NOISE
 
     @property
+    def unreached(self) -> str:
+        """What to say if another prior has taken the posterior beyond the simulations."""
+        return self.state.reuse.unreached if self.state.reuse else ""
+
+    @property
     def is_sound(self) -> bool:
-        is_refuted = self.state.impossible or self.lacks_noise or self.is_misfit
+        is_refuted = self.state.impossible or self.lacks_noise or self.unreached or self.is_misfit
         return not (is_refuted or self.loses_information or self.doubts or self.missed_precision)
 
     @property
@@ -109,6 +114,8 @@ class Verdict:
                 f"{impossible} So the posterior cannot be trusted. Mend the observation, with NaN "
                 "for a value that is missing, or the model."
             )
+        if self.unreached:  # the emulator's predictions mean nothing there, so nor does a misfit
+            return self.unreached
         if self.is_misfit:  # more simulations would not mend that, so none are forecast
             return " ".join(filter(None, [self._misfit_sentence, self._error_sentence]))
         if not self.state.info.identity.settings["refine"]:

@@ -1,6 +1,7 @@
 """The ways to a posterior, each with its density and its error. `decision` chooses among them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.checks.outliers import outlying_trials
-from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.densities.approximation import Approximation, SuccessModel
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
 from sbi_sabc.emulation.target import EmulatedPosterior
+from sbi_sabc.emulation.translation import TranslatedSuccess, Translation
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
@@ -35,6 +37,8 @@ class ObservedEmulator(NamedTuple):
         start: Where the sampler begins.
         share_of_draws: Of the usual number of draws from the posterior.
         more_members: The likelihood under an emulator of other learned statistics, if any.
+        translation: The map to the emulator's coordinates, if the start has another prior.
+        deficit: The nats by which that prior keeps the likelihood below its usual value.
     """
 
     fitted: FittedEmulator
@@ -43,6 +47,8 @@ class ObservedEmulator(NamedTuple):
     start: Start
     share_of_draws: float
     more_members: Likelihood | None = None
+    translation: Translation | None = None
+    deficit: float = 0.0
 
     def likelihood(self) -> Likelihood:
         own = self.fitted.emulator.likelihood(self.data[None], self.offsets[None])
@@ -56,6 +62,7 @@ def by_emulator(observed: ObservedEmulator, generator: torch.Generator) -> tuple
     answer, particles = _given_all_trials(observed, generator)
     fitted, data = observed.fitted, observed.data
     free = with_prior(observed.start.prior, particles.points[0])[0]
+    free = observed.translation(free) if observed.translation else free
     is_wild = outlying_trials(fitted.emulator, fitted.training_set, data, free)
     if not is_wild.any():
         return answer, particles
@@ -74,6 +81,11 @@ def _given_all_trials(
     target = EmulatedPosterior(
         prior, observed.likelihood(), fitted.power, training_set.device, cost=cost
     ).with_tail_penalty(training_set)
+    success: Sequence[SuccessModel] = emulator.success
+    if translation := observed.translation:
+        likelihood = translation.likelihood(target.likelihood)
+        target = replace(target, likelihood=likelihood, floor=target.floor - observed.deficit)
+        success = [TranslatedSuccess(factor, translation) for factor in emulator.success]
     effort = target.effort_for_the_answer(observed.share_of_draws)
     pool, size, particles = sampler.draw(target, observed.start, effort, generator)
 
@@ -82,7 +94,7 @@ def _given_all_trials(
     replicates = joint.weights * members.ratios(pool.log_targets)
     has_weight = joint.weights > 0
     sample = Sample(with_prior(prior, pool.points)[0], replicates.mean(0), joint.held)[has_weight]
-    approximation = Approximation.fit(prior, sample, generator, emulator.success)
+    approximation = Approximation.fit(prior, sample, generator, success)
     factor, noise_size = (
         emulator.error_over_spread,
         max(1, min(size, effective_size(sample.weights))),

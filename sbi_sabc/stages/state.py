@@ -276,6 +276,22 @@ class Checking(Started):
 
 
 @dataclass(frozen=True)
+class Reuse:
+    """What sets a result apart that takes a finished run's simulations to another prior.
+
+    Its table, its `chain` and its emulator stay in the run's own space. Its density and its
+    `energies` are in the density's.
+
+    Attributes:
+        space: That of the user's prior, before `Result.given` fixed any parameter.
+        unreached: A sentence on where the posterior lies beyond the simulations, or "".
+    """
+
+    space: Space
+    unreached: str
+
+
+@dataclass(frozen=True)
 class Finished(Started):
     answer: Answer
     predictive: Predictive
@@ -284,3 +300,4 @@ class Finished(Started):
     surrogate: Emulator | None = None  # that emulator, if the answer's cannot serve
     prior_sd: Tensor | None = None  # (d,), so that a file needs no prior to give contractions
     impossible: str = ""  # a sentence that names observed values of probability zero
+    reuse: Reuse | None = None
