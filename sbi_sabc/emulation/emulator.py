@@ -160,7 +160,8 @@ class Emulator:
         It is one if the members learned from halves of the rows. The members of a smaller ensemble
         share most of their rows, so their spread understates the error.
         """
-        return 1.0 if self.members == HALVES else thresholds.SHARED_ROWS_FACTOR
+        has_halves = self.members == HALVES
+        return thresholds.HALVES_FACTOR if has_halves else thresholds.SHARED_ROWS_FACTOR
 
     @property
     def is_sequential(self) -> bool:
