@@ -29,12 +29,13 @@ from sbi_sabc.estimator import Estimator
 from sbi_sabc.likelihood import learned_law
 from sbi_sabc.modes import in_plain_modes
 from sbi_sabc.notices import warn
-from sbi_sabc.posterior import SABCPosterior, restored_cache
+from sbi_sabc.posterior import SABCPosterior
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import Limits, Settings, checked_device, one_of, positive, whole
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.other_prior import restored_cache, reusing
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.seeding import draw_seed
@@ -402,8 +403,9 @@ class SABC:
         Args:
             density_estimator: What `train` returned. Another module, or a trained sbi estimator's
                 embedding, serves as fixed statistics.
-            prior: A prior to use instead. Appended rows that it could not have drawn then count
-                as a later round.
+            prior: A prior to use instead. The appended rows and the finished runs serve it too,
+                and a result warns if they do not reach it. With a simulator, only an observation
+                that has no run yet, or `extend`, starts a run under this prior.
         """
         given = neural.pop("vector_field_estimator", density_estimator)
         ignore("build_posterior", neural, self._noticed)
@@ -423,7 +425,29 @@ class SABC:
         if not is_own:
             settings = replace(setup.settings, statistics=fixed_statistics(given))
             setup = replace(setup, settings=settings, network=None)
-        return SABCPosterior(self._new_source(setup), self._shows_progress)
+        paid = self._paid_for(setup, is_own) if is_other else None
+        source = reusing(paid, setup) if paid else self._new_source(setup)
+        return SABCPosterior(source, self._shows_progress)
+
+    def _paid_for(self, other: Setup, has_own_statistics: bool) -> ResultCache | None:
+        """Return the cache whose simulations can serve the prior of `other`, if there is one."""
+        if not self._settings.refine:  # the paper's algorithm has no likelihood to reuse
+            return None
+        if isinstance(runs := self._source, RunCache) and (self._simulator or not self._appended):
+            d = runs.setup.prior.space.num_parameters
+            return runs if has_own_statistics and d == other.prior.space.num_parameters else None
+        if self._simulator or self._appended is None:
+            return None
+        # An emulator learns from the rows within its prior, so it takes the one that holds them.
+        theta = self._appended.theta
+        in_other = other.prior.space.contains(theta)
+        if self._prior is None and (in_other.all() or not self._appended.from_prior.any()):
+            return None
+        if self._prior and (in_other & ~self._prior.space.contains(theta)).any():
+            return None
+        if has_own_statistics:
+            return self.build_posterior()._runs
+        return self._new_source(replace(self._setup(), settings=other.settings))
 
     @in_plain_modes
     def likelihood(self, theta: Any, conditions: Any = None) -> Distribution:

@@ -22,13 +22,14 @@ from sbi_sabc.notices import ignoring_warnings, warn
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.settings import Limits, checked_device, one_of
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.other_prior import ReusedRuns, restored_cache
 from sbi_sabc.runs.precision import first_limits, next_limits
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.containers import as_parameters
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.storage import files, restoring
-from sbi_sabc.storage.snapshots import SavedCache, SavedPosterior, SavedRuns
+from sbi_sabc.storage.snapshots import SavedPosterior
 from sbi_sabc.storage.version_2 import Upgrade
 
 _FALSE_ALARMS = 0.02  # the share of fitting observations that the misfit check may name
@@ -96,6 +97,10 @@ class SABCPosterior(NeuralPosterior):
         """
         x, setup = self._observation(x), self._runs.setup
         state, cap = self._runs.finished(x), limits or setup.settings.limits
+        if limits is None and isinstance(self._runs, ReusedRuns) and self._runs.can_reuse(x):
+            if state:
+                return Result(state, setup.prior, setup, x)
+            return _warned(Result(self._runs.reuse(x), setup.prior, setup, x))
         if state and limits and limits.precision is None:
             leg: Limits | None = limits
         else:
@@ -110,10 +115,7 @@ class SABCPosterior(NeuralPosterior):
             following = next_limits(state, cap)
             leg = following if following != leg else None
         assert state
-        result = Result(state, setup.prior, setup, x)
-        for message in result.warnings:
-            warn(message)
-        return result
+        return _warned(Result(state, setup.prior, setup, x))
 
     @in_plain_modes
     def extend(
@@ -201,7 +203,8 @@ class SABCPosterior(NeuralPosterior):
         """Return a result for each observation of a batch that is marked, and warn once."""
         with ignoring_warnings():
             results = {i: self._result(rows[i]) for i in misfits.nonzero()[:, 0].tolist()}
-        count = sum(result._verdict.is_misfit for result in results.values())
+        verdicts = [result._verdict for result in results.values()]
+        count = sum(verdict.is_misfit or bool(verdict.unreached) for verdict in verdicts)
         if count > _FALSE_ALARMS * len(rows):
             warn(
                 f"{count:,} of {len(rows):,} observations are outside the appended simulations' "
@@ -375,10 +378,10 @@ class SABCPosterior(NeuralPosterior):
             self.set_default_x(saved.default_x)
 
 
-def restored_cache(saved: SavedCache, restorer: restoring.Restorer) -> ResultCache:
-    if isinstance(saved, SavedRuns):
-        return RunCache.restored(saved, restorer)
-    return EmulatorCache.restored(saved, restorer)
+def _warned(result: Result) -> Result:
+    for message in result.warnings:
+        warn(message)
+    return result
 
 
 class _Potential(BasePotential):

@@ -6,21 +6,28 @@ spends less effort on it, and finds the observations that need a closer look.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sbi_sabc.amortised.model import AmortisedEmulator
+from sbi_sabc.amortised.reach import Reach
 from sbi_sabc.checks.misfit import Predictive
+from sbi_sabc.emulation.emulator import Likelihood
 from sbi_sabc.emulation.target import EmulatedPosterior
+from sbi_sabc.emulation.translation import Translation
+from sbi_sabc.priors.prior import Prior
 from sbi_sabc.sampling.particles import Particles, temper
 from sbi_sabc.sampling.starts import with_prior
+from sbi_sabc.sampling.weights import finite
 from sbi_sabc.simulation.seeding import on_device, seeded
 from sbi_sabc.stages import robust
 from sbi_sabc.uncertainty.members import MemberPosteriors
 
 _PARTICLES = 2**16  # of all observations together, at a time
 _FEWEST_PARTICLES = 32
+_UNGUIDED_PARTICLES, _UNGUIDED_SWEEPS = 200, 3  # at least, if they all start from the prior
 _FROM_PRIOR = 8  # every so many starting points, in case the guide misses a mode
 _SCREENING_DRAWS = 32  # of the emulator for each observation
 _REACH_NATS = 5.0  # below the log likelihood of the worst-fitted appended row
@@ -43,14 +50,46 @@ class Batch:
     errors: Tensor
 
 
+@dataclass(frozen=True)
+class Posteriors:
+    """An emulator and a prior, which need not be the one that it was trained under."""
+
+    trained: AmortisedEmulator
+    prior: Prior
+
+    @cached_property
+    def translation(self) -> Translation | None:
+        """The map from the prior's coordinates to the emulator's, if it is another prior."""
+        if self.prior is self.trained.problem.prior:
+            return None
+        fitted = self.trained.fitted
+        return Translation.to(fitted.emulator, fitted.training_set, self.prior.space)
+
+    @cached_property
+    def reach(self) -> Reach | None:
+        """What the appended rows cover of the prior, if it is another one."""
+        training_set = self.trained.fitted.training_set
+        return Reach(training_set, self.translation, True) if self.translation else None
+
+    def likelihood(self, x: Tensor) -> Likelihood:
+        """Return the likelihood of the observations x (B, ...), in the prior's coordinates."""
+        likelihood = self.trained.likelihood(x[:, None])
+        return self.translation.likelihood(likelihood) if self.translation else likelihood
+
+    def gaps(self) -> str:
+        """Return a warning if a part of the prior has no rows, or ""."""
+        return self.reach.of_prior(self.prior) if self.reach else self.trained.gaps
+
+
 def anneal_batch(
-    trained: AmortisedEmulator, x: Tensor, count: int, generator: torch.Generator
+    posteriors: Posteriors, x: Tensor, count: int, generator: torch.Generator
 ) -> Batch:
     """Return `count` draws for each of the complete observations x (B, ...)."""
-    size = max(count, _FEWEST_PARTICLES, 6 * len(trained.problem.prior.space.discrete))
+    size = max(count, _FEWEST_PARTICLES, 6 * len(posteriors.prior.space.discrete))
+    size = max(size, _UNGUIDED_PARTICLES) if posteriors.translation else size
     at_a_time = max(1, min(_PARTICLES, 2**24 // x[0].numel()) // size)
     with seeded():
-        parts = [_annealed(trained, part, size, count, generator) for part in x.split(at_a_time)]
+        parts = [_annealed(posteriors, part, size, count, generator) for part in x.split(at_a_time)]
     members = MemberPosteriors(
         torch.cat([part.members.usual_gaps for part in parts], 1),
         torch.cat([part.members.log_masses for part in parts], 1),
@@ -63,18 +102,17 @@ def anneal_batch(
     )
 
 
-def _target(trained: AmortisedEmulator, x: Tensor) -> EmulatedPosterior:
-    problem = trained.problem
-    likelihood = trained.likelihood(x[:, None])
-    return EmulatedPosterior(problem.prior, likelihood, trained.fitted.power, problem.device)
-
-
 def _annealed(
-    trained: AmortisedEmulator, x: Tensor, size: int, count: int, generator: torch.Generator
+    posteriors: Posteriors, x: Tensor, size: int, count: int, generator: torch.Generator
 ) -> Batch:
     """Temper to the members' geometric mean, and from there to the mean of their posteriors."""
-    prior, target = trained.problem.prior, _target(trained, x)
-    joint = _from_the_guide(trained, x, target, size, generator)
+    trained, prior = posteriors.trained, posteriors.prior
+    power, device = trained.fitted.power, trained.problem.device
+    target = EmulatedPosterior(prior, posteriors.likelihood(x), power, device)
+    if posteriors.translation:  # the guide guesses at posteriors under its own prior only
+        joint = _from_the_prior(len(x), target, size, generator)
+    else:
+        joint = _from_the_guide(trained, x, target, size, generator)
     everyone = torch.arange(len(x), device=joint.points.device)
     each = target.versions(joint.points, everyone)
     members = MemberPosteriors.of(each, torch.full_like(joint.log_target, 1 / size))
@@ -127,8 +165,21 @@ def _from_the_guide(
     return temper(points, start, target, size, 0, generator)
 
 
+def _from_the_prior(
+    count: int, target: EmulatedPosterior, size: int, generator: torch.Generator
+) -> Particles:
+    """Return particles for `count` observations, tempered from the target's prior."""
+    prior = target.prior
+    points = prior.space.unbound(prior.sample(count * size, generator))[0].view(count, size, -1)
+
+    def start(y: Tensor, which: Tensor) -> Tensor:
+        return finite(with_prior(prior, y.flatten(0, 1))[1]).view(y.shape[:2])
+
+    return temper(points.to(target.device), start, target, size, _UNGUIDED_SWEEPS, generator)
+
+
 def log_posterior(
-    trained: AmortisedEmulator,
+    posteriors: Posteriors,
     x: Tensor,
     theta: Tensor,
     log_normalisers: Tensor,
@@ -138,11 +189,11 @@ def log_posterior(
 
     Without `members` it is that of their geometric mean.
     """
-    prior, flat = trained.problem.prior, theta.flatten(0, 1).cpu().double()
+    prior, flat = posteriors.prior, theta.flatten(0, 1).cpu().double()
     inside = prior.space.contains(flat)
     free = prior.space.to_free(flat).where(inside[:, None], prior.draws[0].double())
     everyone = torch.arange(len(x), device="cpu")
-    each = trained.fitted.power * trained.likelihood(x[:, None])(free, everyone)
+    each = posteriors.trained.fitted.power * posteriors.likelihood(x)(free, everyone)
     each = each.view(-1, *theta.shape[:2])
     log_prior = prior.log_prob(prior.space.clamp(free)) - prior.space.log_jacobian(free)
     total = log_prior.where(inside, -math.inf).view(theta.shape[:2]) + each.mean(0)
@@ -152,20 +203,24 @@ def log_posterior(
 
 
 def misfitting(
-    trained: AmortisedEmulator, x: Tensor, free: Tensor, generator: torch.Generator
+    posteriors: Posteriors, x: Tensor, free: Tensor, generator: torch.Generator
 ) -> Tensor:
-    """Return a mask (B,) of the observations that the model does not fit.
+    """Return a mask (B,) of the observations that the model does not fit or rows do not reach.
 
     Args:
-        trained: The emulator.
+        posteriors: The emulator and the prior.
         x: (B, ...), the observations.
         free: (B, n, f), draws from their posteriors.
         generator: A generator of the CPU.
     """
+    trained, found = posteriors.trained, torch.zeros(len(x), dtype=torch.bool, device="cpu")
+    if posteriors.translation and posteriors.reach:
+        found = posteriors.reach.misses(free)
+        free = posteriors.translation(free.flatten(0, 1)).unflatten(0, free.shape[:2])
     emulator, (data, offsets) = trained.fitted.emulator, trained.read(x)
     rows = trained.fitted.training_set.valid[-5_000:]
     worst = emulator.own_log_likelihood(rows.free, rows.data, rows.offsets).min()
-    found = emulator.own_log_likelihood(free[:, 0], data, offsets) < worst - _REACH_NATS
+    found |= emulator.own_log_likelihood(free[:, 0], data, offsets) < worst - _REACH_NATS
     if robust.obstacle(trained.problem):
         return found
     names, at_a_time = trained.problem.data_names(), max(1, 2**16 // data[0].numel())

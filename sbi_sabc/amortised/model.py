@@ -26,6 +26,7 @@ from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.networks import SummaryNetwork
 
+UNCOVERED = "No appended rows cover"  # how the warning of a gap in the prior begins
 _FOREVER = float("inf")
 _FEWEST_ROWS = 8
 _FAR_SHARE = 0.2  # of a posterior; less than that beyond the last round is only its tail
@@ -119,7 +120,7 @@ class AmortisedEmulator:
         ):
             return ""
         return (
-            f"No appended rows cover {share:.0%} of the prior, so any mode there is missed. Append "
+            f"{UNCOVERED} {share:.0%} of the prior, so any mode there is missed. Append "
             "draws from the whole prior, or narrow it."
         )
 

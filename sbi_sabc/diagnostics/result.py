@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,21 +14,26 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_sabc import memory
+from sbi_sabc.amortised.conditional import ConditionalPrior, with_fixed
+from sbi_sabc.amortised.other_prior import RunLikelihood
 from sbi_sabc.checks.misfit import Misfit, listed
 from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.diagnostics import arviz_export, notebook, report
 from sbi_sabc.diagnostics.summary import SUMMARY_DRAWS, summary_table
 from sbi_sabc.diagnostics.verdict import Verdict
 from sbi_sabc.modes import in_plain_modes
+from sbi_sabc.notices import warn
 from sbi_sabc.prediction.own_statistics import FEWEST_PREDICTIONS
 from sbi_sabc.prediction.predictor import Predictor
+from sbi_sabc.prediction.surroundings import Surroundings
 from sbi_sabc.priors.prior import Prior, needs_double
+from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.observation import Given
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import one_of, whole
 from sbi_sabc.simulation.containers import as_parameters, as_tensor
 from sbi_sabc.simulation.seeding import draw_seed
-from sbi_sabc.simulation.table import PRIOR
+from sbi_sabc.simulation.table import CHECK, PRIOR
 from sbi_sabc.stages.answers import approximation
 from sbi_sabc.stages.energies import shown_chain
 from sbi_sabc.stages.identity import raw_output
@@ -137,7 +142,7 @@ class Result:
         x: Given | None = None,
     ) -> None:
         self._state, self._setup, self._x = state, setup, x
-        self._prior = None if prior is None or prior.is_lost else prior.in_space(state.info.space)
+        self._joint = None if prior is None or prior.is_lost else prior.in_space(_space_of(state))
         info, answer = state.info, state.answer
         self.num_simulations, self.num_failed, self.seconds = info.spent, info.failed, info.seconds
         weights, absent = answer.exact or answer.weighing, math.nan if answer.emulation else None
@@ -148,6 +153,20 @@ class Result:
         self.parameter_names, self.left_out = list(info.parameter_names), list(answer.left_out)
 
     @property
+    def _space(self) -> Space:
+        """The posterior's space, which under another prior is not that of the simulations."""
+        state, fitted = self._state, self._state.answer.approximation
+        return fitted.density.space if state.reuse and fitted else state.info.space
+
+    @cached_property
+    @in_plain_modes
+    def _prior(self) -> Prior | None:
+        """The user's prior, given the values of any parameters that `given` has fixed."""
+        if self._joint is None or self._space == self._joint.space:
+            return self._joint
+        return ConditionalPrior(self._joint, self._space)
+
+    @property
     @in_plain_modes
     def _chain(self) -> Chain:
         return shown_chain(self._state, self._prior)
@@ -156,7 +175,7 @@ class Result:
     def particles(self) -> Tensor:
         """The annealed population (N, d), before any refinement."""
         theta = self._chain.annealing.population.theta.T
-        return self._state.info.space.to_theta(theta).clone().contiguous()
+        return self._space.to_theta(theta).clone().contiguous()
 
     @cached_property
     def distances(self) -> Tensor:
@@ -203,7 +222,7 @@ class Result:
         with_all = self._state.answer.with_all
         if with_all is None:
             return self
-        return Result(replace(self._state, answer=with_all), self._prior, self._setup, self._x)
+        return Result(replace(self._state, answer=with_all), self._joint, self._setup, self._x)
 
     @property
     def _approximation(self) -> Approximation:
@@ -300,8 +319,47 @@ class Result:
         return log_prob.to(theta.device, self._approximation.dtype).reshape(theta.shape[:-1])
 
     @cached_property
+    def _likelihood(self) -> RunLikelihood:
+        return RunLikelihood(self._state, self._setup.settings if self._setup else None)
+
+    @in_plain_modes
+    def given(self, values: Mapping[str | int, float]) -> "Result":
+        """Return the posterior with some parameters fixed, without simulating.
+
+        It is the emulator's likelihood times the prior given those values, so it respects a
+        correlated or hierarchical prior. It warns if the simulations do not reach the values. A
+        run that no emulator has answered trains one at the first call.
+
+        Args:
+            values: A value for the name, or the number, of each parameter that is to be fixed.
+
+        Returns:
+            A result whose samples keep all d columns. Its `log_prob` is the density of the free
+            parameters, and −∞ wherever a fixed one has another value.
+        """
+        fixed = _fixed_values(values, self.parameter_names)
+        space = with_fixed(self._space, fixed, self.parameter_names)
+        if self._joint is None:
+            raise ValueError("This result lacks its prior. Pass prior= to Result.load.")
+        prior = ConditionalPrior(self._joint, space)
+        state = self._likelihood.times(prior, self._joint.space)
+        result = Result(state, self._joint, self._setup, self._x)
+        result._prior = prior
+        for message in result.warnings:
+            if message not in self._verdict.side_concerns:
+                warn(message)
+        return result
+
+    @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self._state, self, self._setup, self._x)
+        if self._state.reuse is None:
+            return Predictor(self._state, self, self._setup, self._x)
+        # The run's last simulations come from its own posterior, and predict nothing for this one.
+        info, table = self._state.info, self._state.table
+        state = replace(
+            self._state, info=replace(info, spent=0), table=table[table.origin != CHECK]
+        )
+        return Predictor(state, Surroundings(self, state), self._setup, self._x)
 
     @in_plain_modes
     def predict(
@@ -366,11 +424,11 @@ class Result:
 
     def _prior_draws(self, n: int, seed: int) -> Tensor | None:
         """Return n draws from the prior; for a result that lacks it, the run's own, if any."""
+        if self._prior is not None:
+            return self._space.to_theta(self._prior.sample(n, torch.Generator().manual_seed(seed)))
         table = self._state.table.fair(len(self._state.table))
         free = table.free[table.origin == PRIOR][:n]
-        if self._prior is not None:
-            free = self._prior.sample(n, torch.Generator().manual_seed(seed))
-        return self._state.info.space.to_theta(free) if len(free) else None
+        return self._space.to_theta(free) if len(free) and not self._state.reuse else None
 
     def cut(self, fraction: float = 0.3) -> Tensor:
         """Return the particles, less the `fraction` that lie farthest from the observation."""
@@ -388,6 +446,11 @@ class Result:
         noise is known and the weights are exact, it is the evidence itself, with no tolerance.
         """
         state, weighing = self._state, self._state.answer.weighing
+        if state.reuse:
+            raise ValueError(
+                "This result reuses a run under another prior, whose evidence is another. Run the "
+                "model under this prior, or pass its posterior to compare_models."
+            )
         if (exact := (state.answer.with_all or state.answer).exact) and tolerance is None:
             none = torch.zeros(state.info.observation.x.numel(), device="cpu")
             return Evidence(exact.log_evidence, exact.effective_size**-0.5, none)
@@ -543,13 +606,13 @@ class Result:
             repr(cls(state, None))
         except Exception as error:  # the checksum was right, but the parts do not fit together
             raise ValueError(f"{path} is damaged. Restore a copy.") from error
-        support = None if prior is None else Prior(prior).in_space(state.info.space)
+        support = None if prior is None else Prior(prior).in_space(_space_of(state))
         if prior is not None and support is None:
             raise ValueError(f"The run in {path} had another prior.")
         return cls(state, support)
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = SavedResult(self._complete(), restoring.saved_prior(self._prior))
+        saved = SavedResult(self._complete(), restoring.saved_prior(self._joint))
         return {"file": files.pack(saved, "result")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -563,13 +626,37 @@ def _seed(seed: int | None) -> int:
     return draw_seed() if seed is None else whole("seed", seed, 0)
 
 
-def _places(parameters: Sequence[str | int] | str, names: list[str]) -> list[int]:
+def _space_of(state: Finished) -> Space:
+    """Return the space of the user's prior for this result."""
+    return state.reuse.space if state.reuse else state.info.space
+
+
+def _fixed_values(values: Mapping[str | int, float], names: list[str]) -> dict[int, float]:
+    """Return the argument of `Result.given` with the parameters' numbers as its keys."""
+    if not hasattr(values, "items"):
+        raise TypeError(f"values must be a dictionary, such as {{{names[0]!r}: 0.5}}.")
+    pairs = dict(values.items())
+    places, fixed = _places(list(pairs), names, "values"), {}
+    for place, value in zip(places, pairs.values(), strict=True):
+        try:
+            number = float(value)
+        except (TypeError, ValueError, RuntimeError):
+            number = math.nan
+        if not math.isfinite(number) or place in fixed:
+            raise ValueError(f"{names[place]} must be given one finite number, not {value!r}.")
+        fixed[place] = number
+    return fixed
+
+
+def _places(
+    parameters: Sequence[str | int] | str, names: list[str], argument: str = "parameters"
+) -> list[int]:
     """Return the places among `names` of parameters that are given by name or by number."""
     known: dict[Any, int] = {key: i for i, name in enumerate(names) for key in (name, i)}
     wanted = [parameters] if isinstance(parameters, str | int) else list(parameters)
     if not wanted or any(key not in known for key in wanted):
         raise ValueError(
-            f"parameters must list names or numbers of parameters, not {wanted}. The names are "
+            f"{argument} must list names or numbers of parameters, not {wanted}. The names are "
             f"{listed(names)}."
         )
     return [known[key] for key in wanted]

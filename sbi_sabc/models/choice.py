@@ -205,7 +205,7 @@ def _on_raw_data(model: SABC | SABCPosterior) -> tuple[SABCPosterior, bool]:
     settings = setup.settings
     sees_raw_data = not (callable(settings.statistics) or settings.distance)
     if settings.refine and settings.adjust and sees_raw_data:
-        return SABCPosterior(given._runs, shows_progress), False
+        return SABCPosterior(given._runs.without_reuse(), shows_progress), False
     plain = replace(
         settings,
         statistics="auto",

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_sabc.amortised.batches import Batch, anneal_batch, log_posterior, misfitting
+from sbi_sabc.amortised.batches import Batch, Posteriors, anneal_batch, log_posterior, misfitting
 from sbi_sabc.amortised.model import AmortisedEmulator, complete_row
 from sbi_sabc.amortised.observed import result_for
 from sbi_sabc.notices import warn
@@ -66,14 +66,17 @@ class EmulatorCache(ResultCache):
         return self._finished.get(digest(self.arranged(x)))
 
     def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
+        state = self._finished[digest(self.arranged(x))] = self.new_result(x, seed)
+        return state
+
+    def new_result(self, x: Given, seed: int) -> Finished:
+        """Return the result for `x`, without keeping it."""
         trained, appended = self.trained(), self.setup.appended
         assert appended is not None
         observation = read(self.setup, x, trained.problem.convention, appended.x[:1_000])
         if not observation.padded and observation.x.isnan().any():
             trained = self.trained(observation)
-        key = digest(self.arranged(x))
-        self._finished[key] = result_for(trained, observation, nth_seed(seed, int(key, 16)))
-        return self._finished[key]
+        return result_for(trained, observation, nth_seed(seed, int(digest(self.arranged(x)), 16)))
 
     def batched(self, x: Tensor) -> Tensor | None:
         """x (B, ...) in the simulations' shape, if they can be one batch: single and complete."""
@@ -83,17 +86,20 @@ class EmulatorCache(ResultCache):
         fits &= self.setup.settings.refine
         return x.reshape(len(x), *problem.x_o.shape[1:]) if is_complete and fits else None
 
+    def _posteriors(self) -> Posteriors:
+        return Posteriors(self.trained().over_the_prior, self.setup.prior)
+
     def sample(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return θ (count, B, d) for a batch, and a mask (B,) of the observations that misfit.
 
         Those need a result of their own, which leaves out their wild values.
         """
-        trained, space = self.trained().over_the_prior, self.setup.prior.space
+        posteriors, space = self._posteriors(), self.setup.prior.space
         generator = torch.Generator().manual_seed(self.next_seed())
-        batch = anneal_batch(trained, x, max(count, 1), generator)
-        misfits = misfitting(trained, x, batch.free[:, :_SCREENED_DRAWS], generator)
-        if trained.gaps:
-            warn(trained.gaps)
+        batch = anneal_batch(posteriors, x, max(count, 1), generator)
+        misfits = misfitting(posteriors, x, batch.free[:, :_SCREENED_DRAWS], generator)
+        if gaps := posteriors.gaps():
+            warn(gaps)
         if (doubtful := int((batch.errors[~misfits] > MOST_ERROR).sum())) > _DOUBTFUL_SHARE * len(
             x
         ):
@@ -111,15 +117,15 @@ class EmulatorCache(ResultCache):
         """
         if (stored := self.stored_log_prob(x, theta)) is not None:
             return stored, torch.zeros(len(x), dtype=torch.bool, device="cpu")
-        trained = self.trained().over_the_prior
+        posteriors = self._posteriors()
         if self._last_scored is None or self._last_scored[0] != digest(x):
             generator = torch.Generator().manual_seed(0)
-            batch = anneal_batch(trained, x, _NORMALISING_DRAWS, generator)
-            misfits = misfitting(trained, x, batch.free[:, :_SCREENED_DRAWS], generator)
+            batch = anneal_batch(posteriors, x, _NORMALISING_DRAWS, generator)
+            misfits = misfitting(posteriors, x, batch.free[:, :_SCREENED_DRAWS], generator)
             self._last_scored = digest(x), batch, misfits
         _, batch, misfits = self._last_scored
         parts = theta.transpose(0, 1), batch.log_normalisers, batch.members
-        return log_posterior(trained, x, *parts).T.float(), misfits
+        return log_posterior(posteriors, x, *parts).T.float(), misfits
 
     def stored_log_prob(self, x: Tensor, theta: Tensor) -> Tensor | None:
         """Return the log density (S, B) that a loaded file holds for this batch, if any."""

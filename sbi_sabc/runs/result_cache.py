@@ -109,6 +109,10 @@ class ResultCache(ABC):
         shaped(x, convention.shape or ())
         return x
 
+    def without_reuse(self) -> "ResultCache":
+        """Return a cache whose results were all made under its own prior, as an evidence needs."""
+        return self
+
     @abstractmethod
     def finished(self, x: Given) -> Finished | None:
         """Return the result for `x`, if there is one already."""

@@ -34,6 +34,7 @@ from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.recurrent import Recurrent, Sequence
 from sbi_sabc.emulation.regression import Regression
 from sbi_sabc.emulation.scales import Columns, Inputs
+from sbi_sabc.emulation.translation import TranslatedSuccess, Translation
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
 from sbi_sabc.problem.appended import Appended
@@ -72,7 +73,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "checking": (state.Checking, f"{_STARTED} answer"),
     "finished": (
         state.Finished,
-        f"{_STARTED} answer predictive observed energies surrogate impossible",
+        f"{_STARTED} answer predictive observed energies surrogate impossible reuse",
     ),
     # The problem and its cost.
     "ledger": (
@@ -137,6 +138,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "emulator checks": (state.EmulatorChecks, _CHECKS),
     "emulation": (version_3.Emulation, f"{_CHECKS} disagreement optimism rivalry"),
     "uncertainty": (Uncertainty, "sd error sd_error mode_means masses mass_errors"),
+    "reuse": (state.Reuse, "space unreached"),
+    "translation": (Translation, "new old limits"),
+    "translated success": (TranslatedSuccess, "success translation"),
     "predictive": (Predictive, "simulated observed names"),
     # Trainers, posteriors and their caches.
     "trainer": (
@@ -152,6 +156,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         snapshots.SavedEmulators,
         "setup calls seed shows_progress trained finished log_normalisers",
     ),
+    "other prior": (snapshots.SavedOtherPrior, "own paid reused"),
     "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide over_the_prior"),
     # What the user asked for.
     "setup": (snapshots.SavedSetup, "prior simulator settings appended network"),

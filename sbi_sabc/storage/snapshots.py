@@ -81,7 +81,16 @@ class SavedEmulators:
     log_normalisers: dict[str, float]
 
 
-SavedCache = SavedRuns | SavedEmulators
+@dataclass(frozen=True)
+class SavedOtherPrior:
+    """A cache for another prior: its `own` work, that which was `paid` for, and results of that."""
+
+    own: SavedRuns | SavedEmulators
+    paid: "SavedCache"
+    reused: dict[str, Finished]
+
+
+SavedCache = SavedRuns | SavedEmulators | SavedOtherPrior
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_sabc.amortised.batches import log_posterior
+from sbi_sabc.amortised.batches import Posteriors, log_posterior
 from sbi_sabc.amortised.model import AmortisedEmulator
 from sbi_sabc.problem.observation import digest
 from sbi_sabc.stages.state import EmulatorChecks
@@ -53,7 +53,8 @@ class StoredBatches:
                 trained = emulator().over_the_prior if prefix else emulator()
                 rows = x.reshape(len(x), *trained.problem.x_o.shape[1:])
                 normalisers = torch.tensor(values, dtype=torch.float64, device="cpu")
+                posteriors = Posteriors(trained, trained.problem.prior)
                 return log_posterior(
-                    trained, rows, theta.transpose(0, 1), normalisers, None
+                    posteriors, rows, theta.transpose(0, 1), normalisers, None
                 ).T.float()
         return None
