@@ -116,6 +116,7 @@ class RunLikelihood:
             observed=None,
             energies=chain_of(particles, prior, info.spent),
             surrogate=None,
+            prior_sd=prior.sd,
             reuse=Reuse(space or prior.space, reach.of_posterior(free) or reach.of_prior(prior)),
         )
 

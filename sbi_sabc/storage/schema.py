@@ -73,7 +73,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "checking": (state.Checking, f"{_STARTED} answer"),
     "finished": (
         state.Finished,
-        f"{_STARTED} answer predictive observed energies surrogate impossible reuse",
+        f"{_STARTED} answer predictive observed energies surrogate prior_sd impossible reuse",
     ),
     # The problem and its cost.
     "ledger": (
