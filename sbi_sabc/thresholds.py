@@ -141,9 +141,12 @@ EXACT_SETTLED = 0.3
 # A result warns if the standard error of a mean passes this many posterior sds, so that twice it
 # passes half an sd; or if that of an sd passes this share of it.
 MOST_ERROR, MOST_SD_ERROR = 0.25, 0.175
-# The standard error over the members' spread, for an emulator whose members share most of their
-# rows. Such members miss the noise of the table.
-SHARED_ROWS_FACTOR = 1.5
+# The standard error over the members' spread. For halves of the rows it would be one, but they also
+# share a little bias. Members that share most of their rows miss the noise of the table.
+HALVES_FACTOR, SHARED_ROWS_FACTOR = 1.2, 1.8
+# An emulator takes its own error for noise, so all members are a little too wide. That adds to the
+# relative error of an sd this share of the relative error of its mean, and at least so much.
+SHARED_WIDENING, LEAST_WIDENING = 0.5, 0.02
 # A fitted density is about as exact as so many independent draws, so no error is much smaller than
 # theirs, and no smaller precision can be asked for.
 FITTED_DRAWS, SMALLEST_PRECISION = 5_000, 0.015

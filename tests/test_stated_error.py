@@ -13,6 +13,7 @@ from torch import distributions as td
 
 from sbi_sabc import SABC, Result, SABCWarning
 from sbi_sabc.checks.residuals import one_step_residuals
+from sbi_sabc.thresholds import HALVES_FACTOR
 from sbi_sabc.uncertainty.halves import in_halves
 from sbi_sabc.uncertainty.members import MemberPosteriors
 
@@ -43,7 +44,7 @@ def test_stated_errors_are_as_large_as_true_ones():
         inference.append_simulations(theta, noisy(theta))
         summary = inference.build_posterior().result([1.0, -1.0]).summary()
         true += (summary["mean"] - [1, -1]).tolist()
-        stated += summary["error"].tolist()
+        stated += (summary["error"] / HALVES_FACTOR).tolist()
     # The ratio of their mean squares has the F law, with five degrees of freedom in each error.
     ratio = float(torch.tensor(true).square().mean() / torch.tensor(stated).square().mean())
     low, high = stats.f(60, 300).interval(0.999)

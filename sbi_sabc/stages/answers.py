@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbi_sabc import thresholds
 from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation, SuccessModel
 from sbi_sabc.densities.sample import Sample, effective_size
@@ -21,7 +22,7 @@ from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.stages.exact import ExactWeights
 from sbi_sabc.stages.state import Answer, Chain, EmulatorChecks, Exact, Started, Weighing
 from sbi_sabc.stages.weighing import Abc
-from sbi_sabc.uncertainty.errors import estimate
+from sbi_sabc.uncertainty.errors import Uncertainty, estimate
 from sbi_sabc.uncertainty.halves import in_halves
 from sbi_sabc.uncertainty.members import MemberPosteriors
 from sbi_sabc.weighting.kernel import excess_variance, pareto_k
@@ -109,9 +110,17 @@ def _given_all_trials(
         approximation,
         emulation=checks,
         emulator=emulator,
-        uncertainty=uncertainty,
+        uncertainty=_with_shared_widening(uncertainty, fitted.power),
     )
     return answer, particles
+
+
+def _with_shared_widening(uncertainty: Uncertainty, power: float) -> Uncertainty:
+    """Return the errors with what widens all members alike, such as a `power` below one."""
+    relative_errors = (uncertainty.error / uncertainty.sd).nan_to_num(0)
+    fixed = math.hypot(thresholds.LEAST_WIDENING, 1 - math.sqrt(power))
+    widening = (thresholds.SHARED_WIDENING * relative_errors).square().add(fixed**2).sqrt()
+    return uncertainty.with_bias(0.0, widening)
 
 
 def by_exact_weights(exact: ExactWeights, prior: Prior, generator: torch.Generator) -> Answer:
