@@ -157,8 +157,8 @@ class Emulator:
     def error_over_spread(self) -> float:
         """The ratio of the posterior's standard error to the spread of the members' posteriors.
 
-        It is one if the members learned from halves of the rows. The members of a smaller ensemble
-        share most of their rows, so their spread understates the error.
+        It is near one if the members learned from halves of the rows. The members of a smaller
+        ensemble share most of their rows, so their spread understates it.
         """
         has_halves = self.members == HALVES
         return thresholds.HALVES_FACTOR if has_halves else thresholds.SHARED_ROWS_FACTOR

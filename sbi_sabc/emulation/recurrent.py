@@ -391,6 +391,8 @@ def fit_recurrent(
     coefficients, scales = _fit_ridge(examples, sequence)
     has_atom = columns.has_atom[:, sequence.given :]
     layers = _initial_layers(coefficients, has_atom, effort, generator)
+    if effort.is_final:
+        _refit_for_each_member(layers, examples, sequence, coefficients, scales, effort)
     model = Recurrent(sequence, coefficients, scales, has_atom, layers)
     train(model, examples, effort, generator)
     return model
@@ -414,9 +416,21 @@ def _fit_ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
     Returns:
         The coefficients (C, LAGS + inputs + 1), and the residuals' standard deviations (C,).
     """
-    usable = (
-        (examples.weights == 1) & (examples.folds >= FIRST_SHARED_FOLD) & examples.present[:, 0]
-    )
+    gram = _moments(examples, sequence, examples.folds >= FIRST_SHARED_FOLD)
+    left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
+    left.diagonal(0, 1, 2).add_(0.5)
+    coefficients = torch.linalg.solve(left, right)
+    squares = gram[:, -1, -1] - (coefficients * right).sum(1)
+    variances = (squares + 0.1) / (count - left.shape[1] / 2).clamp_min(1)
+    return coefficients.float(), variances.clamp(1e-6, 4).sqrt().float()
+
+
+def _moments(examples: Dataset, sequence: Sequence, is_allowed: Tensor) -> Tensor:
+    """Return each channel's sums of products (C, K, K) of the lags, inputs, one and the value.
+
+    They are over the allowed rows (n,) of full weight, or over all rows if those are too few.
+    """
+    usable = (examples.weights == 1) & is_allowed & examples.present[:, 0]
     usable = usable if usable.sum() >= 5 else examples.present[:, 0]
     rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
     given, values = sequence.given, examples.values[rows, 0]
@@ -427,13 +441,33 @@ def _fit_ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
     design = (torch.cat(parts, 2) * is_not_atom[..., None]).double()
     channels = sequence.channels.to(y.device)
     in_channel = (channels == channels.unique()[:, None]).double()
-    gram = torch.einsum("cd,dij->cij", in_channel, design.mT @ design)
-    left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
-    left.diagonal(0, 1, 2).add_(0.5)
-    coefficients = torch.linalg.solve(left, right)
-    squares = gram[:, -1, -1] - (coefficients * right).sum(1)
-    variances = (squares + 0.1) / (count - left.shape[1] / 2).clamp_min(1)
-    return coefficients.float(), variances.clamp(1e-6, 4).sqrt().float()
+    return torch.einsum("cd,dij->cij", in_channel, design.mT @ design)
+
+
+def _refit_for_each_member(
+    layers: dict[str, Tensor],
+    examples: Dataset,
+    sequence: Sequence,
+    coefficients: Tensor,
+    scales: Tensor,
+    effort: TrainingBudget,
+) -> None:
+    """Start each member from the regression on θ that its own rows give.
+
+    All members share the ridge regression. Where that leaves nothing to learn they would stay
+    alike, and their spread would not show its error. So what it leaves in a member's rows is
+    regressed on the inputs, and the result goes into that member's direct path to the location.
+    """
+    count = coefficients.shape[1] - LAGS  # the inputs and the constant, which are neighbours
+    first = layers["last"].shape[2] - _CLOCK_FEATURES - count + 1
+    for member, is_own in enumerate(effort.training_rows(examples.folds)):
+        gram = _moments(examples, sequence, is_own)[:, LAGS:-1]
+        left = gram[..., LAGS:-1].clone()
+        left.diagonal(0, 1, 2).add_(0.5)
+        right = gram[..., -1] - (gram[..., :-1] @ coefficients.double()[..., None])[..., 0]
+        change = torch.linalg.solve(left, right).float() / scales[:, None]
+        locations = layers["own"][member] if "own" in layers else layers["last"][member, :1]
+        locations[:, first : first + count] += change
 
 
 def _initial_layers(
