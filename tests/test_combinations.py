@@ -89,8 +89,9 @@ def trainer(features, simulator):
     if path:
         with pytest.raises(ValueError, match="checkpoint.*Give simulator="):
             SABC(PRIOR, **options, **path)
-    theta = PRIOR.sample((BUDGET,))
-    conditions = 2 * torch.rand(BUDGET) - 1 if features.conditions else None
+    rows = 4 * BUDGET if features.conditions else BUDGET  # only a network takes conditions
+    theta = PRIOR.sample((rows,))
+    conditions = 2 * torch.rand(rows) - 1 if features.conditions else None
     x = Model(features).law(theta, conditions).sample()
     return SABC(PRIOR, **options).append_simulations(theta, x, conditions=conditions)
 

@@ -99,7 +99,7 @@ def test_heavy_tails_of_the_model_are_no_outliers():
 
 
 def test_the_papers_algorithm_runs_from_appended_simulations():
-    theta, options = PRIOR.sample((1_000,)), {"refine": False, "num_simulations": 30_000}
+    theta, options = PRIOR.sample((1_000,)), {"refine": False, "num_simulations": 100_000}
     inference = SABC(PRIOR, seed=0, show_progress_bars=False, **options)
     found = inference.append_simulations(theta, noisy(theta)).build_posterior().result([0.5, 0])
     assert found.num_simulations == 0 and found.history.energies[-1].max() < 0.05

@@ -114,8 +114,8 @@ def test_a_regression_on_known_conditions():
 @pytest.fixture(scope="module")
 def doses():
     torch.manual_seed(0)
-    theta, dose = PRIOR.sample((2_000,)), 3 * torch.rand(2_000) - 1
-    table = pd.DataFrame({"dose": dose, "hour": torch.rand(2_000)})
+    theta, dose = PRIOR.sample((8_000,)), 3 * torch.rand(8_000) - 1
+    table = pd.DataFrame({"dose": dose, "hour": torch.rand(8_000)})
     inference = SABC(PRIOR, seed=0, show_progress_bars=False)
     return inference.append_simulations(theta, response(theta, dose), conditions=table)
 

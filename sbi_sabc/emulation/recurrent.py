@@ -307,6 +307,7 @@ class Recurrent(nn.Module):
     # The rest of this class implements `steps.Trainable`, which documents it.
 
     rate, clips = _RATE, True
+    starts_fitted = False  # the first law is skewed, in the same way for every member
     occam = _NORMAL_BONUS  # the compiled kernel reads the bonus under this name
 
     def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:

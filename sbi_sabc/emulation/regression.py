@@ -101,7 +101,7 @@ class Regression(nn.Module):
 
     # The rest of this class implements `steps.Trainable`, which documents it.
 
-    rate, clips = _RATE, False
+    rate, clips, starts_fitted = _RATE, False, True
 
     def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
         return batch, max(1, min(trials, _BATCH_NUMBERS // (batch * self.law.shape.shape[2])))

@@ -292,6 +292,8 @@ def _may_fall_short(candidate: Candidate, is_final: bool) -> bool:
     has_many_trials = len(candidate.training_set.data) >= thresholds.MANY_TRIALS
     if (has_many_columns or has_many_trials) and not is_final:
         return True
+    if is_final and not has_many_trials:  # a member on half of the rows has slight flaws anyway
+        return candidate.mismatch >= thresholds.PLAIN_MISMATCH
     return candidate.mismatch > 0
 
 

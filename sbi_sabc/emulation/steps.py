@@ -21,11 +21,13 @@ class Trainable(Protocol):
     Attributes:
         rate: The peak learning rate.
         clips: Whether a gradient that is far larger than usual is scaled down.
+        starts_fitted: Whether the initial weights are a fit of their own, which may be kept.
         history: The losses and times of the training, by name.
     """
 
     rate: float
     clips: bool
+    starts_fitted: bool
     history: defaultdict[str, list[float]]
 
     @property

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 # A member may favour a point by at most so many nats more than it does the usual one. That follows
-# a shift of two sds, but not a false mode that one member has where all others have none.
-_MOST_FAVOUR = 6.0
+# a shift of over one sd, but not a false mode or a heavy tail that only one member has.
+_MOST_FAVOUR = 4.0
 _LARGEST_GAP = 1e3  # so that points of density zero leave a weighted mean finite
 
 
