@@ -20,6 +20,7 @@ from sbi_sabc.benchmark import (
     raw,
     scale,
     speed,
+    stated_errors,
     timing,
 )
 from sbi_sabc.benchmark import scoreboard as board
@@ -132,6 +133,11 @@ def scoreboard(benchmark: str, out: Path | None, **options: Any) -> None:
     table = board.scoreboard(out=out, **options)
     _show(table.drop(columns="by_parameter"), benchmark, out)
     print(f"\n{table['right'].sum()} of {len(table)} are right.")
+    errors = stated_errors.by_parameter(table)
+    for name, value in stated_errors.coverage(errors).items():
+        print(f"{name}: {value:.2f}")
+    if out:
+        stated_errors.figure(errors).savefig(out / "errors.png", dpi=110)
 
 
 def raw_data(benchmark: str, out: Path | None, **options: Any) -> None:
