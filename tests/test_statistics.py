@@ -269,4 +269,4 @@ def test_a_learner_that_loses_information_warns():
         found = result(statistics=VariationalInfomax(1), num_simulations=1_500)
     found.save("run.sabc")
     assert Result.load("run.sabc").verdict == found.verdict
-    assert "nats are lost (limit 0.3) [NOT FINE]" in str(found)
+    assert "on one sd, or more [NOT FINE]" in str(found)

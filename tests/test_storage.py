@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from helpers import Counted, assert_moments, noisy, result, sabc
+from helpers import Counted, assert_moments, assert_right, noisy, result, sabc
 from hypothesis import given
 from hypothesis import strategies as st
 from sbi.utils import BoxUniform
@@ -108,13 +108,13 @@ def test_an_unfinished_file_resumes(path):
     if path.stem.startswith("paper"):
         assert torch.equal(found.particles, Result.load(path.with_stem("paper")).particles)
     else:
-        assert_moments(found.sample((10_000,)), sd=0.05 if "x" in options else 0.1, size=15)
+        assert_right(found.sample((10_000,)), sd=0.05 if "x" in options else 0.1)
 
 
 def test_a_checkpoint_of_version_1_resumes():
     FILE.write_bytes((FIXTURES / "version_1_unfinished.sabc").read_bytes())
     options = {"statistics": VariationalInfomax(hidden_features=(4,)), "checkpoint": FILE}
-    assert_moments(result(**options).sample((10_000,)), size=40)
+    assert_right(result(**options).sample((10_000,)))
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -128,7 +128,7 @@ def test_a_finished_file_of_version_1_can_be_extended(name):
     if name == "paper":
         assert found.history.energies[-1].mean() < old.energies[-1].mean()
     else:
-        assert_moments(found.sample((10_000,)), sd=0.05 if name == "trials" else 0.1, size=15)
+        assert_right(found.sample((10_000,)), sd=0.05 if name == "trials" else 0.1)
 
 
 def test_a_rerun_costs_nothing_and_a_larger_budget_extends():

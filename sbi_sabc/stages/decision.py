@@ -137,7 +137,7 @@ def _without_an_emulators_posterior(
     no harder than a mild one. Where that cannot run, it is ABC, which does not extrapolate.
     """
     old = state.answer
-    if energies.can_anneal(problem):
+    if energies.can_anneal(problem, state.table):
         chain = energies.annealed_now(state, problem, emulators, rng.cpu)
         answer = Answer(
             "none (the model does not fit, so these are the annealing's particles)",

@@ -34,11 +34,11 @@ _PRIOR_DRAWS = 4_000  # that define the energies
 _PATIENCE = 50  # sweeps for each one that the draws pay in full; a stuck one spends nothing
 
 
-def can_anneal(problem: Problem) -> bool:
+def can_anneal(problem: Problem, table: Table) -> bool:
     """Return whether each of the observed numbers can have an energy of its own."""
     is_plain = problem.observation.trials == 1 and not problem.observation.padded
     is_small = problem.data_o.numel() <= thresholds.MOST_ENERGIES
-    return problem.emulates and problem.settings.refine and is_plain and is_small
+    return problem.emulates and problem.settings.refine and is_plain and is_small and table.has_data
 
 
 def prepared(
@@ -50,7 +50,7 @@ def prepared(
     are_few = len(chain.names) <= len(info.space.discrete) + 2 and not chain.statistics.weights
     fits = not (state.answer.left_out or state.predictive.misfit.names)
     has_own = (info.spent and are_few and fits) or math.isfinite(info.limits[-1].max_sweeps)
-    if has_own or state.energies or not can_anneal(problem):
+    if has_own or state.energies or not can_anneal(problem, state.table):
         return state
     return _with_surrogate(state, problem, emulators, generator)
 
