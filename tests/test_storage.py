@@ -17,6 +17,7 @@ from sbi.utils import BoxUniform
 
 from sbi_sabc import Result, VariationalInfomax
 from sbi_sabc.storage import files
+from sbi_sabc.storage.schema import VERSION
 from sbi_sabc.thresholds import SPARE_ROWS
 
 FILE = Path("run.sabc")
@@ -196,7 +197,7 @@ def test_another_problems_checkpoint_is_refused_and_kept(change, cause):
 def test_a_bad_file_is_refused_and_kept():
     found = result(**SMALL)
     whole = FILE.read_bytes()
-    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": "4"})
+    newer = safetensors.torch.save({}, {"format": "sbi_sabc run", "version": str(VERSION + 1)})
     cases = [(whole[:-9], "cut short"), (whole[:99], "cut short"), (newer, "Upgrade")]
     for content, cause in [*cases, (b"my thesis " * 99, "not a file of sbi_sabc")]:
         FILE.write_bytes(content)

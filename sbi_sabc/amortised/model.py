@@ -109,7 +109,8 @@ class AmortisedEmulator:
         """A quick emulator that draws all the data, for the annealing that shows their energies."""
         generator = torch.Generator().manual_seed(self.seed)
         with seeded(), torch.inference_mode(False):
-            return learning.surrogate(self.fitted.training_set.rows, self.problem, generator)
+            rows, space = self.fitted.training_set.rows, self.problem.prior.space
+            return learning.surrogate(rows, self.problem.data_o, space, generator)
 
     @cached_property
     def gaps(self) -> str:

@@ -63,7 +63,9 @@ class RunEmulators:
         )
 
     def surrogate(self, generator: torch.Generator) -> Emulator:
-        return learning.surrogate(self.state.table, self.problem, generator)
+        return learning.surrogate(
+            self.state.table, self.problem.data_o, self.state.info.space, generator
+        )
 
 
 def share_of_draws(fitted: FittedEmulator, data: Tensor) -> float:

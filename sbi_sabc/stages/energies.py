@@ -22,7 +22,7 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import Table
-from sbi_sabc.stages import plan
+from sbi_sabc.stages import learning, plan
 from sbi_sabc.stages.anneal import drawing_from, logged
 from sbi_sabc.stages.emulators import Emulators
 from sbi_sabc.stages.state import Chain, Finished, Log
@@ -73,12 +73,21 @@ def _draws_quickly(emulator: Emulator | None, table: Table) -> bool:
 
 
 def shown_chain(state: Finished, prior: Prior | None) -> Chain:
-    """Return the annealing that a result shows. It runs on first use, and trains nothing."""
-    emulator = state.surrogate or state.answer.emulator
-    is_due = state.energies is None and state.observed is not None
-    if is_due and prior and _draws_quickly(emulator, state.table):
-        object.__setattr__(state, "energies", _annealed(state, prior))
-    return state.energies or state.chain
+    """Return the annealing that a result shows. It runs on first use, and is kept.
+
+    It trains nothing, except for a result from before format 4, which has no surrogate.
+    """
+    if state.energies or state.observed is None or not (prior and state.table.data.numel()):
+        return state.energies or state.chain
+    ready = state
+    if not _draws_quickly(state.surrogate or state.answer.emulator, state.table):
+        generator = torch.Generator().manual_seed(state.info.seed)
+        with seeded(), torch.inference_mode(False):
+            surrogate = learning.surrogate(state.table, state.observed, prior.space, generator)
+        ready = replace(state, surrogate=surrogate)
+    chain = _annealed(ready, prior)
+    object.__setattr__(state, "energies", chain)
+    return chain
 
 
 def annealed_now(

@@ -19,6 +19,7 @@ from sbi_sabc.emulation.selection import (
     select_final,
 )
 from sbi_sabc.emulation.views import ColumnView, StatisticView
+from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.seeding import draw_seed, seeded
@@ -291,14 +292,14 @@ def whole_emulator(
         return select_final(found, [], math.inf, math.inf, generator).emulator
 
 
-def surrogate(table: Table, problem: Problem, generator: torch.Generator) -> Emulator:
+def surrogate(table: Table, observed: Tensor, space: Space, generator: torch.Generator) -> Emulator:
     """Return a quick emulator of every column, to draw from in the simulator's place."""
     rows = table.fair(_SURROGATE_ROWS)
     # All rows count alike: an annealing's particles may end far from the last round.
     rows = replace(rows, origin=torch.ones_like(rows.origin))
-    data = problem.data_o.cpu().view(1, *rows.data.shape[1:])
+    data = observed.cpu().view(1, *rows.data.shape[1:])
     used = torch.ones(data.numel(), dtype=torch.bool, device="cpu")
-    training_set = TrainingSet(rows, problem.prior.space, data, rows.offsets[:1], "cpu")
+    training_set = TrainingSet(rows, space, data, rows.offsets[:1], "cpu")
     found: Options = [(ColumnView(Structure(), used, used[None]), training_set)]
     return select(found, most_general, False, math.inf, generator)[0].emulator
 
