@@ -158,8 +158,7 @@ FRUITLESS_GROWTH = 3.0
 MOST_LOST = 0.3
 # Sds by which a feature of real simulations may differ from the emulator's draws, beyond chance:
 # for it to match the simulator, and for it to be of use without a warning.
-# The members that are tested have seen half of the rows, so they err more than their mean does.
-PLAIN_MISMATCH, MOST_MISMATCH = 0.1, 0.4
+PLAIN_MISMATCH, MOST_MISMATCH = 0.05, 0.4
 # The share of an emulator's noise that may be its error: it widens a posterior by 5% or more.
 MOST_UNEXPLAINED = 0.1
 # The share of a variance that ABC's tolerance may add: about 20% in the sd.
