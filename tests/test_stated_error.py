@@ -24,7 +24,7 @@ def test_the_halves_are_balanced_and_each_lacks_its_own_fold():
     assert (halves.sum(0) == 3).all() and not halves.diagonal().any()
 
 
-@given(st.integers(0, 10**6), st.floats(0.05, 0.6))
+@given(st.integers(0, 10**6), st.floats(0.05, 0.35))  # larger shifts are capped, and warn
 def test_the_members_mean_posterior_is_wider_by_their_spread(seed, spread):
     shifts = spread * torch.randn(6, 1, generator=torch.Generator().manual_seed(seed)).double()
     shifts, grid = shifts - shifts.mean(), torch.linspace(-8, 8, 2_001).double()
