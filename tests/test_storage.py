@@ -121,11 +121,11 @@ def test_a_checkpoint_of_version_1_resumes():
 @pytest.mark.parametrize("name", KINDS)
 def test_a_finished_file_of_version_1_can_be_extended(name):
     FILE.write_bytes((FIXTURES / "version_1" / f"{name}.sabc").read_bytes())
-    budget, old = 2 * KINDS[name]["num_simulations"], Result.load(FILE).history
+    budget, old = 4 * KINDS[name]["num_simulations"], Result.load(FILE).history
     found = result(
         simulator := Counted(), checkpoint=FILE, **KINDS[name] | {"num_simulations": budget}
     )
-    assert simulator.rows < 0.52 * budget and found.num_simulations > 0.9 * budget
+    assert simulator.rows < 0.76 * budget and found.num_simulations > 0.9 * budget
     if name == "paper":
         assert found.history.energies[-1].mean() < old.energies[-1].mean()
     else:
