@@ -35,7 +35,7 @@ def x():
 
 @pytest.mark.long
 def test_julian_dates_and_a_missing_trial(x):
-    found = sabc(line, num_simulations=3_000).build_posterior().result(x, conditions=DATES)
+    found = sabc(line, num_simulations=10_000).build_posterior().result(x, conditions=DATES)
     assert_right(found.sample((10_000,)), *exact(x, DATES))
     assert "1 values of x were left out" in str(found)
 
