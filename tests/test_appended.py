@@ -97,6 +97,7 @@ def test_a_posterior_between_the_rows_of_a_linear_model_is_right():
     assert_right(sharp.sample((10_000,), X_O), 0, 1e-3)
 
 
+@pytest.mark.long
 def test_a_posterior_between_the_rows_of_a_curved_model_warns():
     sharp = trainer(lambda theta: (3 * theta).sin() + theta + 1e-4 * torch.randn_like(theta), 300)
     with pytest.warns(SABCWarning, match="best drawn from this posterior"):
@@ -181,6 +182,7 @@ def test_an_option_that_would_change_the_posterior_is_refused(trained):
         SABC(PRIOR).train()
 
 
+@pytest.mark.long
 def test_a_runs_simulations_serve_again_and_not_as_prior_draws():
     prior = Normal(torch.zeros(2), 0.2)
     found = result(prior=prior, x=0.3 * torch.ones(2), num_simulations=3_000)
@@ -195,6 +197,7 @@ def test_a_runs_simulations_serve_again_and_not_as_prior_draws():
     assert not npe.get_simulations()[2].any()
 
 
+@pytest.mark.long
 def test_a_long_run_is_announced_once_for_a_batch(capsys, monkeypatch):
     monkeypatch.setattr("sbi_sabc.thresholds.NOTICE_SECONDS", 15)
     posterior = sabc(num_simulations=1_000).build_posterior()

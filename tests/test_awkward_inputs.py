@@ -114,6 +114,7 @@ def test_gaps_that_simulations_share_warn():
         result(simulator, x=[[0.9, 0.0], [torch.nan, 0.1], [0.95, 0.0]], **SMALL)
 
 
+@pytest.mark.long
 @settings(max_examples=4)
 @given(st.integers(1, 20), st.randoms())
 def test_shuffled_and_repeated_rows_give_the_same_posterior(times, random):
@@ -126,6 +127,7 @@ def test_shuffled_and_repeated_rows_give_the_same_posterior(times, random):
     assert_right(own)
 
 
+@pytest.mark.long
 @settings(max_examples=4)
 @given(st.integers(-12, 12), st.integers(-12, 12), st.booleans())
 def test_units_and_monotone_maps_leave_the_posterior_as_it_is(power, x_power, is_bent):
@@ -214,6 +216,7 @@ def test_simulations_keep_their_precision_and_any_name_is_exported():
     assert list(found.to_arviz(10).posterior) == ["k∕m"]
 
 
+@pytest.mark.long
 def test_workers_have_the_default_dtype_and_seed_what_a_simulator_imports(monkeypatch):
     Path("own_package").mkdir()
     Path("own_package/noise.py").write_text(

@@ -30,6 +30,7 @@ def test_c2st_reaches_the_bayes_accuracy():
     assert c2st(x, y + torch.tensor([1.0, 0])) == pytest.approx(stats.norm.cdf(0.5), abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("d", [1, 2])
 def test_c2st_gives_scikit_learns_score(d):
     x, y = torch.randn(2, 550, d) * torch.tensor([1, 1.5])[:, None, None]
@@ -95,6 +96,7 @@ def test_a_comparison_resumes_and_refuses_another_problems_folder():
         compare(PRIOR, noisy, X_O, 2_000, **options)
 
 
+@pytest.mark.long
 def test_failures_and_time_outs_are_rows():
     def simulator(theta):
         if len(theta) > 900:
@@ -112,6 +114,7 @@ def test_failures_and_time_outs_are_rows():
     assert table["status"][0].startswith("timed out")
 
 
+@pytest.mark.long
 def test_the_compare_command_writes_its_files(capsys):
     command = "compare jansen_rit --methods sabc_multi --num-simulations 1e3 --out out"
     assert cli.main(command.split()) == 0

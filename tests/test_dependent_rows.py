@@ -105,6 +105,7 @@ def test_a_table_with_one_noise_draw_is_named_and_left_out_of_a_run():
         assert_right(inference.sample((5_000,), X_O))
 
 
+@pytest.mark.long
 def test_a_table_with_one_noise_draw_is_not_called_a_misfit():
     theta = PRIOR.sample((500,))
     with pytest.warns(SABCWarning, match="no noise of their own"):

@@ -25,6 +25,7 @@ LAWS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LAWS)
 def test_every_kind_of_column_gives_the_exact_posterior(name):
     law, x, theta = LAWS[name][0], torch.tensor(LAWS[name][1]), PRIOR.sample((500_000,))
@@ -43,6 +44,7 @@ def test_columns_of_noise_are_left_out():
     assert "2 of 32 columns" in found.adjustment
 
 
+@pytest.mark.long
 def test_a_region_of_failures_stays_empty():
     with pytest.warns(SABCWarning, match="failed"):
         own = draws(lambda t: noisy(t).masked_fill(t[:, :1] > t[:, 1:], torch.nan))
@@ -55,6 +57,7 @@ def test_an_observation_far_in_the_priors_tail():
     assert_moments(own, 4.8, 0.2**0.5)
 
 
+@pytest.mark.long
 def test_a_narrow_posterior_in_a_wide_prior():
     own = draws(lambda t: t + t**3 + 1e-3 * torch.randn_like(t), x=torch.tensor([2.0, 0]))
     assert_right(own, [1, 0], [2.5e-4, 1e-3])
@@ -75,6 +78,7 @@ def test_a_hard_problem_on_few_simulations_warns_at_the_users_line():
     assert str(found).startswith(f"SABC result: {found.verdict}") and "NOT FINE" in str(found)
 
 
+@pytest.mark.long
 def test_a_corrupted_statistic_warns_and_is_left_out():
     x = torch.tensor([0, 0, 0, 0, 0, 1.0])
     with pytest.warns(SABCWarning, match=r"model does not fit.*x\[5\]"):
@@ -138,6 +142,7 @@ def test_thinning_by_the_data_leaves_a_fair_sample(seed, size):
     assert float((1 / table.chance).sum()) == pytest.approx(10_000, rel=4 / size**0.5)
 
 
+@pytest.mark.long
 def test_a_rare_branch_of_the_noise_gives_its_mode_the_right_mass():
     slopes, odds = torch.tensor([[1.0, 2], [-1, -2], [2, -1]]), torch.tensor([0.1, 0.6, 0.3])
     sds = torch.tensor([0.6, 0.2, 0.3])

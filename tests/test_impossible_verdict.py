@@ -21,6 +21,7 @@ def test_a_negative_count_is_named_also_after_loading():
     assert "x[1] is -1" in Result.load("run.sabc").verdict
 
 
+@pytest.mark.long
 def test_a_fraction_among_appended_counts_is_named():
     theta = RATE.sample((500,))
     inference = SABC(RATE, show_progress_bars=False)

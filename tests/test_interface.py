@@ -87,6 +87,7 @@ def test_a_finished_run_can_be_extended(refine):
         posterior.extend(1_000, X_O)
 
 
+@pytest.mark.long
 def test_seeds_govern_and_global_state_is_left_alone(tmp_path):
     def states():
         return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()

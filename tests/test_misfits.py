@@ -54,6 +54,7 @@ def test_outliers_are_left_out_without_a_simulator():
         assert_right(inference.sample((10_000,), x), *least_squares(x, kept))
 
 
+@pytest.mark.long
 def test_a_batch_leaves_out_what_one_observation_does():
     (x, kept), theta = with_outliers(), WIDE.sample((3_000,))
     inference = SABC(WIDE, seed=0, show_progress_bars=False).append_simulations(theta, line(theta))

@@ -61,6 +61,7 @@ def test_statistics_that_cannot_tell_the_models_apart_are_set_aside():
     )
 
 
+@pytest.mark.long
 def test_if_no_model_fits_that_comes_first():
     with pytest.warns(SABCWarning, match="No model fits"):
         choice = compare_models({"a": appended(spread(0.02)), "b": appended(spread(0.04))}, X)
@@ -120,6 +121,7 @@ def doses():
     return inference.append_simulations(theta, response(theta, dose), conditions=table)
 
 
+@pytest.mark.long
 def test_appended_conditions_go_by_label_and_warn_beyond_their_range(doses):
     dose, x, mean, sd = experiment()
     own = doses.sample((10_000,), x, conditions={"hour": dose * 0 + 0.5, "dose": dose})

@@ -41,6 +41,7 @@ def test_a_real_module_wins_over_a_removed_one_of_its_name():
     )
 
 
+@pytest.mark.long
 def test_an_old_pickle_opens_before_the_package_has_been_imported():
     path = TESTS / "data" / "version_2" / "result.pkl"
     run_fresh(

@@ -400,6 +400,7 @@ def test_an_exception_of_ours_keeps_the_rows_until_the_run_ends_well(rescued):
     assert rescued() == []
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache on Linux")
 def test_the_rescue_file_survives_sigkill():
     with start_writer("") as writer:

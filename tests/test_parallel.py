@@ -205,6 +205,7 @@ def test_a_generator_in_an_imported_module_repeats_no_noise(tmp_path, monkeypatc
     assert torch.pdist(x - 1e-3 * theta).min() > 1e-5 and len(x) > 900
 
 
+@pytest.mark.long
 def test_a_worker_that_grows_is_not_taken_for_hung():
     def simulator(theta, hoard=[]):  # noqa: B006
         hoard.append(np.ones(50_000_000 if len(hoard) == 1 else 0))
@@ -216,6 +217,7 @@ def test_a_worker_that_grows_is_not_taken_for_hung():
     assert len(calls(torch.zeros(7, 1), Convention(numpy=False, form="row"), 0, 0).unique()) == 1
 
 
+@pytest.mark.long
 def test_workers_end_with_a_killed_parent():
     code = """
 import os, time, torch

@@ -191,6 +191,7 @@ def test_appended_rows_alone_give_predictions():
     assert_right(found.predict(4_000), [1, 0], 0.1 * 2**0.5)
 
 
+@pytest.mark.long
 def test_labelled_series_keep_their_labels_in_draws_figures_and_arviz():
     def simulator(theta):
         columns = np.asarray(theta) * np.linspace(1, 2, 8)[:, None] + 0.2 * np.random.randn(8, 2)
@@ -210,6 +211,7 @@ def test_labelled_series_keep_their_labels_in_draws_figures_and_arviz():
     assert (found.to_arviz(10).posterior_predictive["prey"]["date"] == DAYS).all()
 
 
+@pytest.mark.long
 def test_trials_keep_their_places_though_the_run_dropped_some():
     trials = noisy(torch.zeros(6, 2))
     trials[1], trials[4, 0] = NAN, NAN
@@ -223,6 +225,7 @@ def test_trials_keep_their_places_though_the_run_dropped_some():
         assert pickle.loads(pickle.dumps(found)).impute(2).shape == (2, 5, 2)
 
 
+@pytest.mark.long
 def test_predictions_under_other_conditions():
     def simulator(theta, conditions):
         return theta[:, 0] + theta[:, 1] * conditions["dose"] + 0.1 * torch.randn(len(theta))

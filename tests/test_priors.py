@@ -236,6 +236,7 @@ def scipys_kinds():
         yield stats.Mixture([stats.Normal(mu=-1), stats.Normal(mu=3)], weights=[0.5, 0.5]), [1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("source", "mean"), list(scipys_kinds()))
 def test_scipys_other_kinds_of_distribution(source, mean):
     theta, prior = prior_draws(source, 20_000)

@@ -88,6 +88,7 @@ def test_raw_data_give_the_exact_posterior(name, chosen):
     assert chosen in str(found) and simulator.rows <= budget
 
 
+@pytest.mark.long
 def test_too_many_trials_name_the_budget_that_would_do():
     with pytest.warns(SABCWarning, match="error is large.*About 7,900 simulations"):
         result(x=noisy(torch.zeros(500, 2)), num_simulations=2_000)

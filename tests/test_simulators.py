@@ -40,6 +40,7 @@ def test_noise_shared_by_a_batch_is_noticed():
         assert_moments(draws(lambda theta: theta + 0.1 * torch.randn(2)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 def test_failures_are_rejected_counted_and_reported_once(bad):
     failures = []
@@ -82,6 +83,7 @@ def test_an_exception_names_the_parameters_and_keeps_the_work():
     assert counted.rows < 6_200
 
 
+@pytest.mark.long
 def test_exceptions_can_count_as_failures():
     def simulator(theta):
         if theta[0] > 1:

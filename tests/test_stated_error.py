@@ -97,6 +97,7 @@ def test_the_report_gives_each_modes_mass_with_its_error():
     assert "mode 1" not in str(result(num_simulations=500))
 
 
+@pytest.mark.long
 def test_a_run_ends_at_its_precision_and_can_be_extended_to_another():
     simulator = Counted()
     posterior = sabc(simulator, num_simulations=60_000, precision=0.2).build_posterior()
@@ -142,6 +143,7 @@ def test_residuals_of_a_model_that_fits_seldom_fail():
         assert alarms <= 3  # at a rate of 0.5%, more have a chance of 0.2%
 
 
+@pytest.mark.long
 def test_reading_a_result_trains_nothing(monkeypatch):
     def curved(theta):
         return noisy(theta.repeat(1, 4).tanh())

@@ -264,6 +264,7 @@ def test_surplus_statistics_follow_the_parameters_too():
     assert torch.linalg.matrix_rank(after - after.mean(0)) == 4
 
 
+@pytest.mark.long
 def test_a_learner_that_loses_information_warns():
     with pytest.warns(SABCWarning, match="statistics lose information"):
         found = result(statistics=VariationalInfomax(1), num_simulations=1_500)

@@ -93,6 +93,7 @@ def test_a_finished_file_opens_whole(version, name):
         assert "SABC result" in str(found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "path",
     sorted(p for kind in KINDS for p in FIXTURES.glob(f"version_?/{kind}_at_*.sabc")),
@@ -112,6 +113,7 @@ def test_an_unfinished_file_resumes(path):
         assert_right(found.sample((10_000,)), sd=0.05 if "x" in options else 0.1)
 
 
+@pytest.mark.long
 def test_a_checkpoint_of_version_1_resumes():
     FILE.write_bytes((FIXTURES / "version_1_unfinished.sabc").read_bytes())
     options = {"statistics": VariationalInfomax(hidden_features=(4,)), "checkpoint": FILE}

@@ -57,6 +57,7 @@ def test_shares_cover_their_range(size, threads, multiple):
     assert len(parts) <= threads and all(part.start % multiple == 0 for part in parts)
 
 
+@pytest.mark.long
 def test_a_run_on_two_threads_repeats(two_threads):
     def bent(theta):
         return theta + theta.sin() + 0.1 * torch.randn_like(theta).exp()
