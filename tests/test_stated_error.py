@@ -136,6 +136,14 @@ def test_residuals_name_what_fails():
     assert "mean" in one_step_residuals(simulated, series(1)[0] + 8).failures
 
 
+def test_a_jolt_shows_in_a_series_that_is_positive_only_in_part():
+    torch.manual_seed(0)
+    rows = torch.randn(201, 400)
+    rows[0, 100] += 12
+    rows[:, 200:] -= rows[:, 200:].amin(0) - 1e-5
+    assert "tails" in one_step_residuals(rows[1:], rows[0]).failures
+
+
 def test_residuals_of_a_model_that_fits_seldom_fail():
     for noise in (td.Normal(0.0, 1.0), td.StudentT(3.0), td.Poisson(0.3)):
         data = [noise.sample((51, 60)).cumsum(1) for _ in range(100)]

@@ -45,7 +45,8 @@ def one_step_residuals(simulated: Tensor, observed: Tensor) -> Residuals | None:
         return None
     # The observation is treated as one more simulation throughout, so that it has no handicap.
     values = torch.cat([observed[None].double(), simulated[:count].double()])
-    values = _standardised(values.log().where((values > 0).all(0), values))
+    # Logarithms of only the steps that happen to be positive would add wild values of their own.
+    values = _standardised(values.log() if (values > 0).all() else values)
     lagged = pad(values, (_LAGS, -1)).unfold(1, _LAGS, 1).flatten(0, 1)
     gram = lagged.T @ lagged + torch.eye(_LAGS, dtype=values.dtype, device="cpu")
     coefficients = torch.linalg.solve(gram, lagged.T @ values.flatten())
