@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import PRIOR, X_O, assert_right, noisy, result
 
-from sbi_sabc import SABCWarning
+from sbi_sabc import SABCWarning, VariationalInfomax
 from sbi_sabc.benchmark.raw_problems import RAW_PROBLEMS
 
 
@@ -31,7 +31,6 @@ def test_failures_beside_a_linear_emulator():
         ("normal_sample", "single items"),
         ("5_trials", "the data"),
         ("contagion", "autoregressive"),
-        ("blob", "statistics learned"),
     ],
 )
 def test_failures_beside_each_network(name, emulator):
@@ -42,3 +41,12 @@ def test_failures_beside_each_network(name, emulator):
     reference = problem.reference(x)
     assert emulator in found.adjustment
     assert_right(found.sample((10_000,)), reference.mean(0), reference.std(0))
+
+
+@pytest.mark.long
+def test_failures_beside_learned_statistics():
+    with pytest.warns(SABCWarning, match="simulations failed"):
+        found = result(
+            failing(noisy), PRIOR, X_O, statistics=VariationalInfomax(2), num_simulations=4_000
+        )
+    assert_right(found.sample((10_000,)), 0, 0.1)

@@ -102,7 +102,7 @@ def experiment():
 @pytest.mark.long
 def test_a_regression_on_known_conditions():
     dose, x, mean, sd = experiment()
-    posterior = sabc(response, num_simulations=3_000).build_posterior().set_default_x(x, dose)
+    posterior = sabc(response, num_simulations=10_000).build_posterior().set_default_x(x, dose)
     assert_right(posterior.sample((10_000,)), mean, sd)
     theta, outcomes, proposal = posterior.result().simulations()
     assert (

@@ -121,7 +121,7 @@ def test_members_that_see_statistics_have_two_networks(monkeypatch):
     x, grid = curved(X_O[None] + 0.3)[0], PRIOR.sample((400_000,))
     with pytest.warns(SABCWarning, match="nothing shows what their summary loses"):
         found = result(
-            lambda t: curved(t) + 0.3 * torch.randn(len(t), 16), x=x, num_simulations=4_000
+            lambda t: curved(t) + 0.3 * torch.randn(len(t), 16), x=x, num_simulations=10_000
         )
     assert "statistics" in found.adjustment and members == [2 * HALVES]
     exact = exact_moments(grid, Normal(curved(grid), 0.3).log_prob(x).sum(1))
