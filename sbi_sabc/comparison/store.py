@@ -69,10 +69,12 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
             x = simulator(rows, probe.convention, 1, first_row).reshape(len(rows), -1)
         return x[:, :: -(-x.shape[1] // _STORED_COLUMNS)].double()
 
+    def simulate_all() -> Tensor:
+        return torch.cat([simulate(first, 0), simulate(theta[len(first) :], len(first))])
+
     new = {"prior": _rounded(prior.draws[:20]), "output": _rounded(probe.x)}
     if not path.exists():
-        x = torch.cat([simulate(first, 0), simulate(theta[len(first) :], len(first))])
-        write_whole(path, json.dumps(new | {"x": x.tolist()}).encode())
+        write_whole(path, json.dumps(new | {"x": simulate_all().tolist()}).encode())
         return
     try:
         old = json.loads(path.read_bytes())
@@ -85,9 +87,9 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
 
     if not len(x):  # a folder that has only the probe's call
         is_same = "output" not in changed or not probe.repeatable
-    elif probe.repeatable and is_same_output(again := simulate(first, 0), x[: len(first)]):
+    elif probe.repeatable and is_same_output(again := simulate_all(), x):
         is_same = True
-    elif probe.repeatable and is_same_output(again, simulate(first, 0)):
+    elif probe.repeatable and is_same_output(again, simulate_all()):
         is_same = False  # and it did not just look repeatable by chance, as discrete data may
     else:
         generator = torch.Generator().manual_seed(0)
