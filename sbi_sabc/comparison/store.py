@@ -62,6 +62,10 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
     """
     path = out / "runs" / "problem.json"
     theta = prior.space.to_theta(prior.draws[:_STORED_ROWS])
+    # The outermost rows are the ones repeated, as an edit may show only at the prior's edges.
+    values = theta.double().reshape(len(theta), -1)
+    distances = ((values - values.mean(0)) / values.std(0)).nan_to_num().abs().amax(1)
+    theta = theta[distances.argsort(descending=True, stable=True)]
     first = theta[:_REPEATED_ROWS]
 
     def simulate(rows: Tensor, first_row: int) -> Tensor:
@@ -69,12 +73,10 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
             x = simulator(rows, probe.convention, 1, first_row).reshape(len(rows), -1)
         return x[:, :: -(-x.shape[1] // _STORED_COLUMNS)].double()
 
-    def simulate_all() -> Tensor:
-        return torch.cat([simulate(first, 0), simulate(theta[len(first) :], len(first))])
-
     new = {"prior": _rounded(prior.draws[:20]), "output": _rounded(probe.x)}
     if not path.exists():
-        write_whole(path, json.dumps(new | {"x": simulate_all().tolist()}).encode())
+        x = torch.cat([simulate(first, 0), simulate(theta[len(first) :], len(first))])
+        write_whole(path, json.dumps(new | {"x": x.tolist()}).encode())
         return
     try:
         old = json.loads(path.read_bytes())
@@ -87,9 +89,9 @@ def claim_folder(out: Path, prior: Prior, simulator: Simulator, probe: Probe) ->
 
     if not len(x):  # a folder that has only the probe's call
         is_same = "output" not in changed or not probe.repeatable
-    elif probe.repeatable and is_same_output(again := simulate_all(), x):
+    elif probe.repeatable and is_same_output(again := simulate(first, 0), x[: len(first)]):
         is_same = True
-    elif probe.repeatable and is_same_output(again, simulate_all()):
+    elif probe.repeatable and is_same_output(again, simulate(first, 0)):
         is_same = False  # and it did not just look repeatable by chance, as discrete data may
     else:
         generator = torch.Generator().manual_seed(0)
