@@ -8,13 +8,14 @@ None depends on the task. Constants of one algorithm's arithmetic stand beside t
 # Prior draws define the energies, and show an emulator every region once.
 PRIOR_SHARE = 0.1
 MOST_PRIOR_DRAWS = 100_000
-# Of what is then left. Beside an emulator the annealing is a safeguard that trusts no model; for
-# plain ABC it is the only guide that the first round has.
-ANNEALING_SHARE = 0.06
-ABC_ANNEALING_SHARE = 0.2
-# Where each round ends, as a share of what the annealing leaves. Early proposals improve fastest,
-# so early rounds are short.
+# Of what is then left, for the paper's annealing: the only guide that plain ABC's first round has.
+ANNEALING_SHARE = 0.2
+# Where each round of plain ABC or of a run on trials ends, as a share of what the annealing leaves.
+# Early proposals improve fastest, so early rounds are short.
 ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
+# Any other round has a share of what is left: the first if the proposal has moved by more than so
+# many nats for each parameter, and else the second. The last round has at least the third.
+MOVING_ROUND, STEADY_ROUND, LAST_ROUND, MOVING_NATS = 0.2, 0.45, 0.25, 0.5
 # Simulations from the posterior for the misfit check: 50 can show a 2% outlier.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
 # Times that each of their θ is simulated, to tell an emulator's error from the simulator's noise.
@@ -38,13 +39,24 @@ TABLE_NUMBERS, TABLE_ROWS = 50_000_000, 400_000
 ANNEALING_ROWS = 30_000
 TRAINING_ROWS = 150_000
 
+# --- The search ----------------------------------------------------------------------------------
+
+# A step has this share of the budget, within these bounds, and so many rows for each parameter.
+SEARCH_STEP, SMALLEST_SEARCH_STEP, LARGEST_SEARCH_STEP, SEARCH_STEP_EACH = 0.025, 50, 800, 10
+# The share of its rows that a step keeps. Fewer would cool faster, and lose more faint modes.
+KEPT_SHARE = 0.3
+# The search ends when a step shrinks the logarithm of the volume by less than this, or when it has
+# this share of the budget.
+SEARCH_GAIN, SEARCH_SHARE = 0.5, 0.6
+# A simulation has exploded if a value is so many times as large as the observed ones.
+WILD_SPREADS = 1e6
+
 # --- Proposals -----------------------------------------------------------------------------------
 
 # Of every round's draws. It bounds ABC's weights, and finds lost modes.
 DEFENSIVE_SHARE = 0.05
-# Of a proposal, from the ABC posterior: ABC keeps draws to fall back on, and an emulator that has
-# gone astray is shown its error.
-ABC_SHARE = 0.12
+# Of a proposal, from the search's last: an emulator that has gone astray is shown its error.
+FOUND_SHARE = 0.1
 # The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.
 PROPOSAL_POWER = 0.5
 # A draw is not simulated if the prior is by so many nats lower there than at any usual draw. Its

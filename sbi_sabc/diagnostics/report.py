@@ -53,10 +53,9 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
     if info.spent and not observation.by_trial:
         statistics = f"{len(chain.names)}, given"
         if search.statistics.weights:
-            statistics = f"{len(chain.names)}, learned from {search.statistics.structure}"
-            is_new = search.statistics.weights is not chain.statistics.weights
-            if is_new and search.statistics.rounds > 0:
-                statistics += ", and learned again near the posterior"
+            statistics = f"{len(search.relevant)}, learned from {search.statistics.structure}"
+            if search.statistics.rounds > 0:
+                statistics += " near the posterior"
         if state.answer.weighing and not search.relevant.all():
             statistics += (
                 f"; {int((~search.relevant).sum())} are independent noise and carry no weight"

@@ -20,6 +20,7 @@ from sbi_sabc.emulation.regression import Regression, fit
 from sbi_sabc.emulation.scales import Columns, Inputs
 from sbi_sabc.emulation.training import Dataset, TrainingBudget
 from sbi_sabc.emulation.views import MaskedValues, SeriesView, View
+from sbi_sabc.emulation.wild_steps import without_wild_steps
 from sbi_sabc.priors.space import Space
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.simulation.table import Table
@@ -375,6 +376,8 @@ class TrainingSet:
         standard = torch.cat(
             [columns(part) for part in values.split(max(1, 2**20 // values[0].numel()))]
         )
+        if sequence and len(seen) and not (sequence.given or columns.has_atom.any()):
+            standard = without_wild_steps(standard, columns.standard(seen))
         return columns, Dataset(
             inputs, standard, present.to(self.device), weights, rows.folds.to(self.device)
         )

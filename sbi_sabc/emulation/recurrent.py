@@ -26,6 +26,7 @@ from sbi_sabc.emulation.network import frozen
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
 from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, Dataset, TrainingBudget, train
+from sbi_sabc.emulation.wild_steps import is_dropped
 from sbi_sabc.simulation.seeding import on_device
 from sbi_sabc.statistics.scaling import some
 
@@ -412,7 +413,7 @@ def _fit_ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
     """Fit each channel's ridge regression on the earlier values, θ and the conditions.
 
     It uses rows of full weight from the folds that all members share (`FIRST_SHARED_FOLD` on), or
-    all rows if those are too few. Atoms are left out as targets.
+    all rows if those are too few. Atoms and dropped steps are left out as targets.
 
     Returns:
         The coefficients (C, LAGS + inputs + 1), and the residuals' standard deviations (C,).
@@ -436,10 +437,11 @@ def _moments(examples: Dataset, sequence: Sequence, is_allowed: Tensor) -> Tenso
     rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
     given, values = sequence.given, examples.values[rows, 0]
     inputs = torch.cat([examples.inputs[rows], values[:, 0, :given]], 1)
-    y, is_not_atom = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
+    y, counts = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
+    counts &= ~is_dropped(values)[:, given:].T
     lagged = pad(y, (0, 0, LAGS, -1)).unfold(0, LAGS, 1)
     parts = lagged, inputs.expand(len(y), -1, -1), torch.ones_like(y)[..., None], y[..., None]
-    design = (torch.cat(parts, 2) * is_not_atom[..., None]).double()
+    design = (torch.cat(parts, 2) * counts[..., None]).double()
     channels = sequence.channels.to(y.device)
     in_channel = (channels == channels.unique()[:, None]).double()
     return torch.einsum("cd,dij->cij", in_channel, design.mT @ design)

@@ -75,6 +75,7 @@ class Problem:
         in_sets: Whether each parameter set is simulated T times, and the sets are compared.
         fixed: The user's function for the statistics, if there is one.
         emulates: Whether the run may use a learned likelihood.
+        searches: Whether it may look for the posterior with the search on ranks.
         knows_noise: Whether each simulation also gives the likelihood of the observation.
     """
 
@@ -102,6 +103,7 @@ class Problem:
             self.distance = sliced_wasserstein  # trial i has nothing to do with observed trial i
         self.emulates = self.settings.refine and self.settings.adjust and self.distance is None
         self.emulates |= setup.simulator is None
+        self.searches = self.emulates and not observation.by_trial
         # The user's own statistics ask for the posterior given those, and not given all of x.
         self.knows_noise = convention.has_law and self.emulates and self.fixed is None
         self.knows_noise &= not (self.in_sets or observation.padded)

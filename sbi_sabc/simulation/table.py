@@ -8,6 +8,7 @@ from torch import Tensor
 # Where a row's θ came from. A positive number is that of a round, and so of its proposal.
 PRIOR, ANNEALING, APPENDED, PROBE, CHECK = 0, -1, -2, -3, -4
 FOLDS = 10
+_NEAR_OVERFLOW = 1e25  # float32 ends at 3e38
 _FOLD_DIGITS = 2**30  # a row's first fold comes from digits of its ticket that thinning ignores
 
 
@@ -99,6 +100,15 @@ class Table:
 
     def emptied(self) -> "Table":
         return Table(*(column[:0].clone() for column in vars(self).values()))
+
+    @property
+    def overflowed(self) -> Tensor:
+        """A mask (n,) of the failed rows whose values grew without bound before they failed."""
+        found = torch.zeros_like(self.failed)
+        if self.has_data and self.failed.any():
+            sizes = self.data[self.failed].flatten(1).abs().nan_to_num(0, 0, 0)
+            found[self.failed] = sizes.amax(1) > _NEAR_OVERFLOW
+        return found
 
     @property
     def has_data(self) -> bool:

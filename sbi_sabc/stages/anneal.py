@@ -25,6 +25,7 @@ from sbi_sabc.statistics.fitted import Statistics
 # A sweep whose proposals all fall outside the prior costs no simulations, so the budget alone would
 # not end a stuck annealing. It may make this many sweeps for each full sweep that it has paid for.
 _MOST_SWEEPS_PER_PAID_SWEEP = 50
+_FARTHEST = 1e38  # the distance of a value that has overflowed
 
 
 class _SimulatedDistances:
@@ -61,7 +62,7 @@ def first_population(
     """Return the start of the annealing, made from the valid prior `draws`."""
     size = plan.population_size(problem.settings, draws.free.shape[1], plan.affordable(info))
     draws = draws[: max(size, thresholds.MOST_PRIOR_DRAWS)]
-    theta, distances = draws.free, draws.offsets.T.abs().contiguous()
+    theta, distances = draws.free, _distances(draws)
     target = _SimulatedDistances(info, problem, statistics).target
     rules = problem.settings.rules
     annealing, outcome = sweep.start(
@@ -75,6 +76,33 @@ def first_population(
     else:
         names = problem.data_names()
     return Chain(annealing, logged(log, info.spent, annealing, outcome), statistics, names)
+
+
+def _distances(rows: Table) -> Tensor:
+    """Return the distances (k, n) of the rows. One that has overflowed is the largest there is."""
+    return rows.offsets.T.abs().nan_to_num(_FARTHEST, _FARTHEST).contiguous()
+
+
+def following(chain: Chain, rows: Table, problem: Problem, spent: int) -> Chain:
+    """Return the chain with these rows of a search step as its population, and a row in its log.
+
+    So a result shows how the energies fell during the search. A population at the inverse
+    temperature β has a mean energy of about 1 / β, which gives the β that is logged.
+    """
+    old = chain.annealing
+    free = rows.free[: len(old.population.log_prior)].to(problem.device)
+    offsets = problem.offsets(rows.data[: len(free)], chain.statistics)
+    distances = offsets.abs().nan_to_num(_FARTHEST, _FARTHEST).contiguous()
+    order = torch.arange(len(old.population.log_prior), device=free.device) % len(free)
+    free, distances = free[order], distances[:, order]
+    energies = old.energy(distances)
+    population = Population(free.T.contiguous(), problem.prior.log_prob(free), distances, energies)
+    mean_energies = energies.mean(1).double().cpu()
+    beta = mean_energies.clamp_min(1 / old.energy.distances.shape[1]).reciprocal()
+    typical = distances.double().mean(1).cpu()
+    row = np.concatenate([(spent, thresholds.KEPT_SHARE), mean_energies, typical, beta])
+    annealing = replace(old, population=population, beta=beta)
+    return replace(chain, annealing=annealing, log=chain.log.with_row(row))
 
 
 def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | Aiming | Concluding:
@@ -102,12 +130,9 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
     keep_every = max(1, round(expected_updates / room + 0.49))
     if chain.sweeps % keep_every == 0 and size <= room:
         simulated.ticket_generator = torch.Generator().manual_seed(info.seed + info.steps)
-    # Every second sweep draws its proposals from an emulator's posterior, if there is one.
-    is_guided = problem.emulates and state.search.rounds and chain.sweeps % 2 == 0
-    move = drawing_from(state.search.rounds[-1].proposal, info.space) if is_guided else None
     metropolis = _metropolis(chain.annealing, expected_updates)
     annealing, outcome = sweep.sweep(
-        chain.annealing, simulated.target, problem.settings.rules, rng, budget, move, metropolis
+        chain.annealing, simulated.target, problem.settings.rules, rng, budget, None, metropolis
     )
     if simulated.kept:
         table = table + problem.measured(Table.joined(simulated.kept), state.search.statistics)

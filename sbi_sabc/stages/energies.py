@@ -1,7 +1,7 @@
 """The paper's annealing against an emulator's draws, which cost no simulation.
 
-A default run gives the annealing a small share of its budget, often on learned statistics. This one
-runs on the user's own, for long enough to show which of them the model cannot fit.
+A default run's search takes a few steps, on learned statistics. This annealing runs on the user's
+own statistics, for long enough to show which of them the model cannot fit.
 """
 
 import math
@@ -45,12 +45,8 @@ def prepared(
     state: Finished, problem: Problem, emulators: Emulators, generator: torch.Generator
 ) -> Finished:
     """Return the state with what `shown_chain` needs, if the run's own sweeps show too little."""
-    info, chain = state.info, state.chain
-    # A few statistics of the user's anneal quickly, so the run's own sweeps show a fit.
-    are_few = len(chain.names) <= len(info.space.discrete) + 2 and not chain.statistics.weights
-    fits = not (state.answer.left_out or state.predictive.misfit.names)
-    has_own = (info.spent and are_few and fits) or math.isfinite(info.limits[-1].max_sweeps)
-    if has_own or state.energies or not can_anneal(problem, state.table):
+    has_own_sweeps = math.isfinite(state.info.limits[-1].max_sweeps)
+    if has_own_sweeps or state.energies or not can_anneal(problem, state.table):
         return state
     return _with_surrogate(state, problem, emulators, generator)
 

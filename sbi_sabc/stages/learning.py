@@ -86,6 +86,18 @@ def needs_network(problem: Problem, rows: Table) -> bool:
     return not is_linear(training_set.examples(view, False)[0][1])
 
 
+def starts_with_network(problem: Problem, rows: Table) -> bool:
+    """Return whether a summary network is trained on these valid prior draws.
+
+    By default it waits until the search has found the posterior, unless the data are so large that
+    no emulator could do without it.
+    """
+    can_wait = problem.searches and problem.settings.statistics == "auto"
+    can_wait &= problem.data_o.numel() <= thresholds.MOST_EMULATED_COLUMNS
+    can_wait &= not (problem.in_sets or problem.observation.padded)
+    return not can_wait and needs_network(problem, rows)
+
+
 def structure_for_learner(settings: Settings, theta: Tensor, x: Tensor, in_sets: bool) -> Structure:
     """Return the structure of the data, which decides the features that the network sees.
 
@@ -160,10 +172,23 @@ def _near_posterior(table: Table, search: Search) -> Table | None:
     return rows if table.has_data and len(rows) >= _FEWEST_TRAINING_ROWS else None
 
 
+def wants_statistics(problem: Problem, table: Table, search: Search) -> bool:
+    """Return whether ABC or an emulator may still make use of a summary network."""
+    has_network = bool(search.statistics.weights)
+    if not problem.emulates or (problem.observation.by_trial and not has_network):
+        return has_network
+    if not has_network:
+        rows = table[(~table.failed).nonzero()[-_RELEVANCE_ROWS:, 0]]
+        if not table.has_data or not needs_network(problem, rows):
+            return False
+    found = [each for each in options(problem, table, search) if type(each[0]) is not StatisticView]
+    return not found or (search.left_out is None and _statistics_may_win(found, search))
+
+
 def relearned(
     problem: Problem, table: Table, search: Search, deadline: float, generator: torch.Generator
 ) -> tuple[Table, Search]:
-    """Train the summary network further on rows near the posterior.
+    """Train the summary network, or train it further, on rows near the posterior.
 
     Returns:
         The table with its offsets computed anew, and the search with the new statistics. Both are
@@ -172,8 +197,14 @@ def relearned(
     if (rows := _near_posterior(table, search)) is None:
         return table, search
     old = search.statistics
-    structure, weights = trained(problem, rows, old, _RETRAINING_EFFORT, deadline, generator)
-    new = Statistics(structure, weights, old.units, len(search.rounds))
+    if old.weights:
+        network = trained(problem, rows, old, _RETRAINING_EFFORT, deadline, generator)
+        new = Statistics(*network, old.units, len(search.rounds), old.saw_first)
+    else:
+        network = trained(problem, rows, None, _RETRAINING_EFFORT, deadline, generator)
+        new = Statistics(*network, Statistics.of(None).units, len(search.rounds), saw_first=False)
+        size = len(problem.offsets(rows.data[:2], new))
+        search = replace(search, relevant=torch.ones(size, dtype=torch.bool, device="cpu"))
     return problem.measured(table, new), replace(search, statistics=new)
 
 

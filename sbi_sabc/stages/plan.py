@@ -13,6 +13,7 @@ from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.stages.identity import spare_rows
 from sbi_sabc.stages.state import Goal, RunInfo
+from sbi_sabc.statistics.learners import MIN_ROWS
 
 _MOST_PARTICLES = 10_000  # unless the user sets `num_particles`
 _FEWEST_KEPT_ROWS = 2_000  # in the table, however wide they are
@@ -133,12 +134,11 @@ def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:
 
     if not problem.settings.refine:
         return goal(1), []
-    if info.observation.by_trial:
-        annealing_share = 0.0
-    elif problem.emulates:
-        annealing_share = thresholds.ANNEALING_SHARE
-    else:
-        annealing_share = thresholds.ABC_ANNEALING_SHARE
+    # A run with an emulator has the search in the place of the paper's sweeps, unless the user
+    # counts in sweeps. Single trials have no distance to a set, and get neither.
+    has_sweeps = not problem.emulates or math.isfinite(info.limits[-1].max_sweeps)
+    has_sweeps &= not info.observation.by_trial
+    annealing_share = thresholds.ANNEALING_SHARE if has_sweeps else 0.0
     round_ends = [annealing_share + (1 - annealing_share) * end for end in thresholds.ROUND_ENDS]
     return goal(annealing_share), [goal(end) for end in round_ends]
 
@@ -148,7 +148,7 @@ def shortened(goals: list[Goal], spent: int) -> list[Goal]:
 
     This is for an annealing that `max_sweeps` has ended early.
     """
-    most = spent / thresholds.ABC_ANNEALING_SHARE
+    most = spent / thresholds.ANNEALING_SHARE
     if not goals or goals[-1].rows <= most:
         return goals
     ends = thresholds.ROUND_ENDS[-len(goals) :]
@@ -156,6 +156,34 @@ def shortened(goals: list[Goal], spent: int) -> list[Goal]:
         Goal(int(spent + end * (most - spent)), g.seconds)
         for g, end in zip(goals, ends, strict=True)
     ]
+
+
+def search_step(info: RunInfo, end: Goal) -> list[Goal]:
+    """Return the goals of one step of the search, and of the last round, which is `end`."""
+    fewest = thresholds.SEARCH_STEP_EACH * len(info.space.discrete)
+    size = min(thresholds.SEARCH_STEP * affordable(info), thresholds.LARGEST_SEARCH_STEP)
+    rows = max(size, fewest, thresholds.SMALLEST_SEARCH_STEP) * info.observation.cost
+    return round_of(info, end, rows / (affordable(info) * info.observation.cost - info.spent))
+
+
+def may_search(info: RunInfo) -> bool:
+    """Return whether the search has some of its share of the budget left."""
+    return info.spent < thresholds.SEARCH_SHARE * affordable(info) * info.observation.cost
+
+
+def round_of(info: RunInfo, end: Goal, share: float) -> list[Goal]:
+    """Return the goals of a round with this share of what is left, and of the last, which is `end`.
+
+    If the last round would be too small, the two are one.
+    """
+    total = min(end.rows / info.observation.cost, affordable(info))
+    left = allowance(info, Goal(end.rows, math.inf))
+    left = min(left, int(total - info.spent / info.observation.cost))
+    share = max(share, 2 * MIN_ROWS / max(left, 1))
+    if (1 - share) * left < thresholds.LAST_ROUND * total:
+        return [end]
+    rows = info.spent + math.ceil(share * left) * info.observation.cost
+    return [Goal(rows, end.seconds), end]
 
 
 def allowance(info: RunInfo, goal: Goal) -> int:

@@ -11,8 +11,10 @@ from sbi_sabc.stages import exact, learning, plan
 from sbi_sabc.stages.anneal import chain_of, first_population
 from sbi_sabc.stages.rounds import emulated_aim
 from sbi_sabc.stages.state import Aiming, Annealing, Preparing, Search, Tempering
+from sbi_sabc.stages.survey import usable_draws
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
+from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.weighting.pool import Round
 
@@ -24,18 +26,18 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     """Fix the statistics and the energies, pick the first population, and start the next stage.
 
     That is tempering if the likelihood is known and the budget allows it. Otherwise it is the
-    annealing, or the rounds if trials are simulated one by one.
+    rounds for a run with an emulator, and the paper's annealing for any other.
     """
     info = state.info
     goal, later = plan.remainder(info, problem)
     tempering = exact.first_swarm(info, state.table, problem.prior)
     statistics = _first_statistics(state, problem, rng, may_learn=tempering is None)
     table = problem.measured(state.table, statistics)
-    draws = table[(table.origin == PRIOR) & ~table.failed]
+    draws = table[usable_draws(table, problem)]
     useful = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
-    if not statistics.weights and problem.distance is None:
+    if not statistics.weights and problem.distance is None and not draws.failed.any():
         useful = relevant(draws.free, draws.offsets)
-    search = Search(statistics, useful, state.tried, [], [])
+    search = Search(statistics, useful, state.tried, [], [], is_searching=problem.searches)
     if info.observation.by_trial:
         # A single trial has no distance to a set of trials, so the annealing cannot run.
         proposal, particles, search, _ = emulated_aim(info, table, search, problem, 0, rng)
@@ -45,11 +47,9 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     _require_distances(draws)
     chain = first_population(info, problem, draws, statistics, rng)
     if tempering:
-        return Tempering(info, table, chain, search, *tempering)
-    if problem.emulates and plan.allowance(info, goal):
-        # This round has no draws of its own. Its proposal guides the annealing's moves.
-        proposal, _, search, _ = emulated_aim(info, table, search, problem, 0, rng)
-        search = replace(search, rounds=[Round(proposal)])
+        return Tempering(info, table, chain, replace(search, is_searching=False), *tempering)
+    if problem.searches and not plan.allowance(info, goal):
+        return Aiming(info, table, chain, search, later)
     return Annealing(info, table, chain, search, goal, later)
 
 
@@ -64,11 +64,11 @@ def _first_statistics(
     rows, network = state.table, problem.setup.network
     rows = rows[(rows.origin == PRIOR) & ~rows.failed]
     statistics = Statistics.of(None)
-    if problem.observation.by_trial:
+    if problem.observation.by_trial or len(rows) < MIN_ROWS:
         return statistics
     if network is not None and not problem.in_sets and not problem.observation.left_out:
         statistics = Statistics.of(network)
-    elif may_learn and learning.needs_network(problem, rows):
+    elif may_learn and learning.starts_with_network(problem, rows):
         # A network that will be trained again only has to find the posterior's region.
         effort = _FIRST_EFFORT if problem.settings.refine else 1
         deadline = plan.deadline(state.info, 2)

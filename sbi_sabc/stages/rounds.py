@@ -16,14 +16,15 @@ from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
 from sbi_sabc.emulation.selection import Candidate, among, everything, select
 from sbi_sabc.emulation.target import EmulatedPosterior
-from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
 from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import exact, learning, plan, robust
-from sbi_sabc.stages.state import Aiming, Concluding, Drawing, RunInfo, Search
+from sbi_sabc.stages.anneal import following
+from sbi_sabc.stages.search import cooled
+from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Goal, RunInfo, Search
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
@@ -32,6 +33,8 @@ from sbi_sabc.uncertainty.halves import HALVES
 from sbi_sabc.weighting.pool import Round
 
 _RELEARN_BEFORE = (4, 1)  # the statistics are trained further when so many rounds are left
+_FEWEST_TO_HAND_OVER = 1_000  # rows of the search's last step, for emulators to need no more
+_ABC_COMPONENTS = 16
 _RELEVANCE_ROWS = 20_000  # about the most in which informative columns are looked for
 _COMPARED_POINTS = 600  # values of θ at which the ensemble's members are compared
 _DIVERGENCE_DRAWS = 2_000  # to estimate the KL divergence between two proposals
@@ -58,61 +61,125 @@ class Aim(NamedTuple):
 
 
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | Concluding:
-    """Fit the next round's proposal, or skip the round if too little of its budget is left.
+    """Fit the next round's proposal and set its size, or skip it if too little budget is left.
 
     If the likelihood is known and its importance weights are good enough, they place the proposal.
-    Otherwise it is a mixture of the emulator's proposal and kernel ABC's, as far as the run has
-    them. Once the proposal has settled, the remaining rounds are merged into fewer.
+    Otherwise the search does for as long as it gains, and then an emulator. Plain ABC has neither.
     """
     info, table, search, goals = state.info, state.table, state.search, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
         return _next_stage(state, table, search)
     weighted = exact.exact_weights(info, table, search, problem)
     if weighted and weighted.pool.size >= thresholds.EXACT_TO_AIM:
-        latest = Round(weighted.proposal(problem.prior))
         drawn = sum(r.from_proposal for r in search.rounds)
-        if weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1:
-            goals = goals[-1:]
-        search = replace(search, rounds=[*search.rounds, latest])
-        return Drawing(info, table, state.chain, search, goals, repeats=1)
-    if len(goals) in _RELEARN_BEFORE and _needs_statistics(problem, table, search):
-        table, search = learning.relearned(problem, table, search, plan.deadline(info, 2), rng.cpu)
-    if not search.relevant.all():  # some columns matter only near the posterior
-        fair = table.fair(_RELEVANCE_ROWS)
-        found = relevant(fair.free[~fair.failed], fair.offsets[~fair.failed])
-        search = replace(search, relevant=search.relevant | found)
-    parts = []
-    if problem.emulates:
-        aimed = emulated_aim(info, table, search, problem, len(goals), rng)
-        proposal, search = aimed.proposal, aimed.search
-        if len(goals) > 2 and _has_settled(aimed):
-            keeps_two = info.observation.by_trial or _needs_statistics(problem, table, search)
-            goals = goals[-2:] if keeps_two else goals[-1:]
-        elif len(goals) > 3 and search.leaders and search.leaders[0].family == AUTOREGRESSIVE:
-            # An autoregressive fit costs as much as several others, so it gets fewer rounds.
-            goals = [goals[-4], *goals[-2:]]
-        parts.append((1 - thresholds.ABC_SHARE, proposal))
-    statistics_hold_outliers = search.left_out is not None and search.statistics.weights
-    if not info.observation.by_trial and not statistics_hold_outliers:
-        parts.append((thresholds.ABC_SHARE, _abc_proposal(state, table, search, problem, rng)))
-    search = replace(search, rounds=[*search.rounds, Round(blend(*parts))])
+        is_settled = weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1
+        goals = plan.round_of(info, goals[-1], 1 if is_settled else thresholds.MOVING_ROUND)
+        return _drawing(state, weighted.proposal(problem.prior), goals)
+    if not problem.emulates:
+        state = _with_new_statistics(state, problem, len(goals) in _RELEARN_BEFORE, rng)
+        return _drawing(state, _abc_proposal(state, problem, rng), goals)
+    if info.observation.by_trial:
+        return _aimed_at_trials(state, problem, rng)
+    if search.is_searching:
+        state = _with_search_step(state, problem, rng)
+        search = state.search
+        assert search.found
+        if search.is_searching and plan.may_search(info):
+            return _drawing(state, search.found, plan.search_step(info, goals[-1]))
+        _require_valid_rows(state)
+        if len(search.rounds) < 1 or search.rounds[-1].from_proposal < _FEWEST_TO_HAND_OVER:
+            # One larger round gives the first emulators enough rows to be compared on.
+            state = replace(state, search=replace(search, is_searching=False))
+            goals = plan.round_of(info, goals[-1], thresholds.MOVING_ROUND)
+            return _drawing(state, search.found, goals)
+    return _aimed_by_emulator(state, problem, rng)
+
+
+def _drawing(state: Aiming, proposal: Mixture, goals: list[Goal], repeats: int = 1) -> Drawing:
+    """Return the state that draws a new round from the proposal."""
+    search = replace(state.search, rounds=[*state.search.rounds, Round(proposal)])
+    return Drawing(state.info, state.table, state.chain, search, goals, repeats)
+
+
+def _with_search_step(state: Aiming, problem: Problem, rng: Randomness) -> Aiming:
+    """Return the state with the search's next proposal, and with its last round in the chain."""
+    table, chain = state.table, state.chain
+    latest = table[table.origin == len(state.search.rounds)]
+    if state.search.rounds and len(latest) and not math.isfinite(state.info.limits[-1].max_sweeps):
+        chain = following(chain, latest[-len(latest) * 9 // 10 :], problem, state.info.spent)
+    return replace(state, chain=chain, search=cooled(table, state.search, problem, rng.cpu))
+
+
+def _require_valid_rows(state: Aiming) -> None:
+    """Raise a ValueError if the search has not got beyond simulations that overflow."""
+    if (valid := int((~state.table.failed).sum())) < MIN_ROWS:
+        raise ValueError(
+            f"Only {valid} of {len(state.table):,} simulations were free of NaN and infinity, even "
+            "where the others overflowed latest. Narrow the prior to where the model is stable, "
+            "or raise num_simulations."
+        )
+
+
+def _aimed_by_emulator(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
+    """Aim a round with an emulator. The less the proposal has moved, the larger the round is."""
+    info, search = state.info, replace(state.search, is_searching=False)
+    state = _with_new_statistics(replace(state, search=search), problem, True, rng)
+    aimed = emulated_aim(info, state.table, state.search, problem, None, rng)
+    proposal, dimensions = aimed.proposal, len(info.space.discrete)
+    if search.found:
+        share = thresholds.FOUND_SHARE
+        proposal = blend((1 - share, proposal), (share, search.found))
+    change = _change(proposal, search)
+    if _has_settled(aimed, change):
+        share = 1.0
+    elif change > thresholds.MOVING_NATS * dimensions:
+        share = thresholds.MOVING_ROUND
+    else:
+        share = thresholds.STEADY_ROUND
+    goals = plan.round_of(info, state.goals[-1], share)
+    return _drawing(replace(state, search=aimed.search), proposal, goals)
+
+
+def _aimed_at_trials(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
+    """Aim a round of single trials. The rounds narrow step by step, on a fixed plan."""
+    info, goals = state.info, state.goals
+    state = _with_new_statistics(state, problem, len(goals) in _RELEARN_BEFORE, rng)
+    aimed = emulated_aim(info, state.table, state.search, problem, len(goals), rng)
+    leaders = aimed.search.leaders
+    if len(goals) > 2 and _has_settled(aimed, _change(aimed.proposal, state.search)):
+        goals = goals[-2:]
+    elif len(goals) > 3 and leaders and leaders[0].family == AUTOREGRESSIVE:
+        # An autoregressive fit costs as much as several others, so it gets fewer rounds.
+        goals = [goals[-4], *goals[-2:]]
     repeats = 1
-    if info.observation.by_trial and len(goals) == 1 and not info.is_exact:
+    if len(goals) == 1 and not info.is_exact:
         # The last round simulates sets of trials at each θ, to check the product of likelihoods.
         most = plan.allowance(info, goals[0]) // thresholds.WHOLE_SETS
         repeats = max(1, min(info.observation.trials, most))
-    return Drawing(info, table, state.chain, search, goals, repeats)
+    return _drawing(replace(state, search=aimed.search), aimed.proposal, goals, repeats)
 
 
-def _needs_statistics(problem: Problem, table: Table, search: Search) -> bool:
-    """Return whether the run has learned statistics that ABC or an emulator may still use."""
-    if not search.statistics.weights or not problem.emulates:
-        return bool(search.statistics.weights)
-    return isinstance(learning.options(problem, table, search)[-1][0], StatisticView)
+def _with_new_statistics(
+    state: Aiming, problem: Problem, may_learn: bool, rng: Randomness
+) -> Aiming:
+    """Return the state with what the latest rows teach about the statistics.
+
+    The summary network is trained if `may_learn` and it can still be of use. Columns that have
+    turned out to matter near the posterior count again.
+    """
+    table, search = state.table, state.search
+    if may_learn and learning.wants_statistics(problem, table, search):
+        deadline = plan.deadline(state.info, 2)
+        table, search = learning.relearned(problem, table, search, deadline, rng.cpu)
+    if not search.relevant.all():
+        fair = table.fair(_RELEVANCE_ROWS)
+        found = relevant(fair.free[~fair.failed], fair.offsets[~fair.failed])
+        search = replace(search, relevant=search.relevant | found)
+    return replace(state, table=table, search=search)
 
 
 def emulated_aim(
-    info: RunInfo, table: Table, search: Search, problem: Problem, rounds_left: int, rng: Randomness
+    info: RunInfo, table: Table, search: Search, problem: Problem, rounds_left: int | None, rng: Randomness
 ) -> Aim:
     """Return a proposal around prior × likelihood^½, from the best quickly trained emulator.
 
@@ -125,8 +192,8 @@ def emulated_aim(
         table: The simulations so far.
         search: What the rounds have found so far.
         problem: The inference problem.
-        rounds_left: The number of rounds to come, this one included. It is 0 for the first guess,
-            which is made from the prior draws.
+        rounds_left: With trials, the number of rounds to come, this one included. It is 0 for the
+            first guess, which is made from the prior draws. Without trials it is None.
         rng: The source of randomness.
     """
     options = learning.options(problem, table, search)
@@ -136,7 +203,7 @@ def emulated_aim(
     )
     has_new_statistics = search.statistics.rounds == rounds_done
     rows_near_posterior = options[0][1].focus.sum().item()
-    can_compare = rounds_done >= 2 and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
+    can_compare = (rounds_done >= 2 or search.found) and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
     all_compete = can_compare and (not search.leaders or is_last_chance or has_new_statistics)
     shortlist = everything if all_compete else among(search.leaders[:1])
     best, leaders = select(options, shortlist, False, plan.deadline(info), rng.cpu)
@@ -193,27 +260,29 @@ def _disagreement(target: EmulatedPosterior, sample: Sample) -> float:
     return float(divergences.mean()) / target.power**2
 
 
-def _has_settled(aimed: Aim) -> bool:
-    """Return whether the ensemble's members agree, and the proposal is much like the last one."""
-    proposal, _, search, disagreement = aimed
-    dimensions = proposal.means.shape[1]
-    if len(search.rounds) < 2 or disagreement > thresholds.SETTLED_DISAGREEMENT * dimensions:
-        return False
+def _change(proposal: Mixture, search: Search) -> float:
+    """Return the KL divergence of the proposal from the last one that was drawn from, in nats."""
+    if not (search.rounds and search.rounds[-1].from_proposal):
+        return math.inf
     points = proposal.sample(_DIVERGENCE_DRAWS, torch.Generator().manual_seed(0))
-    change = (proposal.log_prob(points) - search.rounds[-1].proposal.log_prob(points)).mean()
-    return float(change) < thresholds.SETTLED_NATS * math.sqrt(points.shape[1])
+    return float((proposal.log_prob(points) - search.rounds[-1].proposal.log_prob(points)).mean())
 
 
-def _abc_proposal(
-    state: Aiming, table: Table, search: Search, problem: Problem, rng: Randomness
-) -> Mixture:
+def _has_settled(aimed: Aim, change: float) -> bool:
+    """Return whether the ensemble's members agree, and the proposal is much like the last one."""
+    dimensions = aimed.proposal.means.shape[1]
+    members_agree = aimed.disagreement <= thresholds.SETTLED_DISAGREEMENT * dimensions
+    return members_agree and change < thresholds.SETTLED_NATS * math.sqrt(dimensions)
+
+
+def _abc_proposal(state: Aiming, problem: Problem, rng: Randomness) -> Mixture:
     """Return a proposal around the kernel ABC posterior so far.
 
     A share of the weight comes from a broader kernel, since a faint mode may have no draw in the
     narrow one yet. The annealed population is included until a round has drawn from its proposal,
     and whenever ABC has too few rows.
     """
-    parts = []
+    table, search, parts = state.table, state.search, []
     if abc := kernel_abc(table, search, problem.prior, thresholds.ABC_PROPOSAL_SIZE):
         variance = (thresholds.BROAD_WIDTH * abc.kernel.bandwidth) ** 2
         broad = abc.pool.log_weights - abc.kernel.squares(abc.rows.offsets) / (2 * variance)
@@ -221,8 +290,7 @@ def _abc_proposal(
         parts.append(replace(abc.sample, weights=weights))
     if not parts or not any(r.from_proposal for r in search.rounds):
         parts.append(Sample.of(state.chain.annealing.population.theta.T, rng.cpu))
-    most_components = 8 if problem.emulates else 16
-    return fit_proposal(problem.prior, Sample.joined(parts), most_components, rng.cpu)
+    return fit_proposal(problem.prior, Sample.joined(parts), _ABC_COMPONENTS, rng.cpu)
 
 
 def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming | Concluding:

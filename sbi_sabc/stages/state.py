@@ -15,6 +15,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.annealing import sweep
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.densities.approximation import Approximation
+from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.emulation.designs import Design
 from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.priors.space import Space
@@ -119,6 +120,8 @@ class Search:
     rounds: list[Round]
     leaders: list[Design]  # the emulators still in the running, the best first
     left_out: Tensor | None = None  # (D,): the numbers of the data that the model cannot have made
+    found: Mixture | None = None  # the last proposal of the search on ranks, if one has run
+    is_searching: bool = False  # whether that search is still gaining
 
 
 @dataclass(frozen=True)

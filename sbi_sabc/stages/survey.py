@@ -2,14 +2,25 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.simulation.table import PRIOR
+from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.state import Preparing, Surveying
 from sbi_sabc.statistics.learners import MIN_ROWS
 
 _MOST_FAILURES = 500  # the run gives up if so many simulations fail before one succeeds
+
+
+def usable_draws(table: Table, problem: Problem) -> Tensor:
+    """Return a mask (n,) of the prior draws that a run can start from.
+
+    The search can also start from series that overflow, since some do so later than others.
+    """
+    is_usable = ~table.failed | table.overflowed if problem.searches else ~table.failed
+    return (table.origin == PRIOR) & is_usable
 
 
 def survey(state: Surveying, problem: Problem, rng: Randomness) -> Surveying | Preparing:
@@ -22,7 +33,7 @@ def survey(state: Surveying, problem: Problem, rng: Randomness) -> Surveying | P
             fail.
     """
     info, table, cost = state.info, state.table, state.info.observation.cost
-    valid = int(((table.origin == PRIOR) & ~table.failed).sum())
+    valid = int(usable_draws(table, problem).sum())
     n = plan.allowance(info, state.goal)
     least = max(MIN_ROWS, plan.fewest_particles(len(info.space.discrete)))
     if not n and valid < least:

@@ -59,8 +59,8 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
     prior_draws, rounds = float(search.first_draws), search.rounds
     fresh = is_used & unseen(table, statistics)
     if statistics.weights and fresh.sum() >= MIN_ROWS:
-        # The network has seen all the prior draws, and half of each round up to its training.
-        is_used, prior_draws = fresh, 0.0
+        # The network has seen half of each round up to its training, and half or all prior draws.
+        is_used, prior_draws = fresh, 0.0 if statistics.saw_first else prior_draws / 2
         halved = [
             replace(r, from_proposal=r.from_proposal / 2, from_prior=r.from_prior / 2)
             for r in rounds

@@ -16,15 +16,18 @@ _MOST_PAIRED = 6  # channels whose products count
 _NUMBERS = 2**21  # of data at a time
 
 
-def features_of(structure: Structure, data: Tensor) -> Tensor:
-    """Return the float64 features (n, F) of data (n, ...). Plain columns stay as they are."""
+def features_of(structure: Structure, data: Tensor, with_course: bool = True) -> Tensor:
+    """Return the float64 features (n, F) of data (n, ...). Plain columns stay as they are.
+
+    With `with_course`, those of a series or an image end in its `coarse` values.
+    """
     if structure.kind == "columns":
         return data
     parts = data.split(max(1, _NUMBERS // data.shape[1:].numel()))
-    return torch.cat([_features(structure, part.double()) for part in parts])
+    return torch.cat([_features(structure, part.double(), with_course) for part in parts])
 
 
-def _features(structure: Structure, data: Tensor) -> Tensor:
+def _features(structure: Structure, data: Tensor, with_course: bool) -> Tensor:
     items = structure.items(data)
     present = structure.present(items)
     if structure.kind == "sample":
@@ -32,13 +35,12 @@ def _features(structure: Structure, data: Tensor) -> Tensor:
     elif structure.kind == "list":
         count = present.sum(1, keepdim=True).to(items)
         parts = [count, count.log1p(), (items * present[..., None]).sum(1), *pooled(items, present)]
-    elif structure.kind == "series":
-        parts = [*_series_features(items), coarse(structure, data)]
-    elif structure.kind == "stationary":
-        parts = _series_features(items)
+    elif structure.kind == "image":
+        parts = _image_features(items.reshape(len(items), -1, structure.length, structure.channels))
     else:
-        images = items.reshape(len(items), -1, structure.length, structure.channels)
-        parts = [*_image_features(images), coarse(structure, data)]
+        parts = _series_features(items)
+    if with_course and structure.kind in ("series", "image"):
+        parts.append(coarse(structure, data))
     return torch.cat([part.flatten(1) for part in parts], 1).nan_to_num(0, 1e300, -1e300)
 
 
@@ -52,6 +54,14 @@ def coarse(structure: Structure, data: Tensor) -> Tensor:
         images = data.reshape(len(data), -1, structure.length, structure.channels)
         data = avg_pool2d(images, math.ceil(excess**0.5), ceil_mode=True)
     return data.reshape(len(data), data.shape[1:].numel())
+
+
+def noise_features(residuals: Tensor) -> Tensor:
+    """Return the size, the tails and the memory (n, F) of residuals (n, T, channels)."""
+    variance = residuals.square().mean(1)
+    z = residuals / variance[:, None].sqrt().clamp_min(1e-100)
+    memory = [(z[:, lag:] * z[:, :-lag]).mean(1) for lag in (1, 2) if lag < z.shape[1]]
+    return torch.cat([_log(variance), z.abs().mean(1), *memory], 1)
 
 
 def pooled(items: Tensor, present: Tensor) -> list[Tensor]:

@@ -107,7 +107,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "log": (state.Log, "rows=buffer length"),
     "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
-    "search": (state.Search, "statistics relevant first_draws rounds leaders left_out"),
+    "search": (state.Search, "statistics relevant first_draws rounds leaders left_out found is_searching"),
     "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left step_size"),
     "round": (Round, "proposal from_proposal from_prior"),
     "mixture": (Mixture, "weights means covariances"),

@@ -1,0 +1,34 @@
+"""Drop the steps of a series that follow a value far beyond all observed ones.
+
+The likelihood is only ever evaluated on the observed history, and a few explosive series would
+otherwise decide the fit. Whether a step is dropped depends only on the values before it, so the law
+of a value given its history stays as it is.
+"""
+
+import torch
+from torch import Tensor
+
+_MARGIN = 1.5  # standard units beyond the largest observed value
+_LEAST_LIMIT = 5.0  # in standard units
+_WHOLE_LINE = 1e4  # the ends of a cell that holds every value, and so has the probability one
+
+
+def without_wild_steps(values: Tensor, observed: Tensor) -> Tensor:
+    """Return the standardised series with each dropped step as a cell that teaches nothing.
+
+    Args:
+        values: (n, T, 1 or 3, D). The simulations, as `Columns` standardises them.
+        observed: (m, D). The observed values, in the same units.
+    """
+    limit = (observed.abs().max() + _MARGIN).clamp_min(_LEAST_LIMIT)
+    is_wild = values[:, :, :1].abs() > limit
+    follows = is_wild.cumsum(3) > is_wild.long()
+    if not follows.any():
+        return values
+    whole_line = values.new_tensor([0, -_WHOLE_LINE, _WHOLE_LINE])[:, None]
+    return torch.where(follows, whole_line, values)
+
+
+def is_dropped(values: Tensor) -> Tensor:
+    """Return a mask (..., D) of the dropped steps among the values (..., 1 or 3, D)."""
+    return values[..., -1, :] - values[..., values.shape[-2] // 2, :] == 2 * _WHOLE_LINE
