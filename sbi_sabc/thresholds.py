@@ -89,12 +89,19 @@ FEWEST_IN_FOCUS = 40
 # A proposal's density, or a likelihood, that lies this far below its usual value in the focus is
 # out of it: these nats, and as many for each √parameter. A normal law has 0.01% of its mass there.
 TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
+# An emulator holds where the simulations are about as dense as in the focus: down to this quantile
+# of their density there, less these nats and √parameters. Beyond, its log likelihood falls so many
+# times as fast as their log density. A result warns if more than the last share lies there.
+REACH_QUANTILE, REACH_NATS, REACH_SLOPE, MOST_BEYOND_REACH = 0.02, 2.0, 5.0, 0.1
 # Of the prior's spread: a proposal that is any narrower meets the rounding of float32.
 NARROWEST_PROPOSAL = 1e-5
 # Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.
 MOST_MIXED_COLUMNS, MOST_COUPLED_COLUMNS, MOST_EMULATED_COLUMNS = 12, 128, 1_024
 # Values of a series up to which the autoregressive likelihood is tried. Its cost grows with them.
 MOST_SERIES_VALUES = 5_000
+# Values from which a smooth course is looked for, and so many for each parameter. Fewer are better
+# learned one by one.
+FEWEST_IN_A_COURSE, COURSE_VALUES_EACH = 64, 8
 # Larger networks are tried from so many rows on, and the next size from ten times as many.
 ROWS_TO_GROW = 3_000
 # The density is cut where a simulation is this much less likely to succeed than is typical, as long

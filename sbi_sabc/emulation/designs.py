@@ -5,19 +5,28 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_sabc import thresholds
 from sbi_sabc.emulation.emulator import TrainingSet
 from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
 from sbi_sabc.emulation.recurrent import Sequence
-from sbi_sabc.emulation.scales import has_inner_atoms
-from sbi_sabc.emulation.views import ColumnView, ItemView, SeriesView, StatisticView, View
+from sbi_sabc.emulation.scales import Columns, has_inner_atoms, untamed
+from sbi_sabc.emulation.views import (
+    ColumnView,
+    CourseView,
+    ItemView,
+    SeriesView,
+    StatisticView,
+    View,
+)
+from sbi_sabc.statistics.course import fit_course, is_enough
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.relevance import dependence, relevant
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 from sbi_sabc.statistics.structure import Structure
 
-VIEWS = (ItemView, ColumnView, StatisticView, SeriesView)
+VIEWS = (ItemView, ColumnView, StatisticView, SeriesView, CourseView)
 
 _LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, True, math.inf)]
 _SMOOTH = Family("independent", 1, False, 1.0)
@@ -26,6 +35,8 @@ _COUPLED = Family("correlated", 1, True, 0.25)
 # A series counts as stationary if, for this share of its steps, both the centre and the spread are
 # within this many spreads of their typical values. The other steps may be a transient at its start.
 _STATIONARY_SHARE, _STATIONARY_GAP = 0.85, 0.25
+_MOST_CHANNELS = 8  # of a course, whose noise may differ
+_COURSE_NUMBERS = 6_000_000  # to learn a course from, near the posterior and again far from it
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,7 @@ def families(view: View, training_set: TrainingSet) -> list[Family]:
     if isinstance(view, SeriesView) or training_set.conditions:
         return [AUTOREGRESSIVE]
     can_couple = columns <= thresholds.MOST_COUPLED_COLUMNS
-    is_raw = not isinstance(view, StatisticView)
+    is_raw = not isinstance(view, StatisticView | CourseView)
     may_be_autoregressive = (
         is_raw and can_couple and view.structure.kind not in ("series", "stationary", "image")
     )
@@ -52,7 +63,7 @@ def families(view: View, training_set: TrainingSet) -> list[Family]:
     if may_be_autoregressive and has_inner_atoms(some(values[present])):
         return [AUTOREGRESSIVE]
     found = list(_LINEAR) if can_couple and columns > 1 else _LINEAR[:1]
-    if is_raw:
+    if not isinstance(view, StatisticView):
         found.append(_SMOOTH)
     if columns <= thresholds.MOST_MIXED_COLUMNS:
         affords_more_components = (
@@ -70,6 +81,7 @@ def data_views(
     observed: Tensor | None,
     left_out: Tensor | None = None,
     is_whole: bool = False,
+    may_be_course: bool = True,
 ) -> list[View]:
     """Return the views that suit the raw data, and so need no learned statistics.
 
@@ -80,6 +92,8 @@ def data_views(
             values that remain. Otherwise None.
         left_out: (D,). A mask of the values that the views must not hold, or None.
         is_whole: Whether the views must hold all other values, even those that are pure noise.
+        may_be_course: Whether to look for a smooth course. One that holds all that the data tell is
+            the only view.
     """
     rows, views = training_set.valid, list[View]()
     patterns = coarse(structure, training_set.data).isfinite()
@@ -94,6 +108,11 @@ def data_views(
         views.append(ItemView(structure, counts, kept))
         if structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
+    is_plain = patterns.all() and not (is_whole or training_set.conditions or views)
+    course = _course_view(training_set, structure, left_out) if is_plain and may_be_course else None
+    if course and course.is_enough:
+        return [course]
+    courses = [course] if course else []
     # A column may depend on θ only near the posterior, or only over the whole prior. So the columns
     # are tested on the latest rows together with as many from the whole table.
     evenly_spaced = torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long()
@@ -102,19 +121,53 @@ def data_views(
     used = (columns != columns[0]).any(0)
     is_averaged = len(used) < rows.data[0].numel()
     if is_averaged and (is_whole or left_out is not None):
-        return [*views, *series]
+        return [*views, *series, *courses]
     if is_whole:
         used = torch.ones_like(used)
     if left_out is not None:
         used &= ~left_out
     if not 0 < used.sum() <= thresholds.MOST_EMULATED_COLUMNS:
-        return [*views, *series]
+        return [*views, *series, *courses]
     if not (training_set.conditions or is_whole):
         used[used.clone()] = relevant(rows.free[chosen], columns[:, used])
     used[: training_set.conditions] = True
     if used.double().mean() < 0.5:  # the data are mostly noise, and only look like a series
         series = []
-    return [*views, ColumnView(structure, used, patterns), *series]
+    return [*views, ColumnView(structure, used, patterns), *series, *courses]
+
+
+def _course_view(
+    training_set: TrainingSet, structure: Structure, left_out: Tensor | None
+) -> CourseView | None:
+    """Return the view of a smooth course, if the data have many more values than it has statistics.
+
+    The arguments are those of `data_views`.
+    """
+    rows, size = training_set.valid, training_set.valid.data.shape[1:].numel()
+    fewest = max(thresholds.FEWEST_IN_A_COURSE, thresholds.COURSE_VALUES_EACH * rows.free.shape[1])
+    if not fewest <= size <= thresholds.MOST_SERIES_VALUES:
+        return None
+    inputs = training_set.inputs(rows.free).cpu()
+    is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
+    if is_near.sum() < max(thresholds.FEWEST_IN_FOCUS, 10 * inputs.shape[1]):
+        return None
+    order, channels = torch.arange(size, device="cpu"), 1
+    if structure.kind in ("series", "stationary") and structure.channels <= _MOST_CHANNELS:
+        order, channels = structure.items(order[None]).flatten(), structure.channels
+    if left_out is not None:  # whole steps go, so that the channels keep their places
+        order = order.view(-1, channels)[~left_out[order].view(-1, channels).any(1)].flatten()
+    count = _COURSE_NUMBERS // size
+    chosen = torch.cat([some((mask).nonzero()[:, 0], count) for mask in (~is_near, is_near)])
+    values, is_near = rows.data[chosen].flatten(1)[:, order], is_near[chosen]
+    observed = training_set.data.flatten(1)[:, order]
+    columns = Columns.fit(values, values[is_near][-500:], observed)
+    values = columns.transformed(values.double())
+    course = fit_course(untamed(inputs[chosen]), values, is_near, channels)
+    if course is None or 3 * course.basis.shape[1] > len(order):
+        return None
+    layout = Structure("series", len(order) // channels, channels)
+    enough = is_enough(course, layout, inputs[chosen][is_near], values[is_near])
+    return CourseView(structure, order, columns, course, enough)
 
 
 def _series_view(
@@ -125,8 +178,9 @@ def _series_view(
 ) -> SeriesView:
     """Return the view of a series one value at a time, without missing and left-out values.
 
-    The steps of a channel share one scale and one regression if the series is stationary or very
-    long. Otherwise each value is a channel of its own. The arguments are those of `data_views`.
+    The steps of a channel share one scale and one regression if the series is very long, or if it
+    or its innovations are stationary.
+    Otherwise each value is a channel of its own. The arguments are those of `data_views`.
     """
     rows = training_set.valid
     data = some(rows.data[training_set.focus], 1_000).flatten(1).double()
@@ -142,9 +196,29 @@ def _series_view(
     steps, channels = (places >= 0).nonzero().T
     order, channels = places[places >= 0], channels.unique(return_inverse=True)[1]
     is_long = len(order) > thresholds.MOST_EMULATED_COLUMNS
-    if not (is_long or _is_stationary(data[:, order], channels)):
+    values = data[:, order]
+    is_shared = is_long or _is_stationary(values, channels)
+    if not (is_shared or _is_stationary(_innovations(values, channels), channels)):
         channels = torch.arange(len(order), device="cpu")
     return SeriesView(structure, order, Sequence(channels, steps.contiguous()))
+
+
+def _innovations(values: Tensor, channels: Tensor) -> Tensor:
+    """Return what an autoregression for each channel (D,) leaves of the series (n, D).
+
+    A random walk spreads with time, and yet all its steps follow one law.
+    """
+    lags, innovations = 3 * len(channels.unique()), values.clone()
+    sizes = values.abs().amax(1)
+    is_mild = sizes <= sizes.median()  # a few explosive series would decide the regression
+    lagged = pad(pad(values, (lags, -1)).unfold(1, lags, 1), (0, 1), value=1.0)
+    for channel in channels.unique():
+        own = channels == channel
+        design = some(lagged[is_mild], 100)[:, own].flatten(0, 1)
+        targets = some(values[is_mild], 100)[:, own].flatten()
+        coefficients = torch.linalg.lstsq(design, targets[:, None]).solution[:, 0]
+        innovations[:, own] -= lagged[:, own] @ coefficients
+    return innovations
 
 
 def _is_stationary(values: Tensor, channels: Tensor) -> bool:

@@ -274,6 +274,7 @@ class TrainingSet:
         device: The device to train on.
         log_proposal: The log density of the latest proposal in free coordinates, if it is known.
         conditions: The number of leading columns of the data that the user has set.
+        log_coverage: The log density of all the simulations' θ, up to a constant, if it is known.
     """
 
     rows: Table
@@ -283,6 +284,7 @@ class TrainingSet:
     device: str
     log_proposal: Callable[[Tensor], Tensor] | None = None
     conditions: int = 0
+    log_coverage: Callable[[Tensor], Tensor] | None = None
 
     @cached_property
     def valid(self) -> Table:
@@ -312,6 +314,31 @@ class TrainingSet:
             rows = rows | (origins >= max(1, int(origins[-1]) - 3))
         return Inputs.fit(
             self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
+        )
+
+    @cached_property
+    def _least_coverage(self) -> Tensor:
+        assert self.log_coverage
+        free = some(self.valid.free[self.focus], 500)
+        margin = thresholds.REACH_NATS + free.shape[1] ** 0.5
+        return self.log_coverage(free).quantile(thresholds.REACH_QUANTILE) - margin
+
+    def beyond_reach(self, free: Tensor) -> Tensor:
+        """Return the nats (n,) by which the simulations are too sparse at each θ (n, f), or zero.
+
+        Between the few simulations of a wide prior, an emulator has modes that none of them tests.
+        """
+        if self.log_coverage is None:
+            return free.new_zeros(len(free), dtype=torch.float64)
+        lack = self._least_coverage - self.log_coverage(free.cpu())
+        return lack.nan_to_num(0, 1e6).clamp_min(0).to(free.device)
+
+    def within_reach(self, likelihood: Likelihood) -> Likelihood:
+        """Return the log likelihood, made to fall steeply beyond the reach of the simulations."""
+        if self.log_coverage is None:
+            return likelihood
+        return lambda free, *which: (
+            likelihood(free, *which) - thresholds.REACH_SLOPE * self.beyond_reach(free)
         )
 
     def examples(self, view: View, in_sequence: bool) -> list[tuple[Columns, Dataset]]:

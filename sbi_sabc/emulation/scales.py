@@ -230,6 +230,10 @@ class Columns:
             numbers = numbers.masked_fill(values == self.atoms[j], j)  # type: ignore[index]
         return numbers
 
+    def transformed(self, values: Tensor) -> Tensor:
+        """Return the values (..., D) with their roots and logarithms, before they are scaled."""
+        return _transformed(values, self.root, self.logarithm)
+
     def standard(self, values: Tensor) -> Tensor:
         """Return the values (..., D) in standard units, in float32.
 

@@ -8,8 +8,12 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.emulation.recurrent import Sequence
+from sbi_sabc.emulation.scales import Columns
+from sbi_sabc.statistics.course import Course
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.structure import Structure
+
+_NUMBERS = 2**18  # of data that are worked on at a time, so that they stay in the CPU cache
 
 
 class MaskedValues(NamedTuple):
@@ -166,6 +170,40 @@ class SeriesView(View):
 
     def __str__(self) -> str:
         return f"single steps of {self.structure}"
+
+
+@dataclass(frozen=True)
+class CourseView(View):
+    """A smooth course with noise around it, as the few statistics of a `Course`.
+
+    Attributes:
+        structure: The layout of one simulation.
+        order: (D,). The indices of the values in a flattened simulation, in the order of time.
+        columns: Their scales, of which only the roots and logarithms are used.
+        course: The map to the statistics.
+        is_enough: Whether no other features of the data were found to tell more about θ.
+    """
+
+    structure: Structure
+    order: Tensor
+    columns: Columns
+    course: Course
+    is_enough: bool
+
+    def __call__(self, data: Tensor, offsets: Tensor) -> list[MaskedValues]:
+        parts = data.flatten(1).split(max(1, _NUMBERS // len(self.order)))
+        values = (self.columns.transformed(part[:, self.order].double()) for part in parts)
+        return [MaskedValues.single(torch.cat([self.course(each) for each in values]).to(data))]
+
+    def covers(self, data: Tensor) -> bool:
+        return False
+
+    def loses(self, data: Tensor) -> bool:
+        return not self.is_enough
+
+    def __str__(self) -> str:
+        count = self.course.basis.shape[1]
+        return f"a smooth course in {count} directions, and the noise around it"
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
 from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.emulation.translation import TranslatedSuccess, Translation
+from sbi_sabc.emulation.views import CourseView
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
@@ -79,8 +80,9 @@ def _given_all_trials(
     fitted, prior = observed.fitted, observed.start.prior
     emulator, training_set = fitted.emulator, fitted.training_set
     cost = emulator.cost(observed.data)
+    likelihood = training_set.within_reach(observed.likelihood())
     target = EmulatedPosterior(
-        prior, observed.likelihood(), fitted.power, training_set.device, cost=cost
+        prior, likelihood, fitted.power, training_set.device, cost=cost
     ).with_tail_penalty(training_set)
     success: Sequence[SuccessModel] = emulator.success
     if translation := observed.translation:
@@ -103,6 +105,8 @@ def _given_all_trials(
     uncertainty = estimate(
         sample, replicates[:, has_weight], approximation.density, factor, noise_size
     )
+    if isinstance(emulator.view, CourseView):  # all members share its basis, and so its error
+        uncertainty = uncertainty.with_bias(emulator.view.course.error, 0.0)
     is_summarised = emulator.view.loses(observed.data)
     checks = EmulatorChecks(fitted.power, fitted.lost, fitted.mismatch, is_summarised, size)
     answer = Answer(

@@ -1,12 +1,14 @@
 """Training the summary statistics and the emulators on a run's table of simulations."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.densities.mixture import blend
 from sbi_sabc.emulation.designs import VIEWS, data_views
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.linearity import is_linear
@@ -18,10 +20,13 @@ from sbi_sabc.emulation.selection import (
     select,
     select_final,
 )
-from sbi_sabc.emulation.views import ColumnView, StatisticView
+from sbi_sabc.emulation.views import ColumnView, CourseView, StatisticView, View
+from sbi_sabc.priors.prior import Prior
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
+from sbi_sabc.sampling.pool import log_mixture
+from sbi_sabc.sampling.starts import with_prior
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
 from sbi_sabc.stages.state import Search
@@ -29,6 +34,7 @@ from sbi_sabc.statistics.fitted import Statistics, weights_of
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
 from sbi_sabc.statistics.relevance import relevant
 from sbi_sabc.statistics.structure import Structure, find_structure
+from sbi_sabc.weighting.pool import Round
 
 _RELEVANCE_ROWS = 4_000  # the latest simulations, in which informative columns are counted
 _STRUCTURE_ROWS = 1_000  # the latest simulations, in which the data's structure is looked for
@@ -172,17 +178,14 @@ def _near_posterior(table: Table, search: Search) -> Table | None:
     return rows if table.has_data and len(rows) >= _FEWEST_TRAINING_ROWS else None
 
 
-def wants_statistics(problem: Problem, table: Table, search: Search) -> bool:
-    """Return whether ABC or an emulator may still make use of a summary network."""
-    has_network = bool(search.statistics.weights)
-    if not problem.emulates or (problem.observation.by_trial and not has_network):
-        return has_network
-    if not has_network:
-        rows = table[(~table.failed).nonzero()[-_RELEVANCE_ROWS:, 0]]
-        if not table.has_data or not needs_network(problem, rows):
-            return False
-    found = [each for each in options(problem, table, search) if type(each[0]) is not StatisticView]
-    return not found or (search.left_out is None and _statistics_may_win(found, search))
+def wants_statistics(problem: Problem, table: Table, search: Search, offered: Options) -> bool:
+    """Return whether an emulator may make use of a summary network, beside the `offered` views."""
+    found = [each for each in offered if not isinstance(each[0], StatisticView)]
+    if found and not (search.left_out is None and _statistics_may_win(found, search)):
+        return False
+    if search.statistics.weights or problem.observation.by_trial or not table.has_data:
+        return bool(search.statistics.weights)
+    return needs_network(problem, table[(~table.failed).nonzero()[-_RELEVANCE_ROWS:, 0]])
 
 
 def relearned(
@@ -234,10 +237,9 @@ def on_other_statistics(
         return None
     network = trained(problem, rows, None, 1, deadline, generator)
     statistics = Statistics(*network, search.statistics.units, len(search.rounds), saw_first=False)
-    found = options(
-        problem, problem.measured(swapped, statistics), replace(search, statistics=statistics)
-    )
-    other = select(found[-1:], among([winner.design]), True, deadline, generator)[0]
+    measured, search = problem.measured(swapped, statistics), replace(search, statistics=statistics)
+    found = [_statistic_option(problem, measured, search)]
+    other = select(found, among([winner.design]), True, deadline, generator)[0]
     is_close = other.score.value > winner.score.value - thresholds.HOPELESS_NATS
     return other if is_close else None
 
@@ -255,6 +257,50 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
         is_whole: Whether to return only views that hold every number of the data. There may be
             none.
     """
+    training_set = _training_set(problem, table, search)
+    if is_whole:
+        return _data_options(problem, training_set, None, True) if table.has_data else []
+    found: Options = []
+    if table.has_data and not isinstance(problem.settings.statistics, Learner):
+        leaders = [VIEWS[design.view] for design in search.leaders]
+        may_be_course = not leaders or CourseView in leaders
+        found = _data_options(problem, training_set, search.left_out, False, may_be_course)
+    if found and search.left_out is not None:
+        return found  # learned statistics would mix the left-out values back in
+    if found and not (search.statistics.weights and _statistics_may_win(found, search)):
+        return found
+    return [*found, _statistic_option(problem, table, search)]
+
+
+def with_new_statistics(old: Options, problem: Problem, table: Table, search: Search) -> Options:
+    """Return the `old` views of the data, and that of the statistics which the table now has."""
+    training_set = _training_set(problem, table, search)
+    found = [(view, training_set) for view, _ in old if not isinstance(view, StatisticView)]
+    return [*found, _statistic_option(problem, table, search)]
+
+
+def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[View, TrainingSet]:
+    """Return the view of the statistics, with the rows that their network was not trained on."""
+    training_set, statistics = _training_set(problem, table, search), search.statistics
+    rows = training_set.rows
+    if not rows.offsets.shape[1]:
+        raise ValueError(
+            "The simulations give nothing to learn from: they never vary, or one trial has too "
+            "many numbers. Check the simulator, or give statistics=."
+        )
+    fresh = unseen(rows, statistics)
+    if statistics.weights and (fresh & ~rows.failed).sum() >= _FEWEST_TRAINING_ROWS:
+        training_set = replace(training_set, rows=rows[fresh])
+    if search.found and statistics.weights and not statistics.saw_first:
+        # Statistics that were learned near the posterior cannot tell it from what lies far away.
+        near = [Round(search.found, 1), *(Round(each.proposal, 1) for each in search.rounds[-2:])]
+        log_coverage = _coverage(problem.prior, replace(search, first_draws=0, rounds=near))
+        training_set = replace(training_set, log_coverage=log_coverage)
+    return StatisticView(statistics.structure), training_set
+
+
+def _training_set(problem: Problem, table: Table, search: Search) -> TrainingSet:
+    """Return the table's rows as emulators learn from them, with the latest round as the focus."""
     rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
     # Training concentrates on the rows that have the same origin as the last one. That must be a
     # stage that aimed at the posterior, so rows of the probe and the check are moved to the front.
@@ -271,24 +317,25 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
         training_set = replace(
             training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
         )
-    if is_whole:
-        return _data_options(problem, training_set, None, True) if table.has_data else []
-    found: Options = []
-    if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        found = _data_options(problem, training_set, search.left_out)
-    if found and search.left_out is not None:
-        return found  # learned statistics would mix the left-out values back in
-    if found and not (statistics.weights and _statistics_may_win(found, search)):
-        return found
-    if not rows.offsets.shape[1]:
-        raise ValueError(
-            "The simulations give nothing to learn from: they never vary, or one trial has too "
-            "many numbers. Check the simulator, or give statistics=."
-        )
-    fresh = unseen(rows, statistics)
-    if statistics.weights and (fresh & ~rows.failed).sum() >= _FEWEST_TRAINING_ROWS:
-        training_set = replace(training_set, rows=rows[fresh])
-    return [*found, (StatisticView(statistics.structure), training_set)]
+    if search.found:
+        training_set = replace(training_set, log_coverage=_coverage(problem.prior, search))
+    return training_set
+
+
+def _coverage(prior: Prior, search: Search) -> Callable[[Tensor], Tensor]:
+    """Return the log density of all the draws so far, as a function of free coordinates (n, f)."""
+    rounds = [each for each in search.rounds if each.from_proposal]
+    if not rounds:
+        return lambda free: with_prior(prior, prior.space.unbound(free)[0])[1]
+    counts = [float(search.first_draws + sum(each.from_prior for each in rounds))]
+    counts.append(sum(each.from_proposal for each in rounds))
+    proposals = blend(*((each.from_proposal, each.proposal) for each in rounds))
+
+    def log_density(free: Tensor) -> Tensor:
+        y = prior.space.unbound(free)[0]
+        return log_mixture(torch.stack([with_prior(prior, y)[1], proposals.log_prob(y)]), counts)
+
+    return log_density
 
 
 def _data_options(
@@ -296,6 +343,7 @@ def _data_options(
     training_set: TrainingSet,
     left_out: Tensor | None = None,
     is_whole: bool = False,
+    may_be_course: bool = False,
 ) -> Options:
     """Return the views of the data themselves, each paired with the training set."""
     near = training_set.valid[-_STRUCTURE_ROWS:]
@@ -303,7 +351,7 @@ def _data_options(
     observed = problem.data.observed if problem.data.closes_gaps else None
     return [
         (view, training_set)
-        for view in data_views(training_set, structure, observed, left_out, is_whole)
+        for view in data_views(training_set, structure, observed, left_out, is_whole, may_be_course)
     ]
 
 
@@ -361,6 +409,8 @@ def _statistics_may_win(found: Options, search: Search) -> bool:
     the statistics have dropped out of the leading designs, provided that they lost to an emulator
     of all the information in the data, or lost although they were trained near the posterior.
     """
+    if isinstance(found[0][0], CourseView) and found[0][0].is_enough:
+        return False
     views = [view for view, _ in found if isinstance(view, ColumnView)]
     if views and views[0].used.sum() <= thresholds.MOST_MIXED_COLUMNS:
         return False

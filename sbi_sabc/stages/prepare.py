@@ -40,7 +40,8 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     search = Search(statistics, useful, state.tried, [], [], is_searching=problem.searches)
     if info.observation.by_trial:
         # A single trial has no distance to a set of trials, so the annealing cannot run.
-        proposal, particles, search, _ = emulated_aim(info, table, search, problem, 0, rng)
+        options = learning.options(problem, table, search)
+        proposal, particles, search, _ = emulated_aim(info, table, search, problem, options, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
         parts = info, table, chain_of(particles, problem.prior, info.spent), search
         return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)

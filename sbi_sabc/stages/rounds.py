@@ -14,7 +14,7 @@ from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import are_worthwhile, fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
-from sbi_sabc.emulation.selection import Candidate, among, everything, select
+from sbi_sabc.emulation.selection import Candidate, Options, among, everything, select
 from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.sampling import sampler
@@ -72,11 +72,15 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
     weighted = exact.exact_weights(info, table, search, problem)
     if weighted and weighted.pool.size >= thresholds.EXACT_TO_AIM:
         drawn = sum(r.from_proposal for r in search.rounds)
-        is_settled = weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1
+        is_settled = (
+            weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1
+        )
         goals = plan.round_of(info, goals[-1], 1 if is_settled else thresholds.MOVING_ROUND)
         return _drawing(state, weighted.proposal(problem.prior), goals)
     if not problem.emulates:
-        state = _with_new_statistics(state, problem, len(goals) in _RELEARN_BEFORE, rng)
+        if search.statistics.weights and len(goals) in _RELEARN_BEFORE:
+            state = _relearned(state, problem, rng)
+        state = _with_relevant_columns(state)
         return _drawing(state, _abc_proposal(state, problem, rng), goals)
     if info.observation.by_trial:
         return _aimed_at_trials(state, problem, rng)
@@ -123,8 +127,8 @@ def _require_valid_rows(state: Aiming) -> None:
 def _aimed_by_emulator(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
     """Aim a round with an emulator. The less the proposal has moved, the larger the round is."""
     info, search = state.info, replace(state.search, is_searching=False)
-    state = _with_new_statistics(replace(state, search=search), problem, True, rng)
-    aimed = emulated_aim(info, state.table, state.search, problem, None, rng)
+    state, options = _with_options(replace(state, search=search), problem, True, rng)
+    aimed = emulated_aim(info, state.table, state.search, problem, options, None, rng)
     proposal, dimensions = aimed.proposal, len(info.space.discrete)
     if search.found:
         share = thresholds.FOUND_SHARE
@@ -143,8 +147,8 @@ def _aimed_by_emulator(state: Aiming, problem: Problem, rng: Randomness) -> Draw
 def _aimed_at_trials(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
     """Aim a round of single trials. The rounds narrow step by step, on a fixed plan."""
     info, goals = state.info, state.goals
-    state = _with_new_statistics(state, problem, len(goals) in _RELEARN_BEFORE, rng)
-    aimed = emulated_aim(info, state.table, state.search, problem, len(goals), rng)
+    state, options = _with_options(state, problem, len(goals) in _RELEARN_BEFORE, rng)
+    aimed = emulated_aim(info, state.table, state.search, problem, options, len(goals), rng)
     leaders = aimed.search.leaders
     if len(goals) > 2 and _has_settled(aimed, _change(aimed.proposal, state.search)):
         goals = goals[-2:]
@@ -159,27 +163,48 @@ def _aimed_at_trials(state: Aiming, problem: Problem, rng: Randomness) -> Drawin
     return _drawing(replace(state, search=aimed.search), aimed.proposal, goals, repeats)
 
 
-def _with_new_statistics(
-    state: Aiming, problem: Problem, may_learn: bool, rng: Randomness
-) -> Aiming:
-    """Return the state with what the latest rows teach about the statistics.
+def _relearned(state: Aiming, problem: Problem, rng: Randomness) -> Aiming:
+    """Return the state with a summary network that is trained near the posterior."""
+    deadline = plan.deadline(state.info, 2)
+    table, search = learning.relearned(problem, state.table, state.search, deadline, rng.cpu)
+    return replace(state, table=table, search=search)
 
-    The summary network is trained if `may_learn` and it can still be of use. Columns that have
-    turned out to matter near the posterior count again.
+
+def _with_options(
+    state: Aiming, problem: Problem, may_learn: bool, rng: Randomness
+) -> tuple[Aiming, Options]:
+    """Return the views that an emulator could take, and the state with the statistics for them.
+
+    The summary network is trained if `may_learn` and it can still be of use.
     """
+    state = _with_relevant_columns(state)
+    options = learning.options(problem, state.table, state.search)
+    if not (may_learn and learning.wants_statistics(problem, state.table, state.search, options)):
+        return state, options
+    state = _relearned(state, problem, rng)
+    if not state.search.statistics.weights:
+        return state, options
+    return state, learning.with_new_statistics(options, problem, state.table, state.search)
+
+
+def _with_relevant_columns(state: Aiming) -> Aiming:
+    """Return the state in which columns count again that matter only near the posterior."""
     table, search = state.table, state.search
-    if may_learn and learning.wants_statistics(problem, table, search):
-        deadline = plan.deadline(state.info, 2)
-        table, search = learning.relearned(problem, table, search, deadline, rng.cpu)
     if not search.relevant.all():
         fair = table.fair(_RELEVANCE_ROWS)
         found = relevant(fair.free[~fair.failed], fair.offsets[~fair.failed])
         search = replace(search, relevant=search.relevant | found)
-    return replace(state, table=table, search=search)
+    return replace(state, search=search)
 
 
 def emulated_aim(
-    info: RunInfo, table: Table, search: Search, problem: Problem, rounds_left: int | None, rng: Randomness
+    info: RunInfo,
+    table: Table,
+    search: Search,
+    problem: Problem,
+    options: Options,
+    rounds_left: int | None,
+    rng: Randomness,
 ) -> Aim:
     """Return a proposal around prior × likelihood^½, from the best quickly trained emulator.
 
@@ -192,22 +217,29 @@ def emulated_aim(
         table: The simulations so far.
         search: What the rounds have found so far.
         problem: The inference problem.
+        options: The views to choose from.
         rounds_left: With trials, the number of rounds to come, this one included. It is 0 for the
             first guess, which is made from the prior draws. Without trials it is None.
         rng: The source of randomness.
     """
-    options = learning.options(problem, table, search)
     rounds_done = len(search.rounds)
     is_last_chance = rounds_left == 1 and all(
         d.family != AUTOREGRESSIVE for d in search.leaders[:1]
     )
     has_new_statistics = search.statistics.rounds == rounds_done
     rows_near_posterior = options[0][1].focus.sum().item()
-    can_compare = (rounds_done >= 2 or search.found) and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
-    all_compete = can_compare and (not search.leaders or is_last_chance or has_new_statistics)
-    shortlist = everything if all_compete else among(search.leaders[:1])
+    can_compare = (
+        rounds_done >= 2 or search.found
+    ) and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
+    all_compete = can_compare and (not search.leaders or is_last_chance)
+    shortlist = among(search.leaders if has_new_statistics else search.leaders[:1])
+    shortlist = everything if all_compete else shortlist
     best, leaders = select(options, shortlist, False, plan.deadline(info), rng.cpu)
-    search = replace(search, leaders=leaders) if all_compete else search
+    search = (
+        replace(search, leaders=leaders)
+        if all_compete or (can_compare and has_new_statistics)
+        else search
+    )
     power = thresholds.PROPOSAL_POWER * best.score.power
     if info.observation.by_trial and rounds_left != 1:
         # A single trial shows how the likelihood changes with θ only over a range far wider than
@@ -225,7 +257,8 @@ def emulated_aim(
         left_out = robust.early_outliers(problem, search, best, sample, rng.cpu)
     if left_out is not None:  # start again without those values
         search = replace(search, left_out=left_out, leaders=[])
-        return emulated_aim(info, table, search, problem, rounds_left, rng)
+        options = learning.options(problem, table, search)
+        return emulated_aim(info, table, search, problem, options, rounds_left, rng)
     proposal = resolvable(sampler.around(particles, rng.cpu), problem.prior)
     return Aim(proposal, particles, search, _disagreement(target, sample))
 
@@ -237,6 +270,7 @@ def _tempered_posterior(
     training_set, prior = best.training_set, start.prior
     data, offsets = training_set.data[trials], training_set.offsets[trials]
     likelihood, cost = best.emulator.likelihood(data[None], offsets[None]), best.emulator.cost(data)
+    likelihood = training_set.within_reach(likelihood)
     target = EmulatedPosterior(prior, likelihood, power, training_set.device, True, cost)
     target = target.with_tail_penalty(training_set)
     effort = target.effort_for_a_proposal()

@@ -56,12 +56,19 @@ def coarse(structure: Structure, data: Tensor) -> Tensor:
     return data.reshape(len(data), data.shape[1:].numel())
 
 
-def noise_features(residuals: Tensor) -> Tensor:
-    """Return the size, the tails and the memory (n, F) of residuals (n, T, channels)."""
-    variance = residuals.square().mean(1)
-    z = residuals / variance[:, None].sqrt().clamp_min(1e-100)
-    memory = [(z[:, lag:] * z[:, :-lag]).mean(1) for lag in (1, 2) if lag < z.shape[1]]
-    return torch.cat([_log(variance), z.abs().mean(1), *memory], 1)
+def noise_features(innovations: Tensor, noise: Tensor) -> Tensor:
+    """Return features (n, F) of noise (n, T, channels), for each channel.
+
+    They are the size and the tails of its `innovations`, and its own first two autocorrelations.
+    """
+
+    def products(values: Tensor, lag: int) -> Tensor:
+        return torch.linalg.vecdot(values[:, lag:], values[:, : values.shape[1] - lag], dim=1)
+
+    variance = products(innovations, 0) / innovations.shape[1]
+    tails = innovations.abs().mean(1) / variance.sqrt().clamp_min(1e-100)
+    total = products(noise, 0).clamp_min(1e-200)
+    return torch.cat([_log(variance), tails, *(products(noise, lag) / total for lag in (1, 2))], 1)
 
 
 def pooled(items: Tensor, present: Tensor) -> list[Tensor]:

@@ -73,7 +73,7 @@ def _course_and_noise(structure: Structure, data: Tensor, parameters: int) -> Te
     features = [components[:, :count] * len(data) ** 0.5]
     if (removed := min(count, scores.shape[1] // 3)) >= 2:
         rest = scores - components[:, :removed] * sizes[:removed] @ axes[:removed]
-        features.append(normal_scores(noise_features(rest[..., None])))
+        features.append(normal_scores(noise_features(rest[..., None], rest[..., None])))
     return torch.cat(features, 1)
 
 

@@ -47,6 +47,7 @@ from sbi_sabc.simulation.probe import Probe
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import state
 from sbi_sabc.statistics import learners
+from sbi_sabc.statistics.course import Course
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.structure import Structure
 from sbi_sabc.statistics.training import Training
@@ -107,7 +108,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "log": (state.Log, "rows=buffer length"),
     "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
-    "search": (state.Search, "statistics relevant first_draws rounds leaders left_out found is_searching"),
+    "search": (
+        state.Search,
+        "statistics relevant first_draws rounds leaders left_out found is_searching",
+    ),
     "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left step_size"),
     "round": (Round, "proposal from_proposal from_prior"),
     "mixture": (Mixture, "weights means covariances"),
@@ -195,6 +199,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "item view": (views.ItemView, "structure counts kept"),
     "statistic view": (views.StatisticView, "structure"),
     "series view": (views.SeriesView, "structure order sequence"),
+    "course view": (views.CourseView, "structure order columns course is_enough"),
+    "course": (Course, "centre scale memory channels basis informative error"),
     "two-lag view": (TwoLagView, "structure"),
     "sequence": (Sequence, "channels steps given"),
     "recurrent": (Recurrent, "sequence slopes scales has_atom layers history"),
