@@ -23,14 +23,12 @@ from torch.nn.functional import pad, silu
 
 from sbi_sabc.compiling import kernels
 from sbi_sabc.emulation.network import frozen
+from sbi_sabc.emulation.ridge import LAGS, Ridge, fit_ridge, remaining_slopes
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
-from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, Dataset, TrainingBudget, train
-from sbi_sabc.emulation.wild_steps import is_dropped
+from sbi_sabc.emulation.training import Dataset, TrainingBudget, train
 from sbi_sabc.simulation.seeding import on_device
-from sbi_sabc.statistics.scaling import some
 
-LAGS = 12  # the number of earlier values that the ridge regression sees
 # The numbers of the network's features that come from the values, and from `Sequence.clock`.
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
 _STATE, _HIDDEN = 16, 32  # the units of the LSTM, and of the layers after it
@@ -109,6 +107,8 @@ class Recurrent(nn.Module):
         has_atom: (A, D). Which atoms (recurring values) each column has.
         layers: The weights by name, each a stack of M matrices; see `_initial_layers`.
         history: The losses and times of the training, by name.
+        interactions: (C, LAGS, inputs). How the coefficients of the earlier values change with θ
+            and the conditions, or None if they do not.
     """
 
     def __init__(
@@ -119,8 +119,10 @@ class Recurrent(nn.Module):
         has_atom: Tensor,
         layers: dict[str, Tensor],
         history: dict[str, list[float]] | None = None,
+        interactions: Tensor | None = None,
     ) -> None:
         super().__init__()
+        self.interactions = interactions
         self.sequence, self.slopes, self.scales, self.has_atom = sequence, slopes, scales, has_atom
         self.weights = nn.ParameterDict({name: frozen(w) for name, w in layers.items()})
         self.history = defaultdict(list, history or {})
@@ -141,7 +143,8 @@ class Recurrent(nn.Module):
     def member(self, m: int) -> "Recurrent":
         """Return member m as an ensemble of one, which shares its weights with this one."""
         layers = dict(zip(self.weights, self.member_weights(m % self.members), strict=True))
-        return Recurrent(self.sequence, self.slopes, self.scales, self.has_atom, layers)
+        shared = self.sequence, self.slopes, self.scales, self.has_atom
+        return Recurrent(*shared, layers, None, self.interactions)
 
     def _predicted(self, inputs: Tensor, lagged: Tensor, places: slice) -> Tensor:
         """Return the ridge regression's prediction (L, B) of each value.
@@ -153,7 +156,11 @@ class Recurrent(nn.Module):
         """
         coefficients = self.slopes[self._channels[places]]
         from_inputs = torch.addmm(coefficients[:, -1:], coefficients[:, LAGS:-1], inputs.T)
-        return from_inputs + torch.bmm(lagged, coefficients[:, :LAGS, None])[..., 0]
+        predicted = from_inputs + torch.bmm(lagged, coefficients[:, :LAGS, None])[..., 0]
+        if self.interactions is None:
+            return predicted
+        changes = (inputs @ self.interactions.mT)[self._channels[places]]
+        return predicted + (lagged * changes).sum(2)
 
     def _features(
         self, inputs: Tensor, lagged: Tensor, predicted: Tensor, last: Tensor, places: slice
@@ -390,12 +397,14 @@ def fit_recurrent(
     """
     generator = on_device(generator, examples.inputs.device)
     effort = _for_length(effort, len(sequence.channels))
-    coefficients, scales = _fit_ridge(examples, sequence)
+    ridge = fit_ridge(examples, sequence.channels, sequence.given)
     has_atom = columns.has_atom[:, sequence.given :]
-    layers = _initial_layers(coefficients, has_atom, effort, generator)
+    layers = _initial_layers(ridge.slopes, has_atom, effort, generator)
     if effort.is_final:
-        _refit_for_each_member(layers, examples, sequence, coefficients, scales, effort)
-    model = Recurrent(sequence, coefficients, scales, has_atom, layers)
+        _refit_for_each_member(layers, examples, sequence, ridge, effort)
+    model = Recurrent(
+        sequence, ridge.slopes, ridge.scales, has_atom, layers, None, ridge.interactions
+    )
     train(model, examples, effort, generator)
     return model
 
@@ -409,50 +418,11 @@ def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
     return replace(effort, steps=steps)
 
 
-def _fit_ridge(examples: Dataset, sequence: Sequence) -> tuple[Tensor, Tensor]:
-    """Fit each channel's ridge regression on the earlier values, θ and the conditions.
-
-    It uses rows of full weight from the folds that all members share (`FIRST_SHARED_FOLD` on), or
-    all rows if those are too few. Atoms and dropped steps are left out as targets.
-
-    Returns:
-        The coefficients (C, LAGS + inputs + 1), and the residuals' standard deviations (C,).
-    """
-    gram = _moments(examples, sequence, examples.folds >= FIRST_SHARED_FOLD)
-    left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
-    left.diagonal(0, 1, 2).add_(0.5)
-    coefficients = torch.linalg.solve(left, right)
-    squares = gram[:, -1, -1] - (coefficients * right).sum(1)
-    variances = (squares + 0.1) / (count - left.shape[1] / 2).clamp_min(1)
-    return coefficients.float(), variances.clamp(1e-6, 4).sqrt().float()
-
-
-def _moments(examples: Dataset, sequence: Sequence, is_allowed: Tensor) -> Tensor:
-    """Return each channel's sums of products (C, K, K) of the lags, inputs, one and the value.
-
-    They are over the allowed rows (n,) of full weight, or over all rows if those are too few.
-    """
-    usable = (examples.weights == 1) & is_allowed & examples.present[:, 0]
-    usable = usable if usable.sum() >= 5 else examples.present[:, 0]
-    rows = some(usable.nonzero()[:, 0], max(200, 200_000 // len(sequence.channels)))
-    given, values = sequence.given, examples.values[rows, 0]
-    inputs = torch.cat([examples.inputs[rows], values[:, 0, :given]], 1)
-    y, counts = values[:, 0, given:].T, atom_numbers(values[:, -1, given:].T) < 0
-    counts &= ~is_dropped(values)[:, given:].T
-    lagged = pad(y, (0, 0, LAGS, -1)).unfold(0, LAGS, 1)
-    parts = lagged, inputs.expand(len(y), -1, -1), torch.ones_like(y)[..., None], y[..., None]
-    design = (torch.cat(parts, 2) * counts[..., None]).double()
-    channels = sequence.channels.to(y.device)
-    in_channel = (channels == channels.unique()[:, None]).double()
-    return torch.einsum("cd,dij->cij", in_channel, design.mT @ design)
-
-
 def _refit_for_each_member(
     layers: dict[str, Tensor],
     examples: Dataset,
     sequence: Sequence,
-    coefficients: Tensor,
-    scales: Tensor,
+    ridge: Ridge,
     effort: TrainingBudget,
 ) -> None:
     """Start each member from the regression on θ that its own rows give.
@@ -461,16 +431,12 @@ def _refit_for_each_member(
     alike, and their spread would not show its error. So what it leaves in a member's rows is
     regressed on the inputs, and the result goes into that member's direct path to the location.
     """
-    count = coefficients.shape[1] - LAGS  # the inputs and the constant, which are neighbours
+    count = ridge.slopes.shape[1] - LAGS  # the inputs and the constant, which are neighbours
     first = layers["last"].shape[2] - _CLOCK_FEATURES - count + 1
     for member, is_own in enumerate(effort.training_rows(examples.folds)):
-        gram = _moments(examples, sequence, is_own)[:, LAGS:-1]
-        left = gram[..., LAGS:-1].clone()
-        left.diagonal(0, 1, 2).add_(0.5)
-        right = gram[..., -1] - (gram[..., :-1] @ coefficients.double()[..., None])[..., 0]
-        change = torch.linalg.solve(left, right).float() / scales[:, None]
+        change = remaining_slopes(ridge, examples, sequence.channels, sequence.given, is_own)
         locations = layers["own"][member] if "own" in layers else layers["last"][member, :1]
-        locations[:, first : first + count] += change
+        locations[:, first : first + count] += change / ridge.scales[:, None]
 
 
 def _initial_layers(

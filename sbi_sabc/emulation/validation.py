@@ -27,6 +27,7 @@ from sbi_sabc.statistics.scaling import some
 _POWERS = (1.0, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LOWEST_ROW_SCORE = -8.0  # in nats, so that a single outlier decides nothing
 _CONTRASTS = 128
+_MANY_ROWS, _TAIL_SHARE = 600, 0.4  # of so many rows in the focus, this share counts as its tails
 # If a set of trials has more values than this, there are at most 16 contrasts for each parameter.
 _MANY_VALUES = 64
 # The most held-out sets for each of up to three members. More members share the same total.
@@ -88,7 +89,7 @@ class ValidationSet:
             is_sequential: Whether an autoregressive emulator will be scored. The limits on rows and
                 contrasts are then lower.
         """
-        rows = training_set.valid[training_set.focus]
+        rows = _core(training_set)
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
         )
@@ -185,3 +186,16 @@ class ValidationSet:
         if self.trials > 1:
             is_clear &= best.lead_over(scores[0]) > 0
         return best if is_clear else scores[0]
+
+
+def _core(training_set: TrainingSet) -> Table:
+    """Return the rows of the focus on which emulators are compared.
+
+    If there are many, those in the proposal's tails are left out. The data there may be of another
+    kind, as where a series explodes, and say little about the fit at the observation.
+    """
+    rows = training_set.valid[training_set.focus]
+    if training_set.log_proposal is None or len(training_set.data) > 1 or len(rows) < _MANY_ROWS:
+        return rows
+    density = training_set.log_proposal(rows.free)
+    return rows[density >= some(density).quantile(_TAIL_SHARE)]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 _MARGIN = 1.5  # standard units beyond the largest observed value
-_LEAST_LIMIT = 5.0  # in standard units
+_LEAST_LIMIT = 7.5  # in standard units, whose tails are compressed: that is 16 spreads
 _WHOLE_LINE = 1e4  # the ends of a cell that holds every value, and so has the probability one
 
 

@@ -203,7 +203,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "course": (Course, "centre scale memory channels basis informative error"),
     "two-lag view": (TwoLagView, "structure"),
     "sequence": (Sequence, "channels steps given"),
-    "recurrent": (Recurrent, "sequence slopes scales has_atom layers history"),
+    "recurrent": (Recurrent, "sequence slopes scales has_atom layers history interactions"),
     "guide": (Guide, "regression centres spreads"),
 }
 _HELD = ("source", "function")  # objects of the user's that go by the name of their record

@@ -35,7 +35,8 @@ from sbi_sabc.emulation.compiled.layers import (
 )
 from sbi_sabc.emulation.compiled.members import MemberKernel
 from sbi_sabc.emulation.compiled.scalar_law import SCRATCH_ROWS, log_prob
-from sbi_sabc.emulation.recurrent import LAGS, OWN_FEATURES
+from sbi_sabc.emulation.recurrent import OWN_FEATURES
+from sbi_sabc.emulation.ridge import LAGS
 from sbi_sabc.emulation.scales import ATOM
 from sbi_sabc.emulation.steps import Batches
 
@@ -68,6 +69,7 @@ class Places(NamedTuple):
     channels: Array
     clock: Array
     slopes: Array
+    interactions: Array  # (C, LAGS, inputs), or without inputs
     scales: Array
     has_atom: Array  # (D, A)
     occam: float
@@ -123,6 +125,11 @@ def member_kernel(model: "Recurrent", weights: list[Array], gradients: list[Arra
         model.sequence.channels.contiguous().numpy(),
         numbers(model.clock),
         numbers(model.slopes),
+        numbers(
+            model.slopes[:, :LAGS, None][..., :0]
+            if model.interactions is None
+            else model.interactions
+        ),
         numbers(model.scales),
         model.has_atom.T.contiguous().numpy(),
         model.occam,
@@ -201,8 +208,12 @@ def _features(
 ) -> Any:
     """Fill `out`, and give the ridge regression's prediction of value t."""
     slopes, predicted = places.slopes[places.channels[t]], full(0)
+    interactions = places.interactions[places.channels[t]]
     for k in range(LAGS):
-        predicted = predicted + slopes[k] * get(x, t + k)
+        coefficient = full(slopes[k])
+        for j in range(interactions.shape[1]):
+            coefficient = coefficient + interactions[k, j] * get(given, j)
+        predicted = predicted + coefficient * get(x, t + k)
     for k in range(len(given)):  # the last is the constant
         predicted = predicted + slopes[LAGS + k] * get(given, k)
         put(out, OWN_FEATURES + k, get(given, k))
