@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import LARGE, RAW_PROBLEMS
+from sbi_sabc.benchmark.wide_priors import WIDE_PROBLEMS
 from sbi_sabc.comparison.scores import moment_errors
 from sbi_sabc.comparison.store import ScoredSamples, remembered
 from sbi_sabc.inference import SABC
@@ -45,13 +46,14 @@ def problems(module: str | None, data: Path | None) -> dict[str, Callable[[], tu
     """
     found = dict(import_module(module).PROBLEMS) if module else {}
     found |= {name: partial(_raw, name) for name in RAW_PROBLEMS if name not in LARGE}
+    found |= {name: partial(_raw, name) for name in WIDE_PROBLEMS}
     # The contaminated sample has one best parameter, and no reference posterior.
     found |= {name: partial(MISFITS[name], data) for name in MISFITS if name != "contaminated"}
     return found | {name: partial(_sbibm, name, data) for name in SBIBM}
 
 
 def _raw(name: str) -> ScoredProblem:
-    problem = RAW_PROBLEMS[name]
+    problem = (RAW_PROBLEMS | WIDE_PROBLEMS)[name]
     x = problem.observation(1)
     return ScoredProblem(problem.prior, problem.simulator, x, problem.reference(x))
 
