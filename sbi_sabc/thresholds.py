@@ -57,6 +57,8 @@ WILD_SPREADS = 1e6
 DEFENSIVE_SHARE = 0.05
 # Of a proposal, from the search's last: an emulator that has gone astray is shown its error.
 FOUND_SHARE = 0.1
+# Of a proposal for a smooth course, from a copy so many times as wide, where its directions show.
+COURSE_SHARE, COURSE_WIDTH = 0.3, 3.0
 # The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.
 PROPOSAL_POWER = 0.5
 # A draw is not simulated if the prior is by so many nats lower there than at any usual draw. Its

@@ -13,9 +13,11 @@ from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import are_worthwhile, fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
+from sbi_sabc.emulation.designs import VIEWS
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
 from sbi_sabc.emulation.selection import Candidate, Options, among, everything, select
 from sbi_sabc.emulation.target import EmulatedPosterior
+from sbi_sabc.emulation.views import CourseView, StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
@@ -127,12 +129,16 @@ def _require_valid_rows(state: Aiming) -> None:
 def _aimed_by_emulator(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
     """Aim a round with an emulator. The less the proposal has moved, the larger the round is."""
     info, search = state.info, replace(state.search, is_searching=False)
-    state, options = _with_options(replace(state, search=search), problem, True, rng)
+    may_learn = all(VIEWS[design.view] is StatisticView for design in search.leaders[:1])
+    state, options = _with_options(replace(state, search=search), problem, may_learn, rng)
     aimed = emulated_aim(info, state.table, state.search, problem, options, None, rng)
     proposal, dimensions = aimed.proposal, len(info.space.discrete)
     if search.found:
         share = thresholds.FOUND_SHARE
         proposal = blend((1 - share, proposal), (share, search.found))
+    if any(VIEWS[design.view] is CourseView for design in aimed.search.leaders[:1]):
+        share = thresholds.COURSE_SHARE
+        proposal = blend((1 - share, proposal), (share, proposal.widened(thresholds.COURSE_WIDTH)))
     change = _change(proposal, search)
     if _has_settled(aimed, change):
         share = 1.0

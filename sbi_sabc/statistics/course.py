@@ -13,12 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_sabc.statistics.features import features_of, noise_features
-from sbi_sabc.statistics.ranked import normal_scores
+from sbi_sabc.statistics.ranked import leading_components, normal_scores
 from sbi_sabc.statistics.relevance import dependence
+from sbi_sabc.statistics.scaling import some
 from sbi_sabc.statistics.structure import Structure
 
 _WAVES = 96  # random features of θ, beside the linear ones, that follow the course over the prior
 _WIDEST_SPAN = 64  # dimensions of the course over all rows, or three for each parameter
+_FURTHER_DIRECTIONS = 32  # that come from the rows far from the posterior, without regard to θ
 _MOST_SQUARED = 12  # parameters up to which all their products count near the posterior
 _NOISE_EDGE = 1.15  # times the largest singular value that noise alone would give
 _LEAST_SIGNAL = 0.003  # variance of a direction near the posterior, over that of its noise
@@ -92,7 +94,10 @@ def fit_course(inputs: Tensor, values: Tensor, is_near: Tensor, channels: int) -
     course = _whitening(local, values[is_near], channels)
     white = course.whitened(values)
     span, strengths = _span(inputs, white)
-    if not span.shape[1] or not (basis := _near_basis(local, white[is_near], span)).shape[1]:
+    if not span.shape[1]:
+        return None
+    basis = _near_basis(local, white[is_near], _widened(span, white[~is_near]))
+    if not basis.shape[1]:
         return None
     # Each direction of the span is blurred by noise in all D values, the more the weaker it is.
     blurs = len(basis) * ((span.T @ basis) / strengths[:, None]).square().sum(0)
@@ -168,6 +173,19 @@ def _span(inputs: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
         rest = white - white @ span @ span.T
         levels = (rest.square().sum(1, keepdim=True) / (size - span.shape[1])).sqrt()
     return span, sizes[:most][is_signal]
+
+
+def _widened(span: Tensor, far: Tensor) -> Tensor:
+    """Return the span (D, K) with the principal components of what it leaves of the far rows.
+
+    The features of θ follow only a part of the course over a wide prior.
+    """
+    count = min(_FURTHER_DIRECTIONS, len(span) // 8, len(far) // 4)
+    if not count:
+        return span
+    rest = some(far, 2_000) - some(far, 2_000) @ span @ span.T
+    rest = rest / rest.norm(dim=1, keepdim=True).clamp_min(1e-100)
+    return torch.linalg.qr(torch.cat([span, leading_components(rest, count)[2].T], 1)).Q
 
 
 def _near_basis(local: Tensor, white: Tensor, span: Tensor) -> Tensor:
