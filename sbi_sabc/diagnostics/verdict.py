@@ -8,6 +8,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.checks.misfit import Misfit, listed
 from sbi_sabc.checks.residuals import Residuals, one_step_residuals
 from sbi_sabc.problem.appended import NO_NOISE
+from sbi_sabc.simulation.table import CHECK
 from sbi_sabc.stages.state import Finished
 
 
@@ -79,6 +80,9 @@ class Verdict:
             "the emulator is too coarse for the simulator": answer.is_coarse,
             "the emulator's posterior is poorly determined": (
                 emulation and emulation.is_unsettled(dimensions, info.observation.trials)
+            ),
+            "it presses against the edge of the simulations": (
+                emulation and emulation.beyond_reach > thresholds.MOST_BEYOND_REACH
             ),
             "there are too few simulations to tell": (
                 emulation and 0 < len(self.state.table) < thresholds.FEWEST_TO_JUDGE
@@ -172,6 +176,8 @@ class Verdict:
             is_much_smaller = 0 < thresholds.FRUITLESS_GROWTH * spent <= info.spent
             if is_much_smaller and error <= uncertainty.relative_error:
                 return f"More simulations have stopped helping: {spent:,} did as well."
+        if uncertainty.relative_error < 2 * thresholds.SMALLEST_PRECISION:
+            return "That is about as exact as a fitted density gets."
         needed = 4 * max(1, info.spent or len(self.state.table))
         needed = round(needed, 1 - math.floor(math.log10(needed)))
         return f"About {needed:,} simulations would halve that."
@@ -205,6 +211,15 @@ class Verdict:
         )
 
     @property
+    def _harmless_failures(self) -> int:
+        """The series that overflowed under a wide prior, if none does at the posterior."""
+        table = self.state.table
+        is_check = table.origin == CHECK
+        if not is_check.any() or table.failed[is_check].any():
+            return 0
+        return self.state.info.failed if table.overflowed[table.failed].all() else 0
+
+    @property
     def side_concerns(self) -> list[str]:
         """What the user should know about the simulator, whatever the verdict."""
         info = self.state.info
@@ -213,7 +228,7 @@ class Verdict:
             "gave NaN or infinity, and were rejected. The posterior takes it that the observation "
             "did not fail."
         )
-        concerns = [failures] if info.failed else []
+        concerns = [failures] if info.failed > self._harmless_failures else []
         if info.failed and info.observation.left_out and not info.observation.padded:
             concerns.append(
                 "Both the observation and the simulations have gaps. If they have one cause, such "

@@ -8,7 +8,7 @@ from torch import Tensor
 # Where a row's θ came from. A positive number is that of a round, and so of its proposal.
 PRIOR, ANNEALING, APPENDED, PROBE, CHECK = 0, -1, -2, -3, -4
 FOLDS = 10
-_NEAR_OVERFLOW = 1e25  # float32 ends at 3e38
+_NEAR_OVERFLOW = 1e20  # float32 ends at 3e38
 _FOLD_DIGITS = 2**30  # a row's first fold comes from digits of its ticket that thinning ignores
 
 

@@ -109,6 +109,9 @@ def _given_all_trials(
         uncertainty = uncertainty.with_bias(emulator.view.course.error, 0.0)
     is_summarised = emulator.view.loses(observed.data)
     checks = EmulatorChecks(fitted.power, fitted.lost, fitted.mismatch, is_summarised, size)
+    if not translation:  # under another prior, `reach` says where the simulations end
+        is_beyond = training_set.beyond_reach(sample.points) > 0
+        checks = replace(checks, beyond_reach=float(sample.mean(is_beyond.double())))
     answer = Answer(
         str(emulator),
         approximation,

@@ -86,7 +86,7 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         return _drawing(state, _abc_proposal(state, problem, rng), goals)
     if info.observation.by_trial:
         return _aimed_at_trials(state, problem, rng)
-    if search.is_searching:
+    if search.is_searching and thresholds.SEARCH_SHARE:
         state = _with_search_step(state, problem, rng)
         search = state.search
         assert search.found

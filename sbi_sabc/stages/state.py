@@ -147,6 +147,7 @@ class EmulatorChecks:
         is_summarised: Whether it sees less than all the data that tell about θ.
         effective_size: Of the weighted draws from its posterior.
         unexplained: The share of its noise that repeated simulations show to be error.
+        beyond_reach: The share of its posterior that lies where the simulations are sparse.
     """
 
     power: float
@@ -155,6 +156,7 @@ class EmulatorChecks:
     is_summarised: bool = False
     effective_size: float = math.inf
     unexplained: float = 0.0
+    beyond_reach: float = 0.0
 
     def is_unsettled(self, dimensions: int, trials: int) -> bool:
         """Return whether the sampler's draws are too few for the stated error to be trusted.

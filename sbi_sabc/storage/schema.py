@@ -139,7 +139,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "kernel log_weights tried effective_size pareto_k excess_variance",
     ),
     "kernel": (Kernel, "nearest scale relevant bandwidth"),
-    "emulator checks": (state.EmulatorChecks, _CHECKS),
+    "emulator checks": (state.EmulatorChecks, f"{_CHECKS} beyond_reach"),
     "emulation": (version_3.Emulation, f"{_CHECKS} disagreement optimism rivalry"),
     "uncertainty": (Uncertainty, "sd error sd_error mode_means masses mass_errors"),
     "reuse": (state.Reuse, "space unreached"),
