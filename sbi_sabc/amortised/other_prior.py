@@ -134,7 +134,7 @@ class RunLikelihood:
             info = replace(state.info, limits=limits)
             run = Checking(info, state.table, state.chain, state.search, answer)
             return RunEmulators(run, problem).final(None, torch.Generator().manual_seed(info.seed))
-        training_set = learning.options(problem, state.table, state.search)[0][1]
+        training_set = learning.training_set_of(problem, state.table, state.search)
         fitted = FittedEmulator(
             emulator, training_set, math.nan, checks.power, checks.lost, checks.mismatch
         )

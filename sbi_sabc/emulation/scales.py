@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_sabc.emulation.gaps import closed, find_gaps
 from sbi_sabc.statistics.ordering import ordered
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
@@ -53,12 +54,14 @@ class Inputs:
         edge: (f,). A coordinate with a finite edge is replaced by log |value − edge|.
         centre: (f,). The centre after these two steps.
         whitening: (f, f). The matrix that whitens the centred values.
+        gaps: (3, f). The gaps between modes that are closed before the centring, if any.
     """
 
     discrete: Tensor
     edge: Tensor
     centre: Tensor
     whitening: Tensor
+    gaps: Tensor | None = None
 
     @classmethod
     def fit(cls, focus: Tensor, bounds: Tensor, discrete: Tensor) -> "Inputs":
@@ -79,6 +82,8 @@ class Inputs:
         edge = low.where(low.isfinite(), high).where(~spans_decades, 0)
         edge = edge.where(logarithmic, torch.inf)
         values = _transformed_inputs(focus, discrete, edge)
+        gaps = None if discrete.any() else find_gaps(values)
+        values = closed(values, gaps)
         centre, spread = centre_and_spread(values)
         spread = spread.maximum(0.5 * discrete).maximum(1e-12 * centre.abs()).clamp_min(1e-100)
         z = (values - centre) / spread
@@ -87,12 +92,12 @@ class Inputs:
         covariance, ridge = z.T @ z / max(1, len(z)), 1e-4 + (z.shape[1] / max(1, len(z))) ** 2
         variances, axes = torch.linalg.eigh(covariance)
         scales = (variances + ridge + discrete.any() * 0.1).rsqrt()
-        return cls(discrete, edge, centre, (axes * scales) @ axes.T / spread[:, None])
+        return cls(discrete, edge, centre, (axes * scales) @ axes.T / spread[:, None], gaps)
 
     def __call__(self, free: Tensor) -> Tensor:
         """Return the inputs (n, f) for θ (n, f), in float32 and on the device of the fit."""
         values = _transformed_inputs(free.to(self.centre), self.discrete, self.edge)
-        return tamed((values - self.centre) @ self.whitening).float()
+        return tamed((closed(values, self.gaps) - self.centre) @ self.whitening).float()
 
 
 def _transformed_inputs(free: Tensor, discrete: Tensor, edge: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.densities.mixture import blend
+from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.emulation.designs import VIEWS, data_views
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.linearity import is_linear
@@ -21,20 +21,17 @@ from sbi_sabc.emulation.selection import (
     select_final,
 )
 from sbi_sabc.emulation.views import ColumnView, CourseView, StatisticView, View
-from sbi_sabc.priors.prior import Prior
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Settings
-from sbi_sabc.sampling.pool import log_mixture
-from sbi_sabc.sampling.starts import with_prior
 from sbi_sabc.simulation.seeding import draw_seed, seeded
 from sbi_sabc.simulation.table import APPENDED, CHECK, FOLDS, PRIOR, PROBE, Table
 from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.fitted import Statistics, weights_of
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
 from sbi_sabc.statistics.relevance import relevant
+from sbi_sabc.statistics.scaling import centre_and_spread, some
 from sbi_sabc.statistics.structure import Structure, find_structure
-from sbi_sabc.weighting.pool import Round
 
 _RELEVANCE_ROWS = 4_000  # the latest simulations, in which informative columns are counted
 _STRUCTURE_ROWS = 1_000  # the latest simulations, in which the data's structure is looked for
@@ -257,7 +254,7 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
         is_whole: Whether to return only views that hold every number of the data. There may be
             none.
     """
-    training_set = _training_set(problem, table, search)
+    training_set = training_set_of(problem, table, search)
     if is_whole:
         return _data_options(problem, training_set, None, True) if table.has_data else []
     found: Options = []
@@ -274,14 +271,14 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
 
 def with_new_statistics(old: Options, problem: Problem, table: Table, search: Search) -> Options:
     """Return the `old` views of the data, and that of the statistics which the table now has."""
-    training_set = _training_set(problem, table, search)
+    training_set = training_set_of(problem, table, search)
     found = [(view, training_set) for view, _ in old if not isinstance(view, StatisticView)]
     return [*found, _statistic_option(problem, table, search)]
 
 
 def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[View, TrainingSet]:
     """Return the view of the statistics, with the rows that their network was not trained on."""
-    training_set, statistics = _training_set(problem, table, search), search.statistics
+    training_set, statistics = training_set_of(problem, table, search), search.statistics
     rows = training_set.rows
     if not rows.offsets.shape[1]:
         raise ValueError(
@@ -293,13 +290,13 @@ def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[V
         training_set = replace(training_set, rows=rows[fresh])
     if search.found and statistics.weights and not statistics.saw_first:
         # Statistics that were learned near the posterior cannot tell it from what lies far away.
-        near = [Round(search.found, 1), *(Round(each.proposal, 1) for each in search.rounds[-2:])]
-        log_coverage = _coverage(problem.prior, replace(search, first_draws=0, rounds=near))
+        near = blend((1, search.found), *((1, each.proposal) for each in search.rounds[-2:]))
+        log_coverage = _log_density(training_set.space, near)
         training_set = replace(training_set, log_coverage=log_coverage)
     return StatisticView(statistics.structure), training_set
 
 
-def _training_set(problem: Problem, table: Table, search: Search) -> TrainingSet:
+def training_set_of(problem: Problem, table: Table, search: Search) -> TrainingSet:
     """Return the table's rows as emulators learn from them, with the latest round as the focus."""
     rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
     # Training concentrates on the rows that have the same origin as the last one. That must be a
@@ -318,24 +315,27 @@ def _training_set(problem: Problem, table: Table, search: Search) -> TrainingSet
             training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
         )
     if search.found:
-        training_set = replace(training_set, log_coverage=_coverage(problem.prior, search))
+        training_set = replace(training_set, log_coverage=_coverage(space, table, search))
     return training_set
 
 
-def _coverage(prior: Prior, search: Search) -> Callable[[Tensor], Tensor]:
-    """Return the log density of all the draws so far, as a function of free coordinates (n, f)."""
-    rounds = [each for each in search.rounds if each.from_proposal]
-    if not rounds:
-        return lambda free: with_prior(prior, prior.space.unbound(free)[0])[1]
-    counts = [float(search.first_draws + sum(each.from_prior for each in rounds))]
-    counts.append(sum(each.from_proposal for each in rounds))
-    proposals = blend(*((each.from_proposal, each.proposal) for each in rounds))
+def _coverage(space: Space, table: Table, search: Search) -> Callable[[Tensor], Tensor]:
+    """Return the log density of all the draws so far, as a function of free coordinates (n, f).
 
-    def log_density(free: Tensor) -> Tensor:
-        y = prior.space.unbound(free)[0]
-        return log_mixture(torch.stack([with_prior(prior, y)[1], proposals.log_prob(y)]), counts)
+    A Gaussian stands for the draws that come from no round, so that it needs no prior.
+    """
+    parts = [(each.from_proposal, each.proposal) for each in search.rounds if each.from_proposal]
+    others = space.unbound(table.free[table.origin <= PRIOR])[0]
+    if len(others) > 1:
+        centre, spread = centre_and_spread(some(others))
+        covariance = (spread.square() + 1e-100).diag()
+        parts.append((len(others), Mixture(centre.new_ones(1), centre[None], covariance[None])))
+    return _log_density(space, blend(*parts))
 
-    return log_density
+
+def _log_density(space: Space, mixture: Mixture) -> Callable[[Tensor], Tensor]:
+    """Return the mixture's log density in unbounded coordinates, as a function of free ones."""
+    return lambda free: mixture.log_prob(space.unbound(free)[0])
 
 
 def _data_options(

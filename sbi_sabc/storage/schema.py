@@ -129,7 +129,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "warp": (Warp, "centre scale tail skew"),
     "edge": (Edge, "success level"),
     "factor": (LikelihoodFactor, "inputs columns regression"),
-    "inputs": (Inputs, "discrete edge centre whitening"),
+    "inputs": (Inputs, "discrete edge centre whitening gaps"),
     "columns": (Columns, "root logarithm step floor ceiling centre spread origin atoms"),
     "regression": (Regression, "network law history"),
     "network": (Network, "first inner last"),
