@@ -8,7 +8,7 @@ import sbi_sabc
 
 PACKAGE = Path(sbi_sabc.__file__).parent
 ORDER = (
-    "notices modes thresholds atomic memory threads compiling annealing simulation "
+    "notices modes thresholds atomic memory devices threads compiling annealing simulation "
     "priors statistics densities sampling uncertainty weighting emulation checks problem stages "
     "amortised storage runs prediction diagnostics arguments posterior estimator likelihood "
     "inference models tasks comparison benchmark cli __main__"
