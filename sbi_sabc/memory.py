@@ -22,7 +22,7 @@ def require(size: float, what: str, remedy: str, device: str = "cpu") -> None:
     """
     if size < _SMALLEST_CHECKED:
         return
-    free = _free_on_host() if device == "cpu" else torch.cuda.mem_get_info(device)[0]
+    free = _free_on_host() if device == "cpu" else _free_on_card(device)
     if size > free:
         raise MemoryError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are "
@@ -34,6 +34,12 @@ def require_samples(count: int, parameters: int) -> None:
     """Raise a MemoryError if `count` samples of so many parameters would not fit."""
     size = _BYTES_FOR_A_NUMBER * count * parameters
     require(size, f"{count:,} samples", "Draw fewer at a time.")
+
+
+def _free_on_card(device: str) -> int:
+    """Return the free bytes, with those that torch holds in its cache and would use again."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
 
 
 def _free_on_host() -> int:
