@@ -9,6 +9,7 @@ from scipy.stats import ks_2samp
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from sbi_sabc.devices import moved
 from sbi_sabc.priors import consistency
 from sbi_sabc.priors.bounds import find_blocks
 from sbi_sabc.priors.factors import Factor, factors
@@ -131,7 +132,7 @@ class Prior:
             return torch.threshold_(outside.neg_(), -0.5, -math.inf).add_(self._constant)
         inside = outside == 0
         # A valid draw stands in for rows outside: no source sees them, and no shape changes.
-        free = free.where(inside[:, None], self.draws[0].to(free.device))
+        free = free.where(inside[:, None], moved(self.draws[0], free.device))
         total = self.theta_log_prob(self.space.to_theta(free)) - self.log_normaliser
         if not self.space.is_real:
             total = total + self.space.log_jacobian(free)

@@ -9,11 +9,14 @@ bounds.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
 from torch.special import ndtri
+
+from sbi_sabc.devices import moved
 
 LOG_MARGIN = 2e-5  # by which logarithmic bounds lie inside the true ones, for float32's rounding
 
@@ -69,9 +72,9 @@ class Block:
     def to_theta(self, free: Tensor) -> Tensor:
         """Return the columns of θ (n, size) for this block's free coordinates."""
         if self.kind == "fixed":
-            return self._table.to(free).expand(len(free), -1)
+            return moved(self._table, free).expand(len(free), -1)
         if self.kind == "steps":
-            table, place = self._table.to(free.device), free.detach().floor().double()
+            table, place = moved(self._table, free.device), free.detach().floor().double()
             listed = place.nan_to_num(0).clamp(0, len(table) - 1)
             return (table[listed.long()] + (place - listed) * self._mean_step).to(free.dtype)
         side = math.isqrt(self.size)
@@ -136,6 +139,14 @@ def listed_block(values: list[float]) -> Block:
     return Block("steps", 1, [0.0], [float(len(values))], values)
 
 
+class SpaceConstants(NamedTuple):
+    """What a `Space` keeps on each device: `discrete`, `inner_bounds` and `_stretched`."""
+
+    discrete: Tensor
+    inner_bounds: dict[torch.dtype, Tensor]
+    stretched: list[Tensor]
+
+
 @dataclass(frozen=True)
 class Space:
     """All blocks of a prior, with the maps between θ, free and unbounded coordinates.
@@ -178,7 +189,28 @@ class Space:
     def clamp(self, free: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Return free coordinates in `dtype`, moved to lie strictly inside the bounds."""
         dtype = dtype or self.dtype
-        return free.to(dtype).clamp(*self.inner_bounds(dtype).to(free.device))
+        return free.to(dtype).clamp(*self.on(free.device).inner_bounds[dtype])
+
+    @cached_property
+    def _constants(self) -> dict[torch.device, SpaceConstants]:
+        return {}
+
+    def __getstate__(self) -> dict:
+        """A pickle holds no cached tensors, because it may be opened without their device."""
+        return {"blocks": self.blocks, "double": self.double}
+
+    def on(self, device: torch.device) -> SpaceConstants:
+        """Return the space's constants on a device, to which they are copied only once."""
+        if device in self._constants:
+            return self._constants[device]
+        with torch.inference_mode(False):  # a later call may need gradients
+            dtypes = torch.float32, torch.float64
+            self._constants[device] = SpaceConstants(
+                moved(self.discrete, device),
+                {dtype: moved(self.inner_bounds(dtype), device) for dtype in dtypes},
+                [moved(part, device) for part in self._stretched],
+            )
+        return self._constants[device]
 
     def _split(self, free: Tensor) -> zip:
         return zip(self.blocks, free.split([len(b.low) for b in self.blocks], 1), strict=True)
@@ -201,8 +233,8 @@ class Space:
         offset = torch.full_like(free, 0.5)
         if generator is not None:
             offset.uniform_(generator=generator)
-        moved = (free + offset).minimum((free + 1).nextafter(free).detach())
-        return moved.where(self.discrete.to(free.device), free)
+        inside = (free + offset).minimum((free + 1).nextafter(free).detach())
+        return inside.where(self.on(free.device).discrete, free)
 
     def on_exact_steps(self, theta: Tensor) -> Tensor:
         """Return θ in float64, with each stepped parameter exactly as the prior draws it.
@@ -247,7 +279,7 @@ class Space:
         return both, *self.bounds[:, both], one, edge[one], 2.0 * finite[0, one] - 1
 
     def _stretched_for(self, values: Tensor) -> list[Tensor]:
-        return [part.to(values.device, non_blocking=True) for part in self._stretched]
+        return self.on(values.device).stretched
 
     def unbound(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """Return the unbounded coordinates y (n, f) and log |dy / d free| (n,), in float64.

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import moved
 from sbi_sabc.problem.rows import Rows, paired, read_beside
 from sbi_sabc.simulation.calls import CallForm, read_output
 from sbi_sabc.simulation.containers import as_data, in_layout
@@ -178,7 +179,7 @@ def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
     for name, entry in layout.entries.items():
         given = dtypes.get(name, dtypes.get(WHOLE, "float64"))
         dtype = getattr(torch, given) if dtypes else like.dtype
-        values = with_complex(fields[name], entry).to(like.device, dtype, copy=True)
+        values = moved(with_complex(fields[name], entry).to(dtype, copy=True), like.device)
         argument[name] = values if isinstance(theta, Tensor) else values.numpy()
     return argument[WHOLE] if layout.is_one_array else argument
 
@@ -212,5 +213,5 @@ class UnderConditions:
                 f"The simulator gave the shape {tuple(data.shape)} for {count} row(s) of "
                 f"parameters, where one trial of x has the shape {tuple(self._about.x_shape)}."
             )
-        both = torch.cat([rows.to(data.device), data.reshape(count, -1)], 1)
+        both = torch.cat([moved(rows, data.device), data.reshape(count, -1)], 1)
         return both if is_batch else both[0]

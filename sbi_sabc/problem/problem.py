@@ -12,6 +12,7 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.devices import moved
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Observation
@@ -129,7 +130,7 @@ class Problem:
         size = max(1, RAW_NUMBERS // shape.numel())
         for start in range(0, n, size):
             part = free if size >= n else free[start : start + size]
-            theta = self.prior.space.to_theta(part.to(self.device))
+            theta = self.prior.space.to_theta(moved(part, self.device))
             theta = theta.repeat_interleave(cost, 0) if cost > 1 else theta
             x = self.setup.simulator(theta, self.convention, self._seed, first_row + start * cost)
             yield part, x if x.shape[1:] == shape and cost == 1 else x.reshape(len(part), *shape)
@@ -144,7 +145,7 @@ class Problem:
         assert self.setup.simulator
         parts, size = [], max(1, RAW_NUMBERS // self.x_o.numel())
         for start in range(0, len(free), size):
-            theta = self.prior.space.to_theta(free[start : start + size].to(self.device))
+            theta = self.prior.space.to_theta(moved(free[start : start + size], self.device))
             both = self.setup.simulator(
                 theta, self.convention, self._seed, first_row + start, self.x_o
             )
@@ -191,10 +192,10 @@ class Problem:
         """Return s − s_o, or the user's distances, as (k, n) on the run's device."""
         data_o = self._first_data
         if statistics is None or not statistics.weights:
-            return differences(data.to(self.device), data_o, self.distance)
+            return differences(moved(data, self.device), data_o, self.distance)
         network, s_o = self._build(statistics)
         parts = data.split(max(1, RAW_NUMBERS // data_o.numel()))
-        s = join([apply(network, part.to(self.device), data_o) for part in parts])
+        s = join([apply(network, moved(part, self.device), data_o) for part in parts])
         return differences(s, s_o, self.distance)
 
     def offsets(self, data: Tensor, statistics: Statistics) -> Tensor:

@@ -22,7 +22,7 @@ from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 
 from sbi_sabc.simulation import pickling
-from sbi_sabc.simulation.calls import Caller, Job
+from sbi_sabc.simulation.calls import Caller, Job, start_device
 
 _START_SECONDS = 600  # for a worker to appear and load the simulator
 _WATCH_SECONDS = 0.5  # between two looks at whether a process still lives
@@ -36,12 +36,13 @@ def _load(payload: bytes) -> Caller:
     return Caller(cloudpickle.loads(payload))
 
 
-def _start_worker(payload: bytes, parent: int) -> None:
+def _start_worker(payload: bytes, parent: int, device: str) -> None:
     # loky would replace a worker that has grown by 300 MB, and the restart would count against the
     # next job's time limit.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
     _loaded.append(_load(payload))
+    start_device(device)
 
 
 def _end_with(parent: psutil.Process) -> None:
@@ -96,8 +97,9 @@ def _pickled(function: Callable) -> bytes:
 class LocalPool:
     """Local worker processes. They outlive a run, so that the next one need not start them."""
 
-    def __init__(self, function: Callable, workers: int) -> None:
+    def __init__(self, function: Callable, workers: int, device: str = "cpu") -> None:
         self._function, self._workers, self._payload = function, workers, b""
+        self._device = device
         self._pool: Any = None
         self._started_with: tuple = ()
 
@@ -117,7 +119,7 @@ class LocalPool:
             self._pool = ProcessPoolExecutor(
                 self._workers,
                 initializer=_start_worker,
-                initargs=(self._payload, os.getpid()),
+                initargs=(self._payload, os.getpid(), self._device),
                 env={name: os.environ.get(name, threads) for name in names},
             )
             # Unlike `weakref.finalize`, this does nothing in a fork of the pool's owner, and it
@@ -174,8 +176,8 @@ class DaskCluster:
     to three more, and would compute a lost result again.
     """
 
-    def __init__(self, function: Callable, client: Any) -> None:
-        self._function, self._client = function, client
+    def __init__(self, function: Callable, client: Any, device: str = "cpu") -> None:
+        self._function, self._client, self._device = function, client, device
         self._alive: set[str] = set()
         self._places: dict[Any, str] = {}  # the worker of each job under way
         self._next_look = 0.0
@@ -188,7 +190,7 @@ class DaskCluster:
         while not (addresses := set(self._client.nthreads())):
             self._client.wait_for_workers(1, timeout=_START_SECONDS)
         if new := list(addresses - self._alive):  # imports must not count against a time limit
-            self._client.run(_import_only, workers=new, on_error="ignore")
+            self._client.run(_prepare, self._device, workers=new, on_error="ignore")
         self._alive = addresses
         return len(addresses)
 
@@ -254,5 +256,6 @@ def _unpack(job: bytes, caller: Caller) -> Any:
     return _work(cloudpickle.loads(job), caller)
 
 
-def _import_only() -> None:
-    """Unpickling this function imports what a worker needs."""
+def _prepare(device: str) -> None:
+    """Start a worker's device. Unpickling this function imports what the worker needs."""
+    start_device(device)

@@ -1,5 +1,6 @@
 """Calling the user's simulator, in this process or in a worker, which imports only this module."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import moved
 from sbi_sabc.simulation.closures import signature_of
 from sbi_sabc.simulation.containers import as_data
 from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
@@ -150,7 +152,10 @@ class Caller:
 
     def _call(self, job: Job) -> Output:
         seed, convention = nth_seed(job.seed, job.first_row), job.convention
-        theta = torch.as_tensor(job.theta, device="cpu" if convention.numpy else _here(job.device))
+        theta = (
+            job.theta if torch.is_tensor(job.theta) else torch.as_tensor(job.theta, device="cpu")
+        )
+        theta = moved(theta, "cpu" if convention.numpy else _here(job.device))
         argument: Any = theta.clone(memory_format=torch.contiguous_format)
         argument = argument[0] if convention.form == "row" else argument
         seed_globals(seed)
@@ -203,6 +208,16 @@ def _here(device: str) -> str:
     """Return the run's device, or the CPU in a worker that lacks that card."""
     is_missing = device != "cpu" and torch.device(device).index >= torch.cuda.device_count()
     return "cpu" if is_missing else device
+
+
+def start_device(device: str) -> None:
+    """Start CUDA in a worker. That takes seconds, which must not count against a job's time limit.
+
+    If it fails, a job that needs the card reports the error. One in NumPy does not need it.
+    """
+    with contextlib.suppress(RuntimeError):
+        one = torch.ones(1, 1, device=_here(device))
+        (one @ one).item()  # cuBLAS starts with its first product
 
 
 def blame(error: Any, theta: Any) -> None:

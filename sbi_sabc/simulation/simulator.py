@@ -58,9 +58,11 @@ class Simulator:
             self._caller = Caller(self.function)
             return
         if self._dispatcher is None:
-            backend: LocalPool | DaskCluster = LocalPool(self.function, self._num_workers)
+            backend: LocalPool | DaskCluster = LocalPool(
+                self.function, self._num_workers, self.device
+            )
             if self._client is not None:
-                backend = DaskCluster(self.function, self._client)
+                backend = DaskCluster(self.function, self._client, self.device)
             self._dispatcher = Dispatcher(backend, self._timeout)
         self._dispatcher.backend.begin_run()
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import on_host
+
 # Where a row's θ came from. A positive number is that of a round, and so of its proposal.
 PRIOR, ANNEALING, APPENDED, PROBE, CHECK = 0, -1, -2, -3, -4
 FOLDS = 10
@@ -63,11 +65,11 @@ class Table:
         cls, free: Tensor, data: Tensor, raw: Tensor, origin: int, generator: torch.Generator
     ) -> "Table":
         """Return new rows of one `origin`, with fresh tickets and no offsets."""
-        free, data = free.cpu(), data.cpu()
+        free, data, raw = on_host(free, data, raw)
         one = free.new_ones(len(free), dtype=torch.float64)
         ticket = torch.empty_like(one).uniform_(generator=generator)
         origins, nothing = torch.full_like(one, origin, dtype=torch.int16), free[:, :0].float()
-        return cls(free, data, raw.cpu(), nothing, origins, ~finite_rows(data), ticket, one, one)
+        return cls(free, data, raw, nothing, origins, ~finite_rows(data), ticket, one, one)
 
     def __len__(self) -> int:
         return len(self.free)
@@ -94,9 +96,8 @@ class Table:
         return replace(self, data=self.offsets[:, :0], raw=self.offsets[:, :0])
 
     def with_offsets(self, offsets: Tensor) -> "Table":
-        return replace(
-            self, offsets=offsets.cpu(), failed=self.failed | ~finite_rows(offsets).cpu()
-        )
+        offsets = offsets.cpu()
+        return replace(self, offsets=offsets, failed=self.failed | ~finite_rows(offsets))
 
     def emptied(self) -> "Table":
         return Table(*(column[:0].clone() for column in vars(self).values()))

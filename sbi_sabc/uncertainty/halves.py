@@ -11,6 +11,8 @@ another, and the distances have five degrees of freedom. Half m lacks fold m, wh
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import moved
+
 HALVES = 6
 # The halves that each fold is in.
 _DESIGN = "125 024 013 045 235 134 012 035 145 234".split()
@@ -19,7 +21,7 @@ _DESIGN = "125 024 013 045 235 134 012 035 145 234".split()
 def in_halves(folds: Tensor) -> Tensor:
     """Return a mask (6, n) of the rows in each half, given the rows' folds (n,)."""
     table = [[str(half) in halves for halves in _DESIGN] for half in range(HALVES)]
-    return torch.tensor(table, device=folds.device)[:, folds]
+    return moved(torch.tensor(table, device="cpu"), folds.device)[:, folds]
 
 
 def halves_without(fold: int) -> list[int]:
