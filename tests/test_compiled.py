@@ -19,7 +19,7 @@ from sbi_sabc.densities.mixture import Mixture, monomials
 from sbi_sabc.emulation.compiled.optimiser import CompiledSoap
 from sbi_sabc.emulation.compiled.steps import CompiledSteps
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.optimiser import Pace, Soap
+from sbi_sabc.emulation.optimiser import Pace, Soap, refresh
 from sbi_sabc.emulation.recurrent import Sequence, fit_recurrent
 from sbi_sabc.emulation.regression import fit
 from sbi_sabc.emulation.scales import Columns
@@ -54,7 +54,7 @@ def assert_twins(model, data, monkeypatch, step=0):
     everything = model.each(data.inputs[:19], data.values[:1])
     for m in range(2):
         steps = CompiledSteps(model, m, batches)
-        assert_close(torch.tensor(steps.add_gradients(rows[m, None], step)()), losses[m])
+        assert_close(steps.add_gradients(rows[m, None], step)(), losses[m])
         for own, expected in zip(
             steps.optimiser.gradients, of_member(model, gradients, m), strict=False
         ):
@@ -109,6 +109,8 @@ def test_the_optimiser(shape):
         fast.gradients[0][..., : shape[2]] += gradient
         fast.step(pace)
         plain.step(gradient, pace)
+        if pace.is_due:
+            refresh([plain])
     assert_close(fast.weights[0] - 1, plain.weights - 1)
 
 

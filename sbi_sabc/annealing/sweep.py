@@ -10,6 +10,7 @@ from sbi_sabc.annealing.energy import Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import MOVES, Move, Randomness
 from sbi_sabc.annealing.schedule import SCHEDULES
+from sbi_sabc.devices import running_sums
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def resample(population: Population, size: int, strength: float, rng: Randomness
     """Draw `size` particles with weights exp(−δ Σ_i u_i / U_i)."""
     energies = population.energies
     rates = strength / energies.mean(1).clamp_min(1e-30)
-    cumulative = (-rates @ energies).double().softmax(0).cumsum(0)
+    cumulative = running_sums((-rates @ energies).double().softmax(0), 0)
     uniform = cumulative.new_empty(size).uniform_(generator=rng.device)
     chosen = torch.searchsorted(cumulative, uniform).clamp_max_(len(cumulative) - 1)
     return Population(*(field.index_select(-1, chosen) for field in population.fields()))

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import chunk_size, moved
+
 # This share of a second moment is added to a fitted variance, so that rounding leaves it positive.
 RIDGE = 1e-11
 
@@ -73,7 +75,7 @@ class Mixture:
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log density (n,) at x (n, d)."""
         centre, coefficients = self._centred
-        parts = (x - centre).split(max(256, 2**17 // max(coefficients.shape)))
+        parts = (x - centre).split(chunk_size(max(256, 2**17 // max(coefficients.shape)), x))
         return torch.cat([log_sum_exp(coefficients @ monomials(part)) for part in parts])
 
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
@@ -85,7 +87,11 @@ class Mixture:
         return x
 
     def to(self, device: str) -> "Mixture":
-        return Mixture(*(part.to(device) for part in (self.weights, self.means, self.covariances)))
+        """Return the mixture on a device, where its `log_prob` then has nothing to factorise."""
+        parts = self.weights, self.means, self.covariances
+        there = Mixture(*(moved(part, device) for part in parts))
+        vars(there)["_centred"] = tuple(moved(part, device) for part in self._centred)
+        return there
 
     def marginal(self, columns: slice | Tensor) -> "Mixture":
         """Return the mixture of these columns, in the order in which they are given."""

@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.devices import running_sums
 from sbi_sabc.emulation.network import frozen
 
 # A component's μ and log σ are outputs that all components share, plus this factor times outputs of
@@ -175,7 +176,7 @@ class Law(nn.Module):
         values = (location + residuals)[0].permute(3, 2, 1, 0)
         if self.family.components == 1:
             return values[..., 0]
-        chosen = torch.multinomial(logits[0].T.softmax(1), count, True, generator=generator)
+        chosen = _components(logits[0].T.softmax(1), count, generator)
         return values.take_along_dim(chosen[..., None, None], 3)[..., 0]
 
     def _coupled(self, residuals: Tensor) -> Tensor:
@@ -198,6 +199,17 @@ class Law(nn.Module):
         growth = (OWN * outputs).clamp(-MOST_FISHER_Z, MOST_FISHER_Z).exp()
         sinh = (growth - growth.reciprocal()).view(members, -1, len(rows), 1, n)
         return scaled.index_add(2, rows, sinh * scaled.index_select(2, columns), alpha=0.5)
+
+
+def _components(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Return `count` random components for each of n mixtures, given their weights (n, K).
+
+    On CUDA, `torch.multinomial` is not deterministic if it draws with replacement.
+    """
+    if weights.is_cpu:
+        return torch.multinomial(weights, count, True, generator=generator)
+    uniform = weights.new_empty(len(weights), count).uniform_(generator=generator)
+    return (running_sums(weights, 1)[:, None, :-1] < uniform[..., None]).sum(2)
 
 
 def _log_sum_components(terms: Tensor) -> Tensor:

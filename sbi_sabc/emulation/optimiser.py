@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import moved, on_host
+
 # Adam's β₂. The covariances of a gradient's rows and of its columns decay by the same factor.
 MEMORY = 0.95
 MOMENTUM = 0.9  # Adam's β₁
@@ -50,16 +52,20 @@ class Soap:
     Args:
         weights: (M, a, b). The stack.
         decaying: The number of leading columns to which the weight decay applies.
+
+    Attributes:
+        covariances: That of the gradient's rows (M, a, a) under the key 1, and that of its columns
+            (M, b, b) under 2. A side that is not rotated has none.
     """
 
     def __init__(self, weights: Tensor, decaying: int) -> None:
         self.weights, self._decaying = weights, decaying
         self._mean, self._square = torch.zeros_like(weights), torch.zeros_like(weights)
-        self._covariances: dict[int, Tensor] = {}
+        self.covariances: dict[int, Tensor] = {}
         self._bases: dict[int, Tensor] = {}
         for side in (1, 2):
             if 1 < (size := weights.shape[side]) <= LARGEST_SIDE:
-                self._covariances[side] = weights.new_zeros(len(weights), size, size)
+                self.covariances[side] = weights.new_zeros(len(weights), size, size)
                 self._bases[side] = weights.new_zeros(len(weights), size, size)
                 self._bases[side].diagonal(0, 1, 2).fill_(1)
 
@@ -73,9 +79,9 @@ class Soap:
 
     @torch.no_grad()
     def step(self, gradient: Tensor, pace: Pace) -> None:
-        """Update the weights, given their gradient (M, a, b)."""
+        """Update the weights, given their gradient (M, a, b). `refresh` updates the bases."""
         if pace.is_watched:
-            for side, covariance in self._covariances.items():
+            for side, covariance in self.covariances.items():
                 rows = gradient if side == 1 else gradient.mT
                 covariance.baddbmm_(rows, rows.mT, beta=MEMORY)
         rotated = self._rotated(gradient)
@@ -85,16 +91,29 @@ class Soap:
         self.weights.sub_(update, alpha=pace.rate)
         if self._decaying:
             self.weights[..., : self._decaying].mul_(pace.kept)
-        if pace.is_due:
-            self._refresh()
 
-    def _refresh(self) -> None:
-        """Recompute the eigenbases, and carry both of Adam's moments over into the new ones."""
-        for side, covariance in self._covariances.items():
-            scaled = covariance / covariance.amax((1, 2), keepdim=True).clamp_min_(1e-30)
-            scaled.diagonal(0, 1, 2).add_(JITTER)
-            basis = torch.linalg.eigh(scaled).eigenvectors
-            rotation = torch.bmm(self._bases[side].mT, basis)
-            for moment, mixing in ((self._mean, rotation), (self._square, rotation.square())):
-                moment.copy_(mixing.mT.bmm(moment) if side == 1 else moment.bmm(mixing))
-            self._bases[side].copy_(basis)
+    def change_basis(self, side: int, basis: Tensor) -> None:
+        """Adopt a new basis for one side, and carry both of Adam's moments over into it."""
+        rotation = torch.bmm(self._bases[side].mT, basis)
+        for moment, mixing in ((self._mean, rotation), (self._square, rotation.square())):
+            moment.copy_(mixing.mT.bmm(moment) if side == 1 else moment.bmm(mixing))
+        self._bases[side].copy_(basis)
+
+
+def refresh(optimisers: list[Soap]) -> None:
+    """Recompute the eigenbases of all the optimisers.
+
+    That is done on the CPU, with one copy each way. On a GPU, each `eigh` would make the host wait.
+    """
+    sides = [(optimiser, side) for optimiser in optimisers for side in optimiser.covariances]
+    covariances = on_host(*(optimiser.covariances[side] for optimiser, side in sides))
+    bases = []
+    for covariance in covariances:
+        scaled = covariance / covariance.amax((1, 2), keepdim=True).clamp_min_(1e-30)
+        scaled.diagonal(0, 1, 2).add_(JITTER)
+        bases.append(torch.linalg.eigh(scaled).eigenvectors.flatten())
+    if not bases:
+        return
+    there = moved(torch.cat(bases), optimisers[0].weights).split(list(map(len, bases)))
+    for (optimiser, side), basis in zip(sides, there, strict=True):
+        optimiser.change_basis(side, basis.view_as(optimiser.covariances[side]))

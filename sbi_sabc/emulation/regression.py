@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sbi_sabc.compiling import kernels
+from sbi_sabc.devices import chunk_size
 from sbi_sabc.emulation.branches import find_branches
 from sbi_sabc.emulation.law import OWN, Family, Law
 from sbi_sabc.emulation.network import Network
@@ -77,7 +78,7 @@ class Regression(nn.Module):
     def _parts(self, inputs: Tensor, values: Tensor) -> Iterator[Tensor]:
         """Yield the result of `each` in chunks of consecutive rows."""
         width = self.network.members * self.law.family.components * values[0, :, 0].numel()
-        size = max(16, min(2_048, _NUMBERS // width))
+        size = max(16, min(chunk_size(2_048, inputs), chunk_size(_NUMBERS, inputs) // width))
         compiled = self.twin(inputs) and kernels("emulation.compiled.members", inputs)
         size *= 16 if compiled else 1
         for start in range(0, len(inputs), size):
@@ -96,7 +97,8 @@ class Regression(nn.Module):
 
         `conditions` is ignored. It is there to match `Recurrent.generate`.
         """
-        parts = [self.law.sample(self.network(z.T), 1, generator) for z in inputs.split(2_048)]
+        chunks = inputs.split(chunk_size(2_048, inputs))
+        parts = [self.law.sample(self.network(z.T), 1, generator) for z in chunks]
         return columns.inverse(torch.cat(parts)[:, 0])
 
     # The rest of this class implements `steps.Trainable`, which documents it.
@@ -179,7 +181,8 @@ def _initial_model(
         w = (w / w.max().clamp_min(1e-30)).floor()[:, None]
         gram = (design.T @ (w * design)).double()
         gram.diagonal().add_(0.1)
-        coefficients = torch.linalg.solve(gram, ((w * design).T @ means).double()).float()
+        # The ridge makes it regular, and the `_ex` functions do not wait for a GPU to confirm that.
+        coefficients = torch.linalg.solve_ex(gram, ((w * design).T @ means).double())[0].float()
         residuals = (some(values[:, 0]) - some(design) @ coefficients) * some(w).sqrt()
         degrees_of_freedom = (some(w).sum() - f).clamp_min(1)
         variance = residuals.square().sum(0) / degrees_of_freedom
@@ -188,7 +191,7 @@ def _initial_model(
             covariance.diagonal().mul_(1 + 1e-5 + (size / degrees_of_freedom) ** 2).add_(1e-7)
             factor = torch.linalg.cholesky_ex(covariance).L
             variance = factor.diagonal().square().float()
-            law.coupling[m] = (factor / factor.diagonal()).inverse().tril(-1)
+            law.coupling[m] = torch.linalg.inv_ex(factor / factor.diagonal())[0].tril(-1)
         network.last[m, :size, width:] = coefficients.T
         network.last[m, size : 2 * size, -1] = variance.clamp_min(1e-7).log() / 2
         if count > 1:  # the components start at different locations and scales

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from sbi_sabc.emulation.optimiser import Pace, Soap
+from sbi_sabc.emulation.optimiser import Pace, Soap, refresh
 
 LARGEST_ENTRY = 1e6  # a gradient's entries are clamped to this, so that their squares stay finite
 LARGEST_NORM = 2.0  # a clipped gradient's norm is at most this many times the running mean norm
@@ -103,10 +103,10 @@ class Steps(Protocol):
     def losses(self, rows: Tensor) -> Tensor:
         """Return each member's losses (M, n) on its rows, given their indices (M, n)."""
 
-    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], float]:
+    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], Tensor]:
         """Take one step on the rows (M, n), and return a function that gives their mean loss.
 
-        The loss is read only on demand, because reading it has to wait for the device.
+        The loss is computed only on demand, because most steps do not need it.
         """
 
 
@@ -138,7 +138,7 @@ class TorchSteps:
             stack.requires_grad_(False)
         return loss.detach(), list(gradients)
 
-    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], float]:
+    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], Tensor]:
         loss, gradients = self.gradients(rows, step)
         for gradient in gradients:
             gradient.nan_to_num_(0, 0, 0).clamp_(-LARGEST_ENTRY, LARGEST_ENTRY)
@@ -146,7 +146,9 @@ class TorchSteps:
             self._clip(gradients)
         for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
             optimiser.step(gradient, pace)
-        return lambda: float(loss.mean())
+        if pace.is_due:
+            refresh(self._optimisers)
+        return loss.mean
 
     def _clip(self, gradients: list[Tensor]) -> None:
         """Scale down, in place, the gradients of each member whose norm is far above its usual one.

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import on_host, running_sums
 from sbi_sabc.sampling.moves import Move, crank_nicolson, differential_evolution
 from sbi_sabc.sampling.weights import LOG_ZERO, finite, largest_power
 from sbi_sabc.simulation.seeding import on_device
@@ -39,7 +40,8 @@ class Particles:
         temperature: (B,), the t that they have reached.
         log_mass: (B,), the log of the tempered target's integral.
         step_sizes: (B,) for each move that has been used.
-        history: The first target's t, acceptance and median log ratio of target to start.
+        history: The first target's t, acceptance and median log ratio of target to start, after
+            each `mix`.
     """
 
     points: Tensor
@@ -59,8 +61,10 @@ class Particles:
 
     def cpu(self) -> "Particles":
         tensors = self.points, self.log_start, self.log_target, self.temperature, self.log_mass
-        points, log_start, log_target, temperature, log_mass = (t.cpu() for t in tensors)
-        step_sizes = {move: sizes.cpu() for move, sizes in self.step_sizes.items()}
+        points, log_start, log_target, temperature, log_mass, *sizes = on_host(
+            *tensors, *self.step_sizes.values()
+        )
+        step_sizes = dict(zip(self.step_sizes, sizes, strict=True))
         return Particles(
             points, log_start, log_target, temperature, log_mass, step_sizes, self.history
         )
@@ -78,7 +82,7 @@ class Particles:
         # Systematic resampling, in random order, so that the two halves are alike.
         offset = torch.empty_like(step)[:, None].uniform_(generator=generator)
         places = (torch.randperm(size, generator=generator, device=step.device) + offset) / size
-        chosen = torch.searchsorted(log_weights.softmax(1).cumsum(1), places)
+        chosen = torch.searchsorted(running_sums(log_weights.softmax(1), 1), places)
         chosen = chosen.clamp_max_(log_ratios.shape[1] - 1)
         self.points = self.points.take_along_dim(chosen[..., None], 1)
         self.log_start = self.log_start.gather(1, chosen)
@@ -122,16 +126,22 @@ class Particles:
         target: LogDensity,
         which: Tensor,
         generator: torch.Generator,
-    ) -> None:
-        """Take so many sweeps with the two cheap moves in turn, and add a row to the history."""
+    ) -> float:
+        """Take so many sweeps with the two cheap moves in turn, and add a row to the history.
+
+        Returns:
+            The first target's step size for `crank_nicolson`.
+        """
         period = 4 if self.points.shape[2] > _MANY_DIMENSIONS else 2
         acceptance = self.temperature.new_zeros(1)
         for sweep in range(sweeps):
             move: Move = differential_evolution if sweep % period == 0 else crank_nicolson
             acceptance = self.sweep(move, start, target, which, generator)
         log_ratio = (self.log_target[0] - self.log_start[0]).median()
-        row = torch.stack([self.temperature[0], acceptance[0], log_ratio]).tolist()
+        step_size = self.step_sizes.get(crank_nicolson, self.temperature.new_ones(1))[0]
+        row = torch.stack([self.temperature[0], acceptance[0], log_ratio, step_size]).tolist()
         self.history.append((row[0], row[1], row[2]))
+        return row[3]
 
 
 def temper(
@@ -164,8 +174,8 @@ def temper(
         unfinished = (particles.temperature < 1).nonzero()[:, 0]
         if not len(unfinished):
             break
-        particles.mix(sweeps, start, target, unfinished, generator)
-        if careful_size and particles.step_sizes[crank_nicolson][0] < _SHORT_STEP:
+        step_size = particles.mix(sweeps, start, target, unfinished, generator)
+        if careful_size and step_size < _SHORT_STEP:
             size, kept_share = careful_size, _CAREFUL_KEPT_SHARE
     everyone = torch.arange(len(points), device=points.device)
     particles.mix(final_sweeps, start, target, everyone, generator)

@@ -13,6 +13,7 @@ from torch import Tensor
 from sbi_sabc.densities.mixture import Mixture, choose
 from sbi_sabc.densities.proposal import defensive, rough_fit
 from sbi_sabc.densities.sample import Sample
+from sbi_sabc.devices import moved
 from sbi_sabc.sampling.importance import ImportanceSampler
 from sbi_sabc.sampling.particles import Particles, temper
 from sbi_sabc.sampling.pool import Pool, every_fourth
@@ -75,7 +76,7 @@ def anneal(
     dimensions = len(start.prior.space.discrete)
     size = max(_SMALL_STEP // 2 if effort.is_expensive else effort.particles, 20 * dimensions)
     can_take_care = dimensions <= _FEW_DIMENSIONS and not effort.is_expensive
-    points = start.sample(6 * size, generator).to(target.device)[None]
+    points = moved(start.sample(6 * size, generator), target.device)[None]
     careful_size = _CAREFUL_PARTICLES if can_take_care else None
     return temper(points, start.to(target.device), target, size, 3, generator, careful_size).cpu()
 

@@ -13,7 +13,7 @@ from sbi_sabc.priors.prior import Prior
 
 def with_prior(prior: Prior, y: Tensor) -> tuple[Tensor, Tensor]:
     """Return the free coordinates of the points y (n, f), and the prior's log density of y."""
-    space, is_real = prior.space, ~prior.space.discrete.to(y.device, non_blocking=True)
+    space, is_real = prior.space, ~prior.space.on(y.device).discrete
     free = space.bound(y)
     free = space.clamp(free, torch.float64).where(is_real, free)
     rounded = space.clamp(free).where(is_real, free.to(space.dtype))

@@ -26,7 +26,7 @@ def largest_power(log_weights: Tensor, most: Tensor, wanted_size: Tensor | float
         return weights.square().sum(1) * wanted_size <= 1
 
     is_enough = leaves_enough(most)
-    if is_enough.all():
+    if is_enough.is_cpu and is_enough.all():  # to ask a GPU would make the host wait
         return most
     low, high = torch.full_like(most, _SMALLEST_LOG_POWER), torch.zeros_like(most)
     for _ in range(_BISECTIONS):

@@ -39,12 +39,12 @@ class CompiledSteps:
     def losses(self, rows: Tensor) -> Tensor:
         return self._batches.losses(self._log_probs(self._to_score, rows, 0), rows, 0)
 
-    def add_gradients(self, rows: Tensor, step: int) -> Callable[[], float]:
+    def add_gradients(self, rows: Tensor, step: int) -> Callable[[], Tensor]:
         """To the optimiser's. The result reads the rows' mean loss."""
         log_probs = self._log_probs(self._to_learn, rows, step)
-        return lambda: float(self._batches.losses(log_probs, rows, step).mean())
+        return lambda: self._batches.losses(log_probs, rows, step).mean()
 
-    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], float]:
+    def take(self, rows: Tensor, step: int, pace: Pace) -> Callable[[], Tensor]:
         read_loss = self.add_gradients(rows, step)
         self.optimiser.step(pace)
         return read_loss
