@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import kth_smallest
+
 _RESTARTS, _ITERATIONS = 8, 20
 # Each branch gets this many pseudo-observations with a tenth of the data's standard deviation, so
 # that neither its weight nor its variance can collapse to zero.
@@ -49,7 +51,7 @@ def find_branches(
     squares, products = ((design[:, None] * z).flatten(0, 1).T for z in (design, values))
     # Each branch begins as the linear function through a few random rows.
     uniform = design.new_empty(_RESTARTS, count, n).uniform_(generator=generator)
-    shares = (uniform <= uniform.kthvalue(min(width, n), keepdim=True).values).to(design)
+    shares = (uniform <= kth_smallest(uniform, min(width, n), 2)[..., None]).to(design)
     common = values.var(1).clamp_min(1e-6)
     for _ in range(_ITERATIONS):
         # M step: a ridge regression for each branch, with its responsibilities as the weights.

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.devices import chunk_size, moved
 from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
 from sbi_sabc.emulation.linearity import is_linear
 from sbi_sabc.emulation.recurrent import Recurrent, Sequence, fit_recurrent
@@ -62,7 +63,7 @@ class LikelihoodFactor:
             distinct, counts = values[present].unique(dim=0, return_counts=True)
             values, present = distinct[None], counts[None]
         values = self.columns(values)
-        weights = present.to(values)
+        weights = moved(present, values)
 
         def likelihood(free: Tensor, which: Tensor | None = None) -> Tensor:
             if not values.shape[1]:
@@ -85,16 +86,17 @@ class LikelihoodFactor:
     def pairs(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
         """Return one member's log likelihood (J, n) of each of J simulations at each of n θ."""
         values, inputs = self.columns(part.values), self.inputs(free)
-        parts, model = values.flatten(0, 1).split(_PAIRED_VALUES), self.regression.member(member)
+        parts = values.flatten(0, 1).split(chunk_size(_PAIRED_VALUES, values))
+        model = self.regression.member(member)
         each = torch.cat([model.each(inputs, part[None])[0] for part in parts])
-        each = each.view(*part.present.shape, -1).cpu()
-        return (each * part.present[..., None]).sum(1).double()
+        each = each.view(*part.present.shape, -1)
+        return (each * moved(part.present, each.device)[..., None]).sum(1).double()
 
     def own(self, member: int, free: Tensor, part: MaskedValues) -> Tensor:
         """Return one member's log likelihood (n,) of each of n simulations at its own θ."""
         values = self.columns(part.values)
-        weights = part.present.to(values)
-        return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
+        weights = moved(part.present, values)
+        return self.regression.member(member).total(self.inputs(free), values, weights)[0]
 
     def log_slope(self, part: MaskedValues) -> Tensor:
         """Return the term (n,) that turns log likelihoods into log densities in the data's units.
@@ -104,7 +106,7 @@ class LikelihoodFactor:
         """
         given = self.conditions
         terms = self.columns[given:].log_slope(part.values[..., given:])
-        return (terms * part.present.to(terms)).sum(1).cpu()
+        return (terms * moved(part.present, terms)).sum(1).cpu()
 
     @property
     def conditions(self) -> int:
@@ -123,7 +125,7 @@ class LikelihoodFactor:
             generator: The source of the random draws.
         """
         inputs = self.inputs(free)
-        conditions = like[:, : self.conditions].to(inputs.device)
+        conditions = moved(like[:, : self.conditions], inputs.device)
         generator = on_device(generator, inputs.device)
         model = self.regression.member(member)
         return model.generate(inputs, self.columns, conditions, generator).cpu()
@@ -179,14 +181,14 @@ class Emulator:
         total = free.new_zeros(self.members, len(free), dtype=torch.float64)
         for factor, part in zip(self.factors, self.view(data, data[:, :0]), strict=True):
             values = factor.columns(part.values)
-            each = factor.regression.total(factor.inputs(free), values, part.present.to(values))
+            each = factor.regression.total(factor.inputs(free), values, moved(part.present, values))
             total = total + each.to(total) + factor.log_slope(part).to(total)
         return total
 
     def own_log_likelihood(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
         """Return the first member's log likelihood (n,) of each simulation at its own θ."""
         pairs = zip(self.factors, self.view(data, offsets), strict=True)
-        return torch.stack([factor.own(0, free, part) for factor, part in pairs]).sum(0)
+        return torch.stack([factor.own(0, free, part) for factor, part in pairs]).sum(0).cpu()
 
     def generate(
         self, free: Tensor, like: Tensor, generator: torch.Generator, member: int = 0
@@ -312,9 +314,8 @@ class TrainingSet:
         # show how a single trial depends on θ.
         if len(self.data) > 1 and origins[-1] > 1:
             rows = rows | (origins >= max(1, int(origins[-1]) - 3))
-        return Inputs.fit(
-            self.valid.free[rows].to(self.device), self.space.bounds, self.space.discrete
-        )
+        fitted = Inputs.fit(self.valid.free[rows], self.space.bounds, self.space.discrete)
+        return fitted.to(self.device)
 
     @cached_property
     def _least_coverage(self) -> Tensor:
@@ -387,8 +388,7 @@ class TrainingSet:
         chosen = some(focus.nonzero()[:, 0], count)
         everywhere = values.flatten(0, 1) if present.all() else values[present]
         near = values[chosen][present[chosen]]
-        parts = everywhere, near if len(near) > 1 else everywhere, observed.values[observed.present]
-        everywhere, near, seen = (part.to(self.device) for part in parts)
+        near, seen = near if len(near) > 1 else everywhere, observed.values[observed.present]
         if sequence is None:
             columns = Columns.fit(everywhere, near, seen)
         else:
@@ -396,7 +396,7 @@ class TrainingSet:
                 [torch.arange(sequence.given, device="cpu"), sequence.given + sequence.channels]
             )
             columns = Columns.by_channel(everywhere, near, seen, channels)
-        inputs = self.inputs(rows.free)
+        columns, inputs = columns.to(self.device), self.inputs(rows.free)
         is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
         far_weight = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
         weights = far_weight.clamp(1e-3, thresholds.FAR_WEIGHT).float().where(~is_near, 1)
@@ -406,7 +406,7 @@ class TrainingSet:
         if sequence and len(seen) and not (sequence.given or columns.has_atom.any()):
             standard = without_wild_steps(standard, columns.standard(seen))
         return columns, Dataset(
-            inputs, standard, present.to(self.device), weights, rows.folds.to(self.device)
+            inputs, standard, moved(present, self.device), weights, moved(rows.folds, self.device)
         )
 
     def success(self, effort: TrainingBudget, generator: torch.Generator) -> list[LikelihoodFactor]:

@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from sbi_sabc.devices import on_host
 from sbi_sabc.emulation.scales import untamed
 from sbi_sabc.emulation.training import Dataset
 from sbi_sabc.statistics.ordering import ranks
@@ -30,10 +31,9 @@ def is_linear(examples: Dataset) -> bool:
     n, trials, ends, size = examples.values.shape
     if trials > 1 or ends > 1 or n < _ROWS_FOR_EACH_COLUMN * (size + examples.inputs.shape[1]):
         return False
-    rows = some(examples.present[:, 0].nonzero()[:, 0], _ROWS)
-    theta, x = (
-        untamed(z[rows].cpu().double()) for z in (examples.inputs, examples.values[:, 0, 0])
-    )
+    present, *columns = on_host(examples.present[:, 0], examples.inputs, examples.values[:, 0, 0])
+    rows = some(present.nonzero()[:, 0], _ROWS)
+    theta, x = (untamed(z[rows].double()) for z in columns)
     basis = torch.linalg.qr(torch.cat([torch.ones_like(x[:, :1]), theta, x], 1)).Q
     residuals = basis[:, -size:] * len(x) ** 0.5  # independent N(0, 1), if the model holds
     skewness = (residuals**3).mean(0) / 6**0.5

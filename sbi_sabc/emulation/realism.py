@@ -51,7 +51,7 @@ def mismatch(emulator: Emulator, rows: Table, generator: torch.Generator) -> flo
             )
     if sum(each.shape[1] for each in drawn) < _FEWEST_ROWS:
         return 0.0
-    values, fits = torch.cat(drawn, 1), torch.cat(likelihoods, 1)
+    values, fits = torch.cat(drawn, 1), torch.cat(likelihoods, 1).cpu()
     z = _normal_scores(values[..., factor.conditions :], generator)
     scores = _normal_scores(torch.cat([fits.float(), _features(z)], 2), generator)
     squares = scores.square() - scores.square().mean(0)

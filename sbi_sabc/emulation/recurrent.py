@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from sbi_sabc.compiling import kernels
+from sbi_sabc.devices import chunk_size, in_one_block, moved
 from sbi_sabc.emulation.network import frozen
 from sbi_sabc.emulation.ridge import LAGS, Ridge, fit_ridge, remaining_slopes
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
@@ -126,8 +127,8 @@ class Recurrent(nn.Module):
         self.sequence, self.slopes, self.scales, self.has_atom = sequence, slopes, scales, has_atom
         self.weights = nn.ParameterDict({name: frozen(w) for name, w in layers.items()})
         self.history = defaultdict(list, history or {})
-        self._channels = sequence.channels.to(slopes.device)
-        self.clock, self.stride = sequence.clock().to(slopes.device), sequence.stride
+        self._channels = moved(sequence.channels, slopes.device)
+        self.clock, self.stride = moved(sequence.clock(), slopes.device), sequence.stride
 
     @property
     def layers(self) -> dict[str, Tensor]:
@@ -212,7 +213,7 @@ class Recurrent(nn.Module):
             matrices = [w["entry"], w["memory"], w["gates"][0], torch.zeros_like(w["gates"][0])]
             # has_biases, num_layers, dropout, train, bidirectional, batch_first
             options = True, 1, 0.0, torch.is_grad_enabled(), False, False
-            memory, *state = torch.lstm(seen, state, matrices, *options)
+            memory, *state = torch.lstm(seen, state, in_one_block(matrices), *options)
             seen = torch.cat([memory, seen], 2)
         hidden = silu(seen @ w["second"].T + shifts)
         hidden = silu(nn.functional.linear(hidden, w["third"], w["shift"][0]))
@@ -273,7 +274,7 @@ class Recurrent(nn.Module):
         if compiled := self.twin(inputs) and kernels("emulation.compiled.members", inputs):
             return compiled.log_probs(self, inputs, values)
         n, trials = len(inputs), values.shape[1]
-        size, parts = max(32, _VALUES // values.shape[3]), []
+        size, parts = max(32, chunk_size(_VALUES, values) // values.shape[3]), []
         for pairs in torch.arange(n * trials, device=inputs.device).split(size):
             rows = pairs // trials
             own = values[rows % len(values), pairs % trials]
@@ -300,7 +301,7 @@ class Recurrent(nn.Module):
         lagged, last = inputs.new_zeros(1, count, LAGS), inputs.new_zeros(2, 1, count)
         made, state = [conditions.to(columns.centre)], None
         for t in range(len(self._channels)):
-            place, scale = slice(t, t + 1), self.scales[self._channels[t]]
+            place, scale = slice(t, t + 1), self.scales[self._channels[t : t + 1]]
             column = columns[given + t : given + t + 1]
             predicted = self._predicted(inputs, lagged, place)
             features = self._features(inputs, lagged, predicted, last, place)

@@ -22,6 +22,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from sbi_sabc.devices import running_sums
+
 KINDS = 3, 2, 2  # the numbers of normal, Fréchet and box components
 COMPONENTS = sum(KINDS)
 LOG_SCALES = -8.0, 4.0
@@ -70,7 +72,7 @@ class ScalarLaw:
         if len(has_atom):
             logits = torch.cat([logits, masses.masked_fill(~has_atom, -30)])
         self._log_weights = logits - _log_sum_exp(logits)
-        self._sides = outputs.new_tensor([[1.0], [-1.0]])
+        self._sides = torch.linspace(1, -1, 2, dtype=outputs.dtype, device=outputs.device)[:, None]
 
     def _scores(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the values (N,) standardised for the normal, the Fréchet and the box components.
@@ -135,7 +137,7 @@ class ScalarLaw:
         """
         like = self._locations[0]
         pick, u, v = like.new_empty(3, len(like)).uniform_(1e-7, 1 - 1e-7, generator=generator)
-        below = self._log_weights.exp().cumsum(0) < pick
+        below = running_sums(self._log_weights.exp(), 0) < pick
         chosen = below.sum(0).clamp_max(len(self._log_weights) - 1)
         draws = (
             torch.special.ndtri(u).expand(KINDS[0], -1),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_sabc.devices import moved
 from sbi_sabc.statistics.ordering import ordered
 from sbi_sabc.statistics.scaling import centre_and_spread, some
 
@@ -89,9 +90,12 @@ class Inputs:
         scales = (variances + ridge + discrete.any() * 0.1).rsqrt()
         return cls(discrete, edge, centre, (axes * scales) @ axes.T / spread[:, None])
 
+    def to(self, device: str) -> "Inputs":
+        return Inputs(*(moved(getattr(self, field.name), device) for field in fields(self)))
+
     def __call__(self, free: Tensor) -> Tensor:
         """Return the inputs (n, f) for θ (n, f), in float32 and on the device of the fit."""
-        values = _transformed_inputs(free.to(self.centre), self.discrete, self.edge)
+        values = _transformed_inputs(moved(free, self.centre), self.discrete, self.edge)
         return tamed((values - self.centre) @ self.whitening).float()
 
 
@@ -212,6 +216,12 @@ class Columns:
         parts: list = [part if part is None else part[..., columns] for part in _fields(self)]
         return Columns(*parts)
 
+    def to(self, device: str) -> "Columns":
+        parts: list = [part if part is None else moved(part, device) for part in _fields(self)]
+        there = Columns(*parts)
+        vars(there)["has_cells"] = self.has_cells  # so that no GPU has to be asked
+        return there
+
     @property
     def has_atom(self) -> Tensor:
         """A mask (A, D) of the entries of `atoms` that are not padding."""
@@ -262,7 +272,7 @@ class Columns:
 
     def has_density(self, values: Tensor) -> Tensor:
         """Return a mask (..., D) of the values that have a density, and not a probability."""
-        values = values.to(self.centre)
+        values = moved(values, self.centre)
         is_inside = (values > self.floor) & (values < self.ceiling)
         return (self.step == 0) & is_inside & (self._atom_numbers(values) < 0)
 
@@ -273,7 +283,7 @@ class Columns:
         density contribute. It also includes the −log √(2π) for each column that the networks'
         densities omit.
         """
-        values = values.to(self.centre)
+        values = moved(values, self.centre)
         transformed = _transformed(values, self.root, self.logarithm)
         beyond = (((transformed - self.centre) / self.spread).abs() - _CORE).clamp_min(0)
         stretch = (2 * transformed).where(self.root, values.where(self.logarithm, 1))
@@ -286,7 +296,7 @@ class Columns:
         That is (..., 1, D) if no column has cells. Otherwise it is (..., 3, D): the value, and the
         lower and upper end of its cell.
         """
-        values = values.to(self.centre)
+        values = moved(values, self.centre)
         if not self.has_cells:
             return self.standard(values)[..., None, :]
         low = self.standard(values - self.step / 2).where(values > self.floor, -_BEYOND)
@@ -333,6 +343,9 @@ def _recurring(values: Tensor, is_lattice: bool) -> Tensor:
 
 def _transformed(values: Tensor, root: Tensor, logarithm: Tensor) -> Tensor:
     """Return the values (..., D) with square roots and logarithms in the marked columns (D,)."""
-    if root.any():
+    is_on_gpu = not root.is_cpu  # where asking whether any is marked costs more than it saves
+    if is_on_gpu or root.any():
         values = (values.sign() * values.abs().sqrt()).where(root, values)
-    return values.clamp_min(1e-300).log().where(logarithm, values) if logarithm.any() else values
+    if is_on_gpu or logarithm.any():
+        values = values.clamp_min(1e-300).log().where(logarithm, values)
+    return values

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.devices import moved
 from sbi_sabc.emulation.emulator import Likelihood, TrainingSet
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.sampling.sampler import Effort
@@ -52,13 +53,16 @@ class EmulatedPosterior:
         higher while exploring.
         """
         free = some(training_set.valid.free[training_set.focus], 200 if self.cost else 500)
-        log_likelihoods, dimensions = finite(self.likelihood(free.to(self.device))), free.shape[1]
+        log_likelihoods, dimensions = (
+            finite(self.likelihood(moved(free, self.device))),
+            free.shape[1],
+        )
         usual = log_likelihoods.quantile(0.95 if self.is_exploring else 0.25, 1, keepdim=True)
         return replace(self, floor=usual - thresholds.tail_nats(dimensions) - dimensions / 2)
 
     def versions(self, y: Tensor, which: Tensor | None = None) -> Tensor:
         """Return each member's log density (M, ...) of the points (..., f); one if exploring."""
-        free, log_prior = with_prior(self.prior, y.reshape(-1, y.shape[-1]).to(self.device))
+        free, log_prior = with_prior(self.prior, moved(y.reshape(-1, y.shape[-1]), self.device))
         each = self.likelihood(free, which)
         each = self.power * each + _PENALTY_SLOPE * (each - self.floor).clamp_max(0)
         if self.is_exploring:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.compiling import kernels
+from sbi_sabc.devices import chunk_size, moved, on_host, running_sums
 from sbi_sabc.emulation.optimiser import Pace
 from sbi_sabc.emulation.steps import Batches, Steps, TorchSteps, Trainable
 from sbi_sabc.statistics.scaling import some
@@ -89,8 +90,7 @@ class TrainingBudget:
 class Check(NamedTuple):
     """The losses at one validation during a training, and the time at which it ended."""
 
-    held_loss: float  # summed over the members and their rows
-    training_loss: float
+    losses: Tensor  # the held-out one, summed over the members and their rows, and the batch's
     time: float
 
 
@@ -115,23 +115,35 @@ def train(
             else [TorchSteps(model, batches)]
         )
         seed_buffer = examples.folds.new_empty(len(groups), dtype=torch.long)
-        seeds = seed_buffer.random_(2**31, generator=generator).tolist()
+        seeds, near_folds, size = on_host(
+            seed_buffer.random_(2**31, generator=generator),
+            examples.folds.where(examples.weights == 1, -1),
+            examples.weights.sum() * examples.present.float().sum(1).mean().sqrt(),
+        )
+        # The weight decay falls as the data grow, as it would under a fixed prior on the weights.
+        decay = effort.decay * model.decay(float(size))
         trainings = [
-            _GroupTraining(*pair, examples, batch) for pair in zip(groups, seeds, strict=True)
+            _GroupTraining(*pair, examples, near_folds, batch)
+            for pair in zip(groups, seeds.tolist(), strict=True)
         ]
-        in_turns([training.turns(model, effort) for training in trainings], threads)
+        in_turns([training.turns(model, effort, decay) for training in trainings], threads)
     for training in trainings:
         for m, best in zip(training.steps.members, training.best, strict=True):
             for weights, kept in zip(model.member_weights(m), best, strict=True):
                 weights.copy_(kept)
-    held = max(1.0, sum(float(training.counts.sum()) for training in trainings))
-    for checks in zip(*(training.checks for training in trainings), strict=False):
+    held = max(1, sum(training.num_held for training in trainings))
+    rounds = list(zip(*(training.checks for training in trainings), strict=False))
+    lowest, *losses = on_host(
+        torch.stack([training.lowest.sum() for training in trainings]),
+        *(torch.stack([check.losses for check in checks], 1) for checks in rounds),
+    )
+    for checks, (held_losses, training_losses) in zip(rounds, losses, strict=True):
         history, ended = model.history, max(check.time for check in checks)
-        history["validation_loss"].append(sum(check.held_loss for check in checks) / held)
-        history["training_loss"].append(fmean(check.training_loss for check in checks))
+        history["validation_loss"].append(sum(held_losses.tolist()) / held)
+        history["training_loss"].append(fmean(training_losses.tolist()))
         history["seconds"].append(ended - began)
         began = ended
-    return sum(float(training.lowest.sum()) for training in trainings) / held
+    return sum(lowest.tolist()) / held
 
 
 class _GroupTraining:
@@ -139,29 +151,32 @@ class _GroupTraining:
 
     Attributes:
         steps: What takes the gradient steps of these M members.
-        counts: (M, n). One for each held-out row, and zero for padding.
+        num_held: The number of held-out rows of all members.
         best: The weights that each member will keep.
         lowest: (M,). Each member's lowest loss so far, summed over its held-out rows.
         checks: The validations so far.
     """
 
-    def __init__(self, steps: Steps, seed: int, examples: Dataset, batch: int) -> None:
+    def __init__(
+        self, steps: Steps, seed: int, examples: Dataset, near_folds: Tensor, batch: int
+    ) -> None:
         self.steps, self._examples, self._batch = steps, examples, batch
         self._generator = torch.Generator(examples.folds.device).manual_seed(seed)
         most = min(HELD_ROWS, _HELD_BATCHES * batch)
-        self._held, self.counts = _held_out(examples, steps.members, most)
+        held, counts = _held_out(near_folds, steps.members, most)
+        self._held, self._counts = (
+            moved(held, examples.folds.device),
+            moved(counts, examples.weights),
+        )
+        self.num_held = int(counts.sum())
         self.best = [[w.clone() for w in weights] for weights in steps.weights]
-        self.lowest = self.counts.new_full((len(steps.members),), math.inf)
+        self.lowest = self._counts.new_full((len(steps.members),), math.inf)
         self.checks: list[Check] = []
 
-    def turns(self, model: Trainable, effort: TrainingBudget) -> Iterator[None]:
+    def turns(self, model: Trainable, effort: TrainingBudget, decay: float) -> Iterator[None]:
         """Run the training, and yield every few steps so that the thread can serve other groups."""
         if model.starts_fitted:
             self._keep_if_better()
-        examples = self._examples
-        # The weight decay falls as the data grow, as it would under a fixed prior on the weights.
-        size = float(examples.weights.sum() * examples.present.float().sum(1).mean().sqrt())
-        decay = effort.decay * model.decay(size)
         for weights in self.steps.weights:
             model.before_training(weights)
         num_checks = min(_CHECKS, max(3, effort.steps // 40))
@@ -174,7 +189,8 @@ class _GroupTraining:
             if step in _EARLY_CHECKS and not model.starts_fitted:
                 self._keep_if_better()
             if (effort.steps - 1 - step) % between_checks == 0 or is_late:
-                self.checks.append(Check(self._keep_if_better(), read_loss(), time.perf_counter()))
+                losses = torch.stack([self._keep_if_better(), read_loss()])
+                self.checks.append(Check(losses, time.perf_counter()))
             if is_late:
                 return
             if (step + 1) % _STEPS_PER_TURN == 0:
@@ -187,7 +203,7 @@ class _GroupTraining:
         """
         folds, members = self._examples.folds, self.steps.members
         own = effort.training_rows(folds)[members.start : members.stop]
-        cumulative = (self._examples.weights * own).double().cumsum(1)
+        cumulative = running_sums((self._examples.weights * own).double(), 1)
         while True:
             uniform = cumulative.new_empty(len(own), _STEPS_PER_TURN * self._batch)
             uniform.uniform_(generator=self._generator)
@@ -195,33 +211,34 @@ class _GroupTraining:
             yield from rows.clamp_max_(len(folds) - 1).split(self._batch, 1)
 
     @torch.no_grad()
-    def _keep_if_better(self) -> float:
+    def _keep_if_better(self) -> Tensor:
         """Validate the members, and return their loss, summed over all held-out rows.
 
         A member's present weights become its `best` unless they are clearly worse than its lowest
         loss so far.
         """
-        parts = [self.steps.losses(part) for part in self._held.split(2 * self._batch, 1)]
-        loss = (torch.cat(parts, 1) * self.counts).sum(1)
-        are_better = (loss <= self.lowest + _SLACK_NATS).tolist()
+        size = chunk_size(2 * self._batch, self._held)
+        parts = [self.steps.losses(part) for part in self._held.split(size, 1)]
+        loss = (torch.cat(parts, 1) * self._counts).sum(1)
+        are_better = loss <= self.lowest + _SLACK_NATS
         self.lowest = self.lowest.fmin(loss)
         for is_better, best, weights in zip(are_better, self.best, self.steps.weights, strict=True):
-            if is_better:
-                best[:] = [w.clone() for w in weights]
-        return float(loss.sum())
+            best[:] = [new.where(is_better, old) for new, old in zip(weights, best, strict=True)]
+        return loss.sum()
 
 
-def _held_out(examples: Dataset, members: range, most: int) -> tuple[Tensor, Tensor]:
+def _held_out(near_folds: Tensor, members: range, most: int) -> tuple[Tensor, Tensor]:
     """Return each member's held-out rows, at most `most` of them, padded to one length.
+
+    `near_folds` has the fold of each row of weight one, and −1 for any other row.
 
     Returns:
         The row indices (M, n), and a matrix (M, n) that is one for real rows and zero for padding.
     """
-    is_near = examples.weights == 1
-    held = [some((is_near & (examples.folds == m)).nonzero()[:, 0], most) for m in members]
+    held = [some((near_folds == m).nonzero()[:, 0], most) for m in members]
     size = max(1, *map(len, held))
-    counts = examples.weights.new_zeros(len(held), size)
-    padded = examples.folds.new_zeros(len(held), size, dtype=torch.long)
+    counts = near_folds.new_zeros(len(held), size)
+    padded = near_folds.new_zeros(len(held), size, dtype=torch.long)
     for m, rows in enumerate(held):
         padded[m, : len(rows)], counts[m, : len(rows)] = rows, 1
     return padded, counts

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.devices import on_host
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
 from sbi_sabc.emulation.views import MaskedValues
 from sbi_sabc.simulation.table import Table
@@ -130,7 +131,7 @@ class ValidationSet:
                 pairs = zip(emulator.factors, self._parts(emulator, rows), strict=True)
                 own = [factor.own(m, rows.free[:: self.trials], part) for factor, part in pairs]
                 parts.append(torch.stack(own).sum(0).double())
-        return torch.cat(parts).nan_to_num(-1e9, -1e9, -1e9)
+        return torch.cat(on_host(*parts)).nan_to_num(-1e9, -1e9, -1e9)
 
     def density(self, emulator: Emulator) -> Tensor:
         """Return the log likelihoods (n,) of `fit` in the data's own units.
@@ -160,6 +161,8 @@ class ValidationSet:
             ]
             own.append(torch.stack(at_own).sum(0).double() / len(members))
             others.append(torch.stack(at_others).sum(0) / len(members))
+        both = on_host(*own, *others)
+        own, others = both[: len(own)], both[len(own) :]
         return self._calibrated(torch.cat(own).nan_to_num(-1e9, -1e9, -1e9), torch.cat(others))
 
     def _calibrated(self, own: Tensor, others: Tensor) -> Score:

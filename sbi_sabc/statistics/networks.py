@@ -8,6 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from sbi_sabc.devices import kth_smallest
 from sbi_sabc.statistics.features import features_of
 from sbi_sabc.statistics.scaling import centre_and_spread, quantiles, some
 from sbi_sabc.statistics.structure import PADDING, Structure
@@ -203,7 +204,7 @@ class SummaryNetwork(nn.Module):
         s, d = torch.cat([self.summarise(part) for part in z[:10_000].split(512)]), theta.shape[1]
         if s.shape[1] <= d:
             return
-        errors = (s[:, :d] - theta[:10_000]).abs().median(0).values
+        errors = kth_smallest((s[:, :d] - theta[:10_000]).abs(), (len(s) + 1) // 2, 0)  # median
         anchors = torch.arange(s.shape[1] - d, device=s.device) % d
         factors = errors[anchors] / s[:, d:].std(0).clamp_min(1e-6)
         for layer in (self.linear, cast(nn.Linear, self.nonlinear[-1])):
