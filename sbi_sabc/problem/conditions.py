@@ -173,7 +173,8 @@ def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
     Returns:
         One array, or a dictionary of arrays if the conditions have named entries.
     """
-    like, dtypes = torch.as_tensor(theta), about.dtypes or {}
+    like = theta if isinstance(theta, Tensor) else torch.as_tensor(theta, device="cpu")
+    dtypes = about.dtypes or {}
     layout = about.layout or Layout({WHOLE: Entry([Axis(n) for n in about.shape])}, "array")
     fields, argument = unpacked(rows, layout, [Axis(len(rows))] if like.ndim > 1 else []), {}
     for name, entry in layout.entries.items():
@@ -197,7 +198,8 @@ class UnderConditions:
         self._rows = trials.observed[:, : trials.conditions.count].clone()
 
     def __call__(self, theta: Any, seed: int | None = None) -> Any:
-        is_batch, device = theta.ndim > 1, torch.as_tensor(theta).device
+        is_batch = theta.ndim > 1
+        device = theta.device if isinstance(theta, Tensor) else torch.device("cpu")
         count = len(theta) if is_batch else 1
         rows = self._rows[torch.randint(len(self._rows), (count,), device="cpu")]
         argument = as_argument(rows, self._about, theta)

@@ -222,7 +222,7 @@ def start_device(device: str) -> None:
 
 def blame(error: Any, theta: Any) -> None:
     """Attach the parameters to an exception, as a note and as its attribute `theta`."""
-    error.theta = torch.as_tensor(theta).cpu().numpy()
+    error.theta = torch.as_tensor(theta, device="cpu").numpy()
     note = f"The simulator was called with theta =\n{np.array2string(error.theta, threshold=200)}"
     error.__notes__ = [*getattr(error, "__notes__", ()), note]
 

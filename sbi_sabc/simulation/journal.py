@@ -49,7 +49,7 @@ class Journal:
         if self._parts and self._parts[0].x.shape[1:] != x.shape[1:]:
             self.restart()
         numbers = job.first_row + torch.arange(len(x), device="cpu")
-        theta = torch.as_tensor(job.theta).cpu().clone()
+        theta = torch.as_tensor(job.theta, device="cpu").clone()
         self._parts.append(FinishedRows(numbers, theta, x.detach().cpu().clone()))
         self.count, self._size = self.count + 1, self._size + x.numel()
         if self.on_record:

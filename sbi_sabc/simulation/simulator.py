@@ -104,7 +104,7 @@ class Simulator:
         self._busy_since = time.perf_counter()
         try:
             if self._dispatcher:
-                theta = torch.as_tensor(job.theta).cpu().numpy()
+                theta = torch.as_tensor(job.theta, device="cpu").numpy()
                 return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
             return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
