@@ -1,8 +1,10 @@
 """The cache of compiled kernels, and runs for which Numba cannot compile."""
 
 import errno
+import gc
 import importlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,9 +13,11 @@ from pathlib import Path
 import numba
 import pytest
 import torch
+from helpers import X_O, noisy, sabc
 
 from sbi_sabc import compiling
 from sbi_sabc.compiling import cache
+from sbi_sabc.compiling.vectors import inner
 from sbi_sabc.notices import SABCWarning
 from sbi_sabc.tasks import get_task
 
@@ -164,3 +168,22 @@ assert inference.sample((100,), task.observation(1)[1]).isfinite().all()
 """
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_the_progress_bar_says_when_a_kernel_is_compiled(toy, capsys):
+    def simulator(theta):
+        if len(theta) > 100:  # not in the probe, which comes before the bar
+            call_anew()
+        return noisy(theta)
+
+    for is_first in (True, False):
+        sabc(simulator, refine=False, show_progress_bars=True).sample((1,), X_O)
+        labels = re.findall(r"SABC, (\w+)", capsys.readouterr().err)
+        assert labels.count("compiling") == is_first and labels[-1] == "done"
+    assert not compiling.listeners and gc.isenabled()
+
+
+def test_a_part_is_compiled_once_for_all_constants():
+    part = inner(lambda x: 2 * x)
+    assert numba.njit(lambda x: part(1) + part(2) + part(x))(3) == 12
+    assert len(part.signatures) == 1

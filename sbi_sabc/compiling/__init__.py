@@ -4,6 +4,8 @@ This module loads kernels on first use, so that importing the package does not i
 """
 
 import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -11,6 +13,9 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.notices import warn
+
+# Each is called with True before a kernel is compiled and with False after it, on any thread.
+listeners: list[Callable[[bool], None]] = []
 
 
 def kernels(name: str, inputs: Tensor) -> ModuleType | None:
@@ -20,6 +25,19 @@ def kernels(name: str, inputs: Tensor) -> ModuleType | None:
     """
     needs_gradient = inputs.requires_grad and torch.is_grad_enabled()
     return _load(name) if inputs.is_cpu and not needs_gradient else None
+
+
+@contextmanager
+def announced() -> Iterator[None]:
+    """Tell the `listeners` that a kernel is being compiled, for as long as this context lasts."""
+    told = list(listeners)
+    for listener in told:
+        listener(True)
+    try:
+        yield
+    finally:
+        for listener in told:
+            listener(False)
 
 
 @functools.cache

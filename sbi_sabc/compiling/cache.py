@@ -22,25 +22,33 @@ import platformdirs
 from numba.core import caching, compiler, serialize
 
 from sbi_sabc.atomic import write_whole
+from sbi_sabc.compiling.pipelines import KernelCompiler, PartCompiler, ignore_constants
 
+_KERNEL: dict[str, Any] = {"pipeline_class": KernelCompiler}
+_PART: dict[str, Any] = {"pipeline_class": PartCompiler, "no_cpython_wrapper": True}
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # The source of each module that defines compiled functions, as it was when it was imported.
 _SOURCES: dict[str, bytes] = {}
 
 
-def jit(cached: bool = False, **options: Any) -> Callable[[Callable], Any]:
+def jit(cached: bool = False, is_part: bool = False, **options: Any) -> Callable[[Callable], Any]:
     """Return a decorator like `numba.njit(**options)`. Use it for every compiled function.
 
     Args:
         cached: Whether to keep the machine code on disk. A function that only other compiled
             functions call does not need that, because their code includes it.
+        is_part: Whether only compiled functions call it. It then gets no machine code of its own.
     """
 
     def decorate(function: Callable) -> Any:
         if function.__module__ not in _SOURCES:
             module: Any = sys.modules[function.__module__]
             _SOURCES[function.__module__] = module.__loader__.get_data(module.__file__)
-        compiled: Any = numba.njit(**options)(function)
+        compiled: Any = numba.njit(**options, **(_PART if is_part else _KERNEL if cached else {}))(
+            function
+        )
+        if is_part:
+            ignore_constants(compiled)
         if cached:
             compiled._cache = KernelCache(function)
         return compiled

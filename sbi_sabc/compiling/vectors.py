@@ -12,7 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
 
 from sbi_sabc.compiling.cache import jit
 
@@ -20,12 +21,8 @@ Array = np.ndarray
 LANES = 16
 _LINE = 4 * LANES  # bytes in a vector, and in a line of the cache
 intrinsic: Callable[[Callable], Any] = extending.intrinsic  # whose results take other arguments
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_ONLY_FROM_KERNELS: dict[str, Any] = {
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "fastmath": False,
-}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ONLY_FROM_KERNELS: dict[str, Any] = {"is_part": True, "fastmath": False}
 # Python calls a `kernel`. Only compiled code calls an `allocating` or an `inner` function.
 kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS)
 allocating: Callable[[Callable], Any] = jit(**_OPTIONS, **_ONLY_FROM_KERNELS)
@@ -88,14 +85,21 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
     return builder.call(function, values, **options)
 
 
-def _define(symbol: Callable, instruction: str) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+class _Arithmetic(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        return _VECTOR(*arguments) if _VECTOR in arguments else None
 
-    @overload(symbol)
-    def for_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the signatures
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: apply(a, b)
-        return None
+
+def _define(symbol: Callable, instruction: str) -> None:
+    """Make an operator work on two vectors, and on a vector and a number."""
+    generate = _lowered(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
+    templates.infer_global(symbol)(_Arithmetic)
+    lower_builtin(symbol, Vector, Vector)(generate)
+    for number in (types.Number, types.Boolean):
+        lower_builtin(symbol, Vector, number)(generate)
+        lower_builtin(symbol, number, Vector)(generate)
 
 
 _define(operator.add, "fadd")

@@ -4,6 +4,7 @@ import time
 
 from tqdm.auto import tqdm
 
+from sbi_sabc import compiling
 from sbi_sabc.stages.state import (
     Aiming,
     Annealing,
@@ -47,6 +48,14 @@ class Progress:
             else None
         )
         self._due, self._stage = 0.0, type(state)
+        if show:
+            compiling.listeners.append(self._show_compiling)
+
+    def _show_compiling(self, has_begun: bool) -> None:
+        """Say why the bar stands still while a kernel is compiled, which takes seconds."""
+        if self._bar is not None:
+            label = "compiling (first run only)" if has_begun else _LABELS[self._stage]
+            self._bar.set_description_str(f"SABC, {label}")
 
     def show(self, state: State) -> None:
         """Update the bar, if the stage has changed or the last update is old enough."""
@@ -65,6 +74,7 @@ class Progress:
 
     def close(self) -> None:
         if self._bar is not None:
+            compiling.listeners.remove(self._show_compiling)
             self._bar.close()
 
 
