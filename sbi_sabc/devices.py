@@ -19,6 +19,10 @@ def moved(tensor: Tensor, to: Tensor | torch.device | str) -> Tensor:
 
     CUDA reads ordinary host memory before the call returns, so `tensor` may change afterwards.
     """
+    if (
+        isinstance(to, str) and to == "cpu" and tensor.is_cpu
+    ):  # a long annealing would notice the cost of the rest
+        return tensor
     device = to.device if isinstance(to, Tensor) else torch.device(to)
     return tensor.to(to, non_blocking=device.type != "cpu")
 

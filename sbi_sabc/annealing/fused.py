@@ -11,7 +11,16 @@ from torch import Tensor
 from sbi_sabc.annealing.energy import SHIFT, Energy
 from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Target
 from sbi_sabc.annealing.moves import Move, Randomness, differential_choices, differential_evolution
-from sbi_sabc.compiling.vectors import LANES, Array, get, kernel, log, put, summing_kernel
+from sbi_sabc.compiling.vectors import (
+    LANES,
+    Array,
+    allocating,
+    get,
+    kernel,
+    log,
+    put,
+    summing_kernel,
+)
 from sbi_sabc.threads import shares, side_by_side, threads_for
 
 _NUMBERS_PER_THREAD = 200_000  # fewer are done sooner than a thread is started
@@ -75,8 +84,8 @@ def _log_uniform(count: int, rng: Randomness) -> Array:
 @kernel
 def _hashed_log_uniform(count: int, seed: int) -> Array:
     """By SplitMix64 (Steele et al. 2014), in a quarter of the time that torch's generator takes."""
-    values, state = np.ones(count + LANES, np.float32), np.uint64(seed)
-    for j in range(count):
+    values, state = np.empty(count + LANES, np.float32), np.uint64(seed)
+    for j in range(len(values)):
         state += np.uint64(0x9E3779B97F4A7C15)
         bits = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
@@ -93,7 +102,10 @@ def _allowance(log_prior: Array, energies: Array, beta: Array, log_uniform: Arra
         row, weight = energies[i], beta[i]
         for j in range(len(cost)):
             cost[j] += weight * row[j]
-    return cost - log_uniform - log_prior
+    room = np.empty(len(cost), log_prior.dtype)
+    for j in range(len(cost)):
+        room[j] = cost[j] - log_uniform[j] - log_prior[j]
+    return room
 
 
 @kernel
@@ -101,12 +113,16 @@ def _differential(
     theta: Array, start: int, stop: int, first: int, last: int, a: int, b: int, gamma: float
 ) -> Array:
     """For the particles from `start` to `stop`, with the others from `first` to `last`."""
-    proposal = np.empty((len(theta), stop - start), theta.dtype)
-    for i in range(len(theta)):
-        ring = np.concatenate((theta[i, first:last], theta[i, first:last]))
-        own, ahead, behind, new = theta[i, start:stop], ring[a:], ring[b:], proposal[i]
-        for j in range(len(own)):
-            new[j] = own[j] + gamma * (ahead[j] - behind[j])
+    proposal, others, done = np.empty((len(theta), stop - start), theta.dtype), last - first, 0
+    while done < stop - start:
+        # The others form a ring. So many particles move before either partner passes its end.
+        count = min(stop - start - done, min(others - a, others - b))
+        for i in range(len(theta)):
+            own, new = theta[i, start + done :], proposal[i, done:]
+            ahead, behind = theta[i, first + a :], theta[i, first + b :]
+            for j in range(count):
+                new[j] = own[j] + gamma * (ahead[j] - behind[j])
+        done, a, b = done + count, (a + count) % others, (b + count) % others
     return proposal
 
 
@@ -125,20 +141,21 @@ def _screen(
     proposal: Array, log_prior: Array, room: Array, first: int, most: int
 ) -> tuple[Array, Array, Array, Array]:
     """The first `most` proposals that could be accepted: θ, log prior, particle and ceiling."""
-    ceiling = room + log_prior
-    live = _where_below(np.zeros(len(room), np.float32), ceiling)[:most]
+    live, count = np.empty(len(room), np.uint32), np.uint32(0)
+    for j in range(len(room)):  # without a branch, as in `_where_below`
+        live[count] = j
+        count += np.uint32(room[j] + log_prior[j] > 0)
+    live = live[:count][:most]
     theta = np.empty((len(live), len(proposal)), proposal.dtype)
-    its_log_prior, its_ceiling = (
-        np.empty(len(live), log_prior.dtype),
-        np.empty_like(ceiling[: len(live)]),
-    )
-    for j in range(len(live)):
-        its_log_prior[j], its_ceiling[j] = log_prior[live[j]], ceiling[live[j]]
     for i in range(len(proposal)):
         row = proposal[i]
         for j in range(len(live)):
             theta[j, i] = row[live[j]]
-    return theta, its_log_prior, live + np.uint32(first), its_ceiling
+    its_log_prior, ceiling = np.empty(len(live), log_prior.dtype), np.empty(len(live), room.dtype)
+    for j in range(len(live)):
+        its_log_prior[j], ceiling[j] = log_prior[live[j]], room[live[j]] + log_prior[live[j]]
+        live[j] += np.uint32(first)
+    return theta, its_log_prior, live, ceiling
 
 
 @kernel
@@ -166,9 +183,11 @@ def _settle(
     failed = 0
     for j in range(len(cost)):
         failed += cost[j] != cost[j]
-    winners = _where_below(cost, ceiling[start:stop]) + np.uint32(start)
-    places = columns[winners]
+    winners = _where_below(cost, ceiling[start:stop])
+    places = np.empty(len(winners), np.uint32)
     for j in range(len(winners)):
+        winners[j] += np.uint32(start)
+        places[j] = columns[winners[j]]
         log_prior[places[j]] = its_log_prior[winners[j]]
     for i in range(len(theta)):
         for j in range(len(winners)):
@@ -180,7 +199,7 @@ def _settle(
     return len(winners), failed
 
 
-@kernel
+@allocating
 def _where_below(low: Array, high: Array) -> Array:
     """The indices at which low < high. A branch here would be mispredicted half of the time."""
     found, count = np.empty(len(low), np.uint32), np.uint32(0)
