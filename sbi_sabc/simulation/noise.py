@@ -13,7 +13,7 @@ from sbi_sabc.simulation.laws import has_library_density, log_density
 
 def is_law(output: Any) -> bool:
     """Return whether a simulator's output is a distribution: it has `sample` and `log_prob`."""
-    return all(callable(getattr(output, name, None)) for name in ("sample", "log_prob"))
+    return callable(getattr(output, "sample", None)) and callable(getattr(output, "log_prob", None))
 
 
 def log_likelihood(law: Any, drawn: Any, rows: int, observed: Tensor) -> Tensor:

@@ -150,6 +150,6 @@ def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
         record(piece, output.x, seconds)
         start += rows
         if start >= len(job.theta):
-            return output._replace(x=join([*parts, output.x]))
+            return output._replace(x=join([*parts, output.x])) if parts else output
         parts.append(output.x.clone())  # a simulator may return the same buffer every time
         rows = 2 * rows if seconds < _PIECE_SECONDS else job.size
