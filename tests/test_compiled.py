@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numba import njit
 
 from sbi_sabc import compiling
-from sbi_sabc.compiling.products import product, transpose
+from sbi_sabc.compiling.products import transpose, wide_product
 from sbi_sabc.densities import fitting
 from sbi_sabc.densities.mixture import Mixture, monomials
 from sbi_sabc.emulation.compiled.optimiser import CompiledSoap
@@ -162,7 +162,7 @@ def test_a_kernel_from_the_cache_gives_what_the_new_one_gave(tmp_path):
 @njit
 def multiplied(a, b, flipped, out):
     transpose(b, flipped)
-    product(a, flipped, out)
+    wide_product(a, flipped, out)
 
 
 @for_all(st.integers(0, 40), st.integers(1, 40), st.integers(1, 40))
@@ -173,6 +173,14 @@ def test_products_and_transposes_of_any_size(rows, inner, columns):
     multiplied(a, b, flipped, out)
     np.testing.assert_allclose(out[:rows, :columns], 1 + a @ b[:, :inner].T, atol=1e-4)
     assert (out[rows:] == 1).all() and (out[:, columns:] == 1).all()
+
+
+@for_all(st.lists(st.sampled_from([0.0, 0.01, 1.0]), min_size=1, max_size=70))
+def test_the_search_for_drawn_rows(weights):
+    cumulative = torch.tensor([weights]).double().cumsum(1)
+    values = torch.cat([torch.rand(1, 50) * cumulative[0, -1], cumulative], 1)
+    expected = TorchSteps.search(cumulative, values)
+    assert torch.equal(CompiledSteps.search(cumulative, values), expected)
 
 
 @pytest.mark.parametrize("is_recurrent", [False, True])

@@ -78,47 +78,69 @@ def matrix_at(context: Any, store: Any, first: Any, rows: Any, columns: Any) -> 
     return kind(store, types.intp, types.intp, types.intp), generate
 
 
-def _block_sizes(context: Any) -> tuple[int, ...]:
-    """Rows of a product that are summed at once. Eight sums hide the latency of the multiplier, but
-    only with AVX-512 do they fit into the registers."""
+def _sums_at_once(context: Any) -> int:
+    """Eight sums hide the latency of the multiplier, but only with AVX-512 do they fit into the
+    registers."""
     features = context.codegen().magic_tuple()[2]
-    return (8, 4, 2, 1) if "+avx512f" in features else (4, 1)
+    return 8 if "+avx512f" in features else 4
 
 
-@intrinsic
-def _add_columns(context: Any, matrix: Any, x: Any, out: Any, column: Any) -> Any:
-    """The same as `product`, for one vector's width of `x` and `out`."""
+def _add_block(builder: Any, matrices: list[_Matrix], rows: list[Any], columns: list[Any]) -> None:
+    """Write the code of out += matrix @ x, for these rows and these vectors' first columns."""
+    matrix, x, out = matrices
+    places = [(j, k) for j in range(len(rows)) for k in range(len(columns))]
+    sums = [cgutils.alloca_once_value(builder, out.vector(rows[j], columns[k])) for j, k in places]
+    with cgutils.for_range(builder, matrix.columns) as loop:
+        numbers = [matrix.number(row, loop.index) for row in rows]
+        vectors = [x.vector(loop.index, column) for column in columns]
+        for (j, k), own in zip(places, sums, strict=True):
+            term = builder.fmul(numbers[j], vectors[k], flags=["contract"])
+            builder.store(builder.fadd(builder.load(own), term, flags=["contract"]), own)
+    for (j, k), own in zip(places, sums, strict=True):
+        out.store(rows[j], columns[k], builder.load(own))
+
+
+def _adding(vectors: int) -> Any:
+    """Return out += matrix @ x for so many vectors' width of `x` and `out`, from a column on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        (matrix, x, out), column = _matrices(context, builder, signature, values), values[3]
-        index = column.type
-        done = index(0)
-        for size in _block_sizes(context):
-            end = builder.and_(matrix.rows, index(-size))
-            with cgutils.for_range_slice(builder, done, end, index(size)) as (first, _):
-                rows = [builder.add(first, index(j)) for j in range(size)]
-                sums = [cgutils.alloca_once_value(builder, out.vector(j, column)) for j in rows]
-                with cgutils.for_range(builder, matrix.columns) as loop:
-                    vector = x.vector(loop.index, column)
-                    for j, own in zip(rows, sums, strict=True):
-                        term = builder.fmul(
-                            matrix.number(j, loop.index), vector, flags=["contract"]
-                        )
-                        builder.store(
-                            builder.fadd(builder.load(own), term, flags=["contract"]), own
-                        )
-                for j, own in zip(rows, sums, strict=True):
-                    out.store(j, column, builder.load(own))
-            done = end
+        builder.function.attributes.add("noinline")  # each copy would take its time to compile
+        matrices, index = _matrices(context, builder, signature, values), values[3].type
+        columns = [builder.add(values[3], index(k * LANES)) for k in range(vectors)]
+        count, size = matrices[0].rows, _sums_at_once(context) // vectors
+        whole, last = builder.and_(count, index(-size)), builder.sub(count, index(1))
+        with cgutils.for_range_slice(builder, index(0), whole, index(size)) as (first, _):
+            rows = [builder.add(first, index(j)) for j in range(size)]
+            _add_block(builder, matrices, rows, columns)
+        # The rest goes in half blocks. Beyond the last row, that row repeats.
+        with cgutils.for_range_slice(builder, whole, count, index(size // 2)) as (first, _):
+            rows = [builder.add(first, index(j)) for j in range(size // 2)]
+            rows = [builder.select(builder.icmp_signed("<", j, last), j, last) for j in rows]
+            _add_block(builder, matrices, rows, columns)
 
-    return types.void(matrix, x, out, types.intp), generate
+    return intrinsic(
+        lambda context, matrix, x, out, column: (types.void(matrix, x, out, types.intp), generate)
+    )
+
+
+_add_one_vector, _add_two_vectors = _adding(1), _adding(2)
 
 
 @inner
 def product(matrix: Array, x: Array, out: Array) -> None:
-    """out += matrix @ x, in as many rows as the matrix has. Its own rows may have any length."""
-    for column in range(0, out.shape[1], LANES):
-        _add_columns(matrix, x, out, column)
+    """out += matrix @ x for two panels, in as many rows as the matrix has. Its own rows may have
+    any length."""
+    _add_one_vector(matrix, x, out, 0)
+
+
+@inner
+def wide_product(matrix: Array, x: Array, out: Array) -> None:
+    """The same for rows of any number of vectors. Two at a time share what they read."""
+    width = out.shape[1]
+    for column in range(0, width - LANES, 2 * LANES):
+        _add_two_vectors(matrix, x, out, column)
+    if width % (2 * LANES):
+        _add_one_vector(matrix, x, out, width - LANES)
 
 
 @intrinsic

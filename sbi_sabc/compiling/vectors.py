@@ -29,13 +29,12 @@ allocating: Callable[[Callable], Any] = jit(**_OPTIONS, **_ONLY_FROM_KERNELS)
 # An `inner` function makes no array, so it need not count references to those that it is given.
 _BORROWING: dict[str, Any] = _OPTIONS | _ONLY_FROM_KERNELS | {"_nrt": False}
 inner: Callable[[Callable], Any] = jit(**_BORROWING)
-# A kernel that may sum in any order, which lets the compiler vectorise plain loops; and its parts.
-# They are inlined. A function of their own would be compiled twice, with two orders of its sums,
-# and a process that loads the kernel would not get the results of the one that compiled it.
-summing_kernel: Callable[[Callable], Callable] = jit(
-    cached=True, **_OPTIONS, fastmath={"reassoc", "contract"}
-)
-summing: Callable[[Callable], Any] = jit(inline="always")
+# A kernel that Python gives all its arrays.
+borrowing_kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS, _nrt=False)
+# A kernel and an inner function that may sum in any order, so that plain loops are vectorised.
+_ANY_ORDER: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}
+summing_kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS, **_ANY_ORDER)
+summing: Callable[[Callable], Any] = jit(**_BORROWING | _ANY_ORDER, forceinline=True)
 
 FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 

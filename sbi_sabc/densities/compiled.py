@@ -4,6 +4,7 @@ It takes the points a block at a time through both steps, so that they stay in t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,18 +13,48 @@ from torch import Tensor
 from sbi_sabc.compiling.vectors import (
     LANES,
     Array,
-    allocating,
+    borrowing_kernel,
     exp,
     get,
     inner,
     put,
     summing,
-    summing_kernel,
-    zeros,
 )
 from sbi_sabc.densities.mixture import RIDGE, Mixture
 
 _BLOCK = 128  # points
+
+
+class _Work(NamedTuple):
+    """The kernel's temporary arrays. The number F of features is rounded up to a multiple of 4."""
+
+    factor: Array  # (d, d)
+    inverse: Array  # (d, d)
+    coefficients: Array  # (K, F)
+    moments: Array  # (K, F)
+    squares: Array  # (K,)
+    block: Array  # (F, block)
+    terms: Array  # (K + 1, block)
+    shares: Array  # (K, block), in float32
+    weights: Array  # (1, block), in float32
+
+
+def _room(count: int, d: int, features: int) -> _Work:
+    """For `count` components. Torch makes the blocks, because it aligns them with the cache."""
+    width = -(-features // 4) * 4
+    doubles = torch.zeros(width + count + 1, _BLOCK, dtype=torch.float64, device="cpu").numpy()
+    floats = torch.zeros(count + 1, _BLOCK, dtype=torch.float32, device="cpu").numpy()
+    return _Work(
+        factor=np.zeros((d, d)),
+        inverse=np.zeros((d, d)),
+        coefficients=np.zeros((count, width)),
+        moments=np.zeros((count, width)),
+        squares=np.zeros(count),
+        block=doubles[:width],
+        terms=doubles[width:],
+        shares=floats[:count],
+        weights=floats[count:],
+    )
 
 
 def iterate(
@@ -36,7 +67,7 @@ def iterate(
     *fields, sizes = (part.clone(memory_format=torch.contiguous_format) for part in parts)
     shares = (weights / weights.max()).float()
     arrays = [part.contiguous().numpy() for part in (*fields, sizes, features, shares)]
-    done = _iterate(*arrays, iterations)
+    done = _iterate(*arrays, _room(*mixture.means.shape, len(features)), iterations)
     return Mixture(*fields), sizes, done
 
 
@@ -170,13 +201,7 @@ def _load(features: Array, weights: Array, first: int, block: Array, own: Array)
         own[0, j] = weights[first + j] if j < count else 0
 
 
-@allocating
-def _doubles(rows: int) -> Array:
-    """A block's worth in each row, aligned as `zeros` are."""
-    return zeros(rows, 2 * _BLOCK).view(np.float64)
-
-
-@summing_kernel
+@borrowing_kernel
 def _iterate(
     masses: Array,
     means: Array,
@@ -184,18 +209,20 @@ def _iterate(
     sizes: Array,
     features: Array,
     weights: Array,
+    work: _Work,
     iterations: int,
 ) -> int:
-    (count, d), width = means.shape, -(-len(features) // 4) * 4
-    factor, inverse, coefficients = np.zeros((d, d)), np.zeros((d, d)), np.zeros((count, width))
-    block, terms = _doubles(width), _doubles(count + 1)
-    shares, own = zeros(count, _BLOCK), zeros(1, _BLOCK)
+    count, d = means.shape
+    factor, inverse, coefficients, moments, squares, block, terms, shares, own = work
     for done in range(iterations):
         for k in range(count):
             if not _whiten(covariances[k], factor, inverse):
                 return done
             _coefficients(masses[k], means[k], inverse, coefficients[k])
-        moments, squares, mass = np.zeros((count, width)), np.zeros((1, count))[0], 0.0
+            squares[k] = 0
+            for f in range(moments.shape[1]):
+                moments[k, f] = 0
+        mass = 0.0
         for first in range(0, len(weights), _BLOCK):
             _load(features, weights, first, block, own)
             _expect(coefficients, block, terms, shares)

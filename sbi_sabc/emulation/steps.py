@@ -100,6 +100,9 @@ class Steps(Protocol):
     members: range
     weights: list[list[Tensor]]
 
+    def search(self, cumulative: Tensor, values: Tensor) -> Tensor:
+        """Return the first rows (M, n) whose `cumulative` weights (M, N) reach the values."""
+
     def losses(self, rows: Tensor) -> Tensor:
         """Return each member's losses (M, n) on its rows, given their indices (M, n)."""
 
@@ -122,6 +125,10 @@ class TorchSteps:
             if stack.numel()
         ]
         self._usual_norms: Tensor | None = None
+
+    @staticmethod
+    def search(cumulative: Tensor, values: Tensor) -> Tensor:
+        return torch.searchsorted(cumulative, values).clamp_max_(cumulative.shape[1] - 1)
 
     def losses(self, rows: Tensor, step: int = 0) -> Tensor:
         batches = self._batches

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from sbi_sabc.compiling.products import product, transpose
+from sbi_sabc.compiling.products import product, transpose, wide_product
 from sbi_sabc.compiling.vectors import LANES, Array, allocating, get, inner, put, sigmoid, zeros
 
 
@@ -32,12 +32,11 @@ def clear(x: Array) -> None:
 def backward(
     weights: Array, slopes: Array, x: Array, out: Array, gradient: Array, spare: Array
 ) -> None:
-    """From the `slopes` of weights @ x: add those of x to `out`, unless that is empty, and those of
+    """From the `slopes` of weights @ x: add those of x to as many rows as `out` has, and those of
     the weights to their `gradient`. `spare` has 16 rows, at least as wide as those of that."""
-    if len(out):
-        product(weights.T, slopes, out)
+    product(weights[:, : len(out)].T, slopes, out)
     transpose(x[: weights.shape[1]], spare)
-    product(slopes[: len(weights)], spare, gradient)
+    wide_product(slopes[: len(weights)], spare, gradient)
 
 
 @inner

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_sabc.compiling.products import matrix_at, product, transpose
+from sbi_sabc.compiling.products import matrix_at, transpose, wide_product
 from sbi_sabc.compiling.vectors import (
     LANES,
     Array,
+    borrowing_kernel,
     clamp,
     full,
     get,
     if_less,
     inner,
-    kernel,
     magnitude,
     put,
     sqrt,
@@ -127,11 +127,11 @@ def _watch(store: Array, layer: Array, spare: int, gradient: Array) -> None:
         flipped = matrix_at(store, spare, gradient.shape[1], a)
         transpose(gradient, flipped)
         _multiply(covariance, MEMORY)
-        product(gradient[:, :b], flipped, covariance)
+        wide_product(gradient[:, :b], flipped, covariance)
     if layer[_RIGHT] >= 0:
         covariance = matrix_at(store, layer[_RIGHT + _COVARIANCE], b, b)
         _multiply(covariance, MEMORY)
-        product(gradient[:, :b].T, gradient, covariance)
+        wide_product(gradient[:, :b].T, gradient, covariance)
 
 
 @inner
@@ -142,7 +142,7 @@ def _rotate(store: Array, layer: Array, spares: Array, back: bool) -> None:
     if layer[_LEFT] >= 0:
         basis = matrix_at(store, layer[_LEFT + _BASIS], a, a)[:, :a]
         _move(own, old)
-        product(basis if back else basis.T, old, own)
+        wide_product(basis if back else basis.T, old, own)
     if layer[_RIGHT] >= 0:
         basis = matrix_at(store, layer[_RIGHT + _BASIS], b, b)
         if back:
@@ -150,7 +150,7 @@ def _rotate(store: Array, layer: Array, spares: Array, back: bool) -> None:
             transpose(basis, flipped)
             basis = flipped
         _move(own, old)
-        product(old[:, :b], basis, own)
+        wide_product(old[:, :b], basis, own)
 
 
 @inner
@@ -192,7 +192,7 @@ def _condition(covariance: Array, out: Array) -> None:
         out[i, i] += JITTER
 
 
-@kernel
+@borrowing_kernel
 def _step(
     store: Array,
     table: Array,
@@ -232,7 +232,7 @@ def _step(
     return NORM_MEMORY * usual_norm + (1 - NORM_MEMORY) * allowed
 
 
-@kernel
+@borrowing_kernel
 def _change_bases(store: Array, table: Array, spares: Array) -> None:
     """To the next ones, with both moments carried over into them."""
     for k in range(len(table)):
@@ -244,14 +244,14 @@ def _change_bases(store: Array, table: Array, spares: Array) -> None:
             new = matrix_at(store, layer[side + _NEXT], size, size)
             turn, old = matrix_at(store, spares[1], size, size), matrix_at(store, spares[0], a, b)
             clear(turn)
-            product(basis[:, :size].T, new, turn)
+            wide_product(basis[:, :size].T, new, turn)
             _move(new, basis)
             for place in (_MEAN, _SQUARE):
                 moment = matrix_at(store, layer[place], a, b)
                 _move(moment, old)
                 if side == _LEFT:
-                    product(turn[:, :a].T, old, moment)
+                    wide_product(turn[:, :a].T, old, moment)
                 else:
-                    product(old[:, :b], turn, moment)
+                    wide_product(old[:, :b], turn, moment)
                 for i in range(turn.size // LANES):
                     put(turn, i, get(turn, i) * get(turn, i))

@@ -290,9 +290,9 @@ def _run(
         panel(len(w.last)),
     )
     by_one, by_two, by_top, by_outputs = (
-        panel(units + 1),
-        panel(units + 1),
-        panel(len(top)),
+        panel(units),
+        panel(units),
+        panel(units),
         panel(len(outputs)),
     )
     slopes, shares, tails = panels(3, units), panel(2), zeros(count, size)

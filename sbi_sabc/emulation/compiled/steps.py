@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_sabc.compiling.vectors import Array, borrowing_kernel
 from sbi_sabc.emulation.compiled.layers import numbers
 from sbi_sabc.emulation.compiled.members import NO_SIGNS
 from sbi_sabc.emulation.compiled.optimiser import CompiledSoap
@@ -31,6 +32,12 @@ class CompiledSteps:
         self._to_learn = Batches(inputs, values, signs, batches.taken)
         self._to_score = self._to_learn._replace(signs=NO_SIGNS)
 
+    @staticmethod
+    def search(cumulative: Tensor, values: Tensor) -> Tensor:
+        rows = torch.zeros_like(values, dtype=torch.long)
+        _search(cumulative.numpy()[0], values.numpy()[0], rows.numpy()[0].view(np.uint64))
+        return rows
+
     def _log_probs(self, arrays: Batches, rows: Tensor, step: int) -> Tensor:
         out = np.empty((rows.shape[1], arrays.taken), np.float32)
         self._kernel(arrays, rows.numpy()[0], step, out)
@@ -48,3 +55,16 @@ class CompiledSteps:
         read_loss = self.add_gradients(rows, step)
         self.optimiser.step(pace)
         return read_loss
+
+
+@borrowing_kernel
+def _search(ascending: Array, values: Array, places: Array) -> None:
+    """Bisect for all values in step, from `places` of zero. No search then waits for another's
+    memory, and no branch is mispredicted."""
+    length = len(ascending)
+    while length > 1:
+        half = length // 2
+        for j in range(len(values)):
+            is_beyond = ascending[places[j] + np.uint64(half - 1)] < values[j]
+            places[j] += np.uint64(half * is_beyond)
+        length -= half
