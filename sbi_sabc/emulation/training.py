@@ -207,8 +207,8 @@ class _GroupTraining:
         while True:
             uniform = cumulative.new_empty(len(own), _STEPS_PER_TURN * self._batch)
             uniform.uniform_(generator=self._generator)
-            rows = torch.searchsorted(cumulative, uniform * cumulative[:, -1:])
-            yield from rows.clamp_max_(len(folds) - 1).split(self._batch, 1)
+            rows = self.steps.search(cumulative, uniform * cumulative[:, -1:])
+            yield from rows.split(self._batch, 1)
 
     @torch.no_grad()
     def _keep_if_better(self) -> Tensor:

@@ -174,7 +174,7 @@ def _work(w: Layers, learns: bool) -> Work:
         hidden_slopes=panel(units),
         by_hidden=panel(units),
         top_slopes=panel(units),
-        by_top=panel(width),
+        by_top=panel(units),
         by_cells=panel(size),
         outputs=panel(len(w.last)),
         by_outputs=panel(learns * len(w.last)),
