@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -39,15 +39,17 @@ class _FullPrecision:
                 self._put_back()
 
     def _switch_off(self) -> None:
-        self._of_products, self._cudnn_allows = "highest", True  # torch's defaults
-        with suppress(RuntimeError):
-            self._of_products = torch.get_float32_matmul_precision()
-        with suppress(RuntimeError):
-            self._cudnn_allows = torch.backends.cudnn.allow_tf32
         self._precisions = [(switch, switch.fp32_precision) for switch in _newer_switches()]
+        for switch, _ in self._precisions:
+            switch.fp32_precision = "ieee"
+        self._of_products = torch.get_float32_matmul_precision()
+        try:
+            self._cudnn_allows = torch.backends.cudnn.allow_tf32
+        except RuntimeError:  # it disagrees with the newer switches, which are now off
+            self._cudnn_allows = True
         torch.set_float32_matmul_precision("highest")
         torch.backends.cudnn.allow_tf32 = False
-        for switch, _ in self._precisions:
+        for switch, _ in self._precisions:  # the last line has reset some
             switch.fp32_precision = "ieee"
 
     def _put_back(self) -> None:
