@@ -86,7 +86,7 @@ class Mixture:
             x[rows] = torch.addmm(self.means[k], x[rows], self.factors[k].T)
         return x
 
-    def to(self, device: str) -> "Mixture":
+    def to(self, device: torch.device | str) -> "Mixture":
         """Return the mixture on a device, where its `log_prob` then has nothing to factorise."""
         parts = self.weights, self.means, self.covariances
         there = Mixture(*(moved(part, device) for part in parts))

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.densities.sample import Sample, effective_size
+from sbi_sabc.devices import moved
 from sbi_sabc.sampling.weights import LOG_ZERO, finite, largest_power
 
 
 def log_mixture(log_densities: Tensor, counts: list[float]) -> Tensor:
     """Return log Σ_r n_r q_r (n,), given log q_r (R, n) and the number of draws n_r from each."""
-    return (log_densities + log_densities.new_tensor(counts).log()[:, None]).logsumexp(0)
+    sizes = moved(log_densities.new_tensor(counts, device="cpu"), log_densities)
+    return (log_densities + sizes.log()[:, None]).logsumexp(0)
 
 
 @dataclass(frozen=True)
