@@ -331,8 +331,8 @@ class TrainingSet:
         """
         if self.log_coverage is None:
             return free.new_zeros(len(free), dtype=torch.float64)
-        lack = self._least_coverage - self.log_coverage(free.cpu())
-        return lack.nan_to_num(0, 1e6).clamp_min(0).to(free.device)
+        lack = self._least_coverage - self.log_coverage(free)
+        return lack.nan_to_num(0, 1e6).clamp_min(0)
 
     def within_reach(self, likelihood: Likelihood) -> Likelihood:
         """Return the log likelihood, made to fall steeply beyond the reach of the simulations."""

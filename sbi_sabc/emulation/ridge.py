@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from sbi_sabc.devices import moved
 from sbi_sabc.emulation.scales import atom_numbers
 from sbi_sabc.emulation.training import FIRST_SHARED_FOLD, Dataset
 from sbi_sabc.emulation.wild_steps import is_dropped
@@ -53,7 +54,7 @@ def fit_ridge(examples: Dataset, channels: Tensor, given: int) -> Ridge:
     gram = _moments(examples, channels, given, is_shared, has_products, most)
     left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
     left.diagonal(0, 1, 2).add_(_PENALTY)
-    coefficients = torch.linalg.solve(left, right)
+    coefficients = torch.linalg.solve_ex(left, right)[0]
     squares = gram[:, -1, -1] - (coefficients * right).sum(1)
     variances = (squares + 0.1) / (count - left.shape[1] / 2).clamp_min(1)
     products, slopes = coefficients.float().tensor_split([-(LAGS + inputs + 1)], 1)
@@ -74,7 +75,7 @@ def remaining_slopes(
     left = gram[..., -count - 1 : -1].clone()
     left.diagonal(0, 1, 2).add_(_PENALTY)
     right = gram[..., -1] - (gram[..., :-1] @ coefficients.double()[..., None])[..., 0]
-    return torch.linalg.solve(left, right).float()
+    return torch.linalg.solve_ex(left, right)[0].float()
 
 
 def _moments(
@@ -89,7 +90,7 @@ def _moments(
     usable = usable if usable.sum() >= 5 else examples.present[:, 0]
     rows = some(usable.nonzero()[:, 0], max(200, most // len(channels)))
     width = (LAGS + 1) * (examples.inputs.shape[1] + given + 1) if products else 2 * LAGS
-    in_channel = one_hot(channels).T.to(rows.device, torch.float64)
+    in_channel = moved(one_hot(channels).T.double(), rows.device)
     grams = []
     for part in rows.split(max(64, _NUMBERS // (width * len(channels)))):
         design = _design(examples.inputs[part], examples.values[part, 0], given, products)

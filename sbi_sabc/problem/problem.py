@@ -112,7 +112,7 @@ class Problem:
         template = x[:, 0].nan_to_num(0) if observation.by_trial else x
         self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
         self.data_o = self.data(self.x_o)
-        self._first_data = self.data_o[:1]
+        self._first_data, self._first_on_cpu = self.data_o[:1], self.data_o[:1].cpu()
         if self.fixed is not None and not self.data_o.isfinite().all():
             raise ValueError(
                 "The statistics of the observation hold NaN or infinity. Mend the function, or "
@@ -189,9 +189,14 @@ class Problem:
         return self._built[1:]
 
     def differences(self, data: Tensor, statistics: Statistics | None) -> Tensor:
-        """Return s − s_o, or the user's distances, as (k, n) on the run's device."""
+        """Return s − s_o, or the user's distances, as (k, n).
+
+        They are on the run's device, except that plain differences of data on the CPU stay there.
+        """
         data_o = self._first_data
         if statistics is None or not statistics.weights:
+            if data.is_cpu and self.distance is None:
+                return differences(data, self._first_on_cpu, None)
             return differences(moved(data, self.device), data_o, self.distance)
         network, s_o = self._build(statistics)
         parts = data.split(max(1, RAW_NUMBERS // data_o.numel()))

@@ -13,6 +13,7 @@ from sbi_sabc.annealing.metropolis import Metropolis, Outcome, Population, Targe
 from sbi_sabc.annealing.moves import Move, Proposal, Randomness
 from sbi_sabc.compiling import kernels
 from sbi_sabc.densities.mixture import Mixture
+from sbi_sabc.devices import moved
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
@@ -51,7 +52,7 @@ class _SimulatedDistances:
             if self.ticket_generator:
                 self.kept.append(problem.rows(part, x, ANNEALING, self.ticket_generator))
             data = self.kept[-1].data if self.ticket_generator else problem.data(x)
-            parts.append(problem.offsets(data, self._statistics).abs_())
+            parts.append(moved(problem.offsets(data, self._statistics).abs_(), problem.device))
         self.spent += len(free) * problem.observation.cost
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
@@ -91,7 +92,7 @@ def following(chain: Chain, rows: Table, problem: Problem, spent: int) -> Chain:
     """
     old = chain.annealing
     free = rows.free[: len(old.population.log_prior)].to(problem.device)
-    offsets = problem.offsets(rows.data[: len(free)], chain.statistics)
+    offsets = moved(problem.offsets(rows.data[: len(free)], chain.statistics), problem.device)
     distances = offsets.abs().nan_to_num(_FARTHEST, _FARTHEST).contiguous()
     order = torch.arange(len(old.population.log_prior), device=free.device) % len(free)
     free, distances = free[order], distances[:, order]

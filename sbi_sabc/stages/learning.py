@@ -1,5 +1,6 @@
 """Training the summary statistics and the emulators on a run's table of simulations."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -329,10 +330,12 @@ def _coverage(prior: Prior, search: Search) -> Callable[[Tensor], Tensor]:
         return lambda free: with_prior(prior, prior.space.unbound(free)[0])[1]
     counts = [float(search.first_draws + sum(each.from_prior for each in rounds))]
     counts.append(sum(each.from_proposal for each in rounds))
-    proposals = blend(*((each.from_proposal, each.proposal) for each in rounds))
+    proposals_on = functools.cache(
+        blend(*((each.from_proposal, each.proposal) for each in rounds)).to
+    )
 
     def log_density(free: Tensor) -> Tensor:
-        y = prior.space.unbound(free)[0]
+        y, proposals = prior.space.unbound(free)[0], proposals_on(free.device)
         return log_mixture(torch.stack([with_prior(prior, y)[1], proposals.log_prob(y)]), counts)
 
     return log_density
