@@ -67,7 +67,8 @@ def iterate(
     *fields, sizes = (part.clone(memory_format=torch.contiguous_format) for part in parts)
     shares = (weights / weights.max()).float()
     arrays = [part.contiguous().numpy() for part in (*fields, sizes, features, shares)]
-    done = _iterate(*arrays, _room(*mixture.means.shape, len(features)), iterations)
+    count, d = mixture.means.shape
+    done = _iterate(*arrays, _room(count, d, len(features)), iterations)
     return Mixture(*fields), sizes, done
 
 
