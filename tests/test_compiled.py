@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from numba import njit
 
 from sbi_sabc import compiling
-from sbi_sabc.compiling.products import product, transpose
+from sbi_sabc.compiling.products import transpose, wide_product
 from sbi_sabc.densities import fitting
 from sbi_sabc.densities.mixture import Mixture, monomials
 from sbi_sabc.emulation.compiled.optimiser import CompiledSoap
 from sbi_sabc.emulation.compiled.steps import CompiledSteps
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.optimiser import Pace, Soap
+from sbi_sabc.emulation.optimiser import Pace, Soap, refresh
 from sbi_sabc.emulation.recurrent import Sequence, fit_recurrent
 from sbi_sabc.emulation.regression import fit
 from sbi_sabc.emulation.scales import Columns
@@ -54,7 +54,7 @@ def assert_twins(model, data, monkeypatch, step=0):
     everything = model.each(data.inputs[:19], data.values[:1])
     for m in range(2):
         steps = CompiledSteps(model, m, batches)
-        assert_close(torch.tensor(steps.add_gradients(rows[m, None], step)()), losses[m])
+        assert_close(steps.add_gradients(rows[m, None], step)(), losses[m])
         for own, expected in zip(
             steps.optimiser.gradients, of_member(model, gradients, m), strict=False
         ):
@@ -109,6 +109,8 @@ def test_the_optimiser(shape):
         fast.gradients[0][..., : shape[2]] += gradient
         fast.step(pace)
         plain.step(gradient, pace)
+        if pace.is_due:
+            refresh([plain])
     assert_close(fast.weights[0] - 1, plain.weights - 1)
 
 
@@ -160,7 +162,7 @@ def test_a_kernel_from_the_cache_gives_what_the_new_one_gave(tmp_path):
 @njit
 def multiplied(a, b, flipped, out):
     transpose(b, flipped)
-    product(a, flipped, out)
+    wide_product(a, flipped, out)
 
 
 @for_all(st.integers(0, 40), st.integers(1, 40), st.integers(1, 40))
@@ -171,6 +173,14 @@ def test_products_and_transposes_of_any_size(rows, inner, columns):
     multiplied(a, b, flipped, out)
     np.testing.assert_allclose(out[:rows, :columns], 1 + a @ b[:, :inner].T, atol=1e-4)
     assert (out[rows:] == 1).all() and (out[:, columns:] == 1).all()
+
+
+@for_all(st.lists(st.sampled_from([0.0, 0.01, 1.0]), min_size=1, max_size=70))
+def test_the_search_for_drawn_rows(weights):
+    cumulative = torch.tensor([weights]).double().cumsum(1)
+    values = torch.cat([torch.rand(1, 50) * cumulative[0, -1], cumulative], 1)
+    expected = TorchSteps.search(cumulative, values)
+    assert torch.equal(CompiledSteps.search(cumulative, values), expected)
 
 
 @pytest.mark.parametrize("is_recurrent", [False, True])

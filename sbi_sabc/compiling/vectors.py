@@ -12,7 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
 
 from sbi_sabc.compiling.cache import jit
 
@@ -20,25 +21,20 @@ Array = np.ndarray
 LANES = 16
 _LINE = 4 * LANES  # bytes in a vector, and in a line of the cache
 intrinsic: Callable[[Callable], Any] = extending.intrinsic  # whose results take other arguments
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_ONLY_FROM_KERNELS: dict[str, Any] = {
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "fastmath": False,
-}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ONLY_FROM_KERNELS: dict[str, Any] = {"is_part": True, "fastmath": False}
 # Python calls a `kernel`. Only compiled code calls an `allocating` or an `inner` function.
 kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS)
 allocating: Callable[[Callable], Any] = jit(**_OPTIONS, **_ONLY_FROM_KERNELS)
 # An `inner` function makes no array, so it need not count references to those that it is given.
 _BORROWING: dict[str, Any] = _OPTIONS | _ONLY_FROM_KERNELS | {"_nrt": False}
 inner: Callable[[Callable], Any] = jit(**_BORROWING)
-# A kernel that may sum in any order, which lets the compiler vectorise plain loops; and its parts.
-# They are inlined. A function of their own would be compiled twice, with two orders of its sums,
-# and a process that loads the kernel would not get the results of the one that compiled it.
-summing_kernel: Callable[[Callable], Callable] = jit(
-    cached=True, **_OPTIONS, fastmath={"reassoc", "contract"}
-)
-summing: Callable[[Callable], Any] = jit(inline="always")
+# A kernel that Python gives all its arrays.
+borrowing_kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS, _nrt=False)
+# A kernel and an inner function that may sum in any order, so that plain loops are vectorised.
+_ANY_ORDER: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}
+summing_kernel: Callable[[Callable], Callable] = jit(cached=True, **_OPTIONS, **_ANY_ORDER)
+summing: Callable[[Callable], Any] = jit(**_BORROWING | _ANY_ORDER, forceinline=True)
 
 FLOATS, INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 
@@ -88,14 +84,21 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
     return builder.call(function, values, **options)
 
 
-def _define(symbol: Callable, instruction: str) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+class _Arithmetic(templates.AbstractTemplate):
+    def generic(self, arguments: Any, keywords: Any) -> Any:
+        return _VECTOR(*arguments) if _VECTOR in arguments else None
 
-    @overload(symbol)
-    def for_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the signatures
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: apply(a, b)
-        return None
+
+def _define(symbol: Callable, instruction: str) -> None:
+    """Make an operator work on two vectors, and on a vector and a number."""
+    generate = _lowered(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
+    templates.infer_global(symbol)(_Arithmetic)
+    lower_builtin(symbol, Vector, Vector)(generate)
+    for number in (types.Number, types.Boolean):
+        lower_builtin(symbol, Vector, number)(generate)
+        lower_builtin(symbol, number, Vector)(generate)
 
 
 _define(operator.add, "fadd")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_sabc.devices import moved
 from sbi_sabc.problem.rows import Rows, paired, read_beside
 from sbi_sabc.simulation.calls import CallForm, read_output
 from sbi_sabc.simulation.containers import as_data, in_layout
@@ -172,13 +173,14 @@ def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
     Returns:
         One array, or a dictionary of arrays if the conditions have named entries.
     """
-    like, dtypes = torch.as_tensor(theta), about.dtypes or {}
+    like = theta if isinstance(theta, Tensor) else torch.as_tensor(theta, device="cpu")
+    dtypes = about.dtypes or {}
     layout = about.layout or Layout({WHOLE: Entry([Axis(n) for n in about.shape])}, "array")
     fields, argument = unpacked(rows, layout, [Axis(len(rows))] if like.ndim > 1 else []), {}
     for name, entry in layout.entries.items():
         given = dtypes.get(name, dtypes.get(WHOLE, "float64"))
         dtype = getattr(torch, given) if dtypes else like.dtype
-        values = with_complex(fields[name], entry).to(like.device, dtype, copy=True)
+        values = moved(with_complex(fields[name], entry).to(dtype, copy=True), like.device)
         argument[name] = values if isinstance(theta, Tensor) else values.numpy()
     return argument[WHOLE] if layout.is_one_array else argument
 
@@ -196,7 +198,8 @@ class UnderConditions:
         self._rows = trials.observed[:, : trials.conditions.count].clone()
 
     def __call__(self, theta: Any, seed: int | None = None) -> Any:
-        is_batch, device = theta.ndim > 1, torch.as_tensor(theta).device
+        is_batch = theta.ndim > 1
+        device = theta.device if isinstance(theta, Tensor) else torch.device("cpu")
         count = len(theta) if is_batch else 1
         rows = self._rows[torch.randint(len(self._rows), (count,), device="cpu")]
         argument = as_argument(rows, self._about, theta)
@@ -212,5 +215,5 @@ class UnderConditions:
                 f"The simulator gave the shape {tuple(data.shape)} for {count} row(s) of "
                 f"parameters, where one trial of x has the shape {tuple(self._about.x_shape)}."
             )
-        both = torch.cat([rows.to(data.device), data.reshape(count, -1)], 1)
+        both = torch.cat([moved(rows, data.device), data.reshape(count, -1)], 1)
         return both if is_batch else both[0]

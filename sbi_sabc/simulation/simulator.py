@@ -58,9 +58,11 @@ class Simulator:
             self._caller = Caller(self.function)
             return
         if self._dispatcher is None:
-            backend: LocalPool | DaskCluster = LocalPool(self.function, self._num_workers)
+            backend: LocalPool | DaskCluster = LocalPool(
+                self.function, self._num_workers, self.device
+            )
             if self._client is not None:
-                backend = DaskCluster(self.function, self._client)
+                backend = DaskCluster(self.function, self._client, self.device)
             self._dispatcher = Dispatcher(backend, self._timeout)
         self._dispatcher.backend.begin_run()
 
@@ -102,7 +104,7 @@ class Simulator:
         self._busy_since = time.perf_counter()
         try:
             if self._dispatcher:
-                theta = torch.as_tensor(job.theta).cpu().numpy()
+                theta = torch.as_tensor(job.theta, device="cpu").numpy()
                 return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
             return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
@@ -148,6 +150,6 @@ def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
         record(piece, output.x, seconds)
         start += rows
         if start >= len(job.theta):
-            return output._replace(x=join([*parts, output.x]))
+            return output._replace(x=join([*parts, output.x])) if parts else output
         parts.append(output.x.clone())  # a simulator may return the same buffer every time
         rows = 2 * rows if seconds < _PIECE_SECONDS else job.size

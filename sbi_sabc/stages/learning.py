@@ -1,5 +1,6 @@
 """Training the summary statistics and the emulators on a run's table of simulations."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -325,7 +326,7 @@ def _coverage(space: Space, table: Table, search: Search) -> Callable[[Tensor], 
     A Gaussian stands for the draws that come from no round, so that it needs no prior.
     """
     parts = [(each.from_proposal, each.proposal) for each in search.rounds if each.from_proposal]
-    others = space.unbound(table.free[table.origin <= PRIOR])[0]
+    others = space.unbound(table.free[(table.origin <= PRIOR) & (table.origin != CHECK)])[0]
     if len(others) > 1:
         centre, spread = centre_and_spread(some(others))
         covariance = (spread.square() + 1e-100).diag()
@@ -335,7 +336,8 @@ def _coverage(space: Space, table: Table, search: Search) -> Callable[[Tensor], 
 
 def _log_density(space: Space, mixture: Mixture) -> Callable[[Tensor], Tensor]:
     """Return the mixture's log density in unbounded coordinates, as a function of free ones."""
-    return lambda free: mixture.log_prob(space.unbound(free)[0])
+    on_device = functools.cache(mixture.to)
+    return lambda free: on_device(free.device).log_prob(space.unbound(free)[0])
 
 
 def _data_options(
