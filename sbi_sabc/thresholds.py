@@ -92,9 +92,9 @@ FEWEST_IN_FOCUS = 40
 # out of it: these nats, and as many for each √parameter. A normal law has 0.01% of its mass there.
 TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
 # An emulator holds where the simulations are about as dense as in the focus: down to this quantile
-# of their density there, less these nats and √parameters. Beyond, its log likelihood falls so many
-# times as fast as their log density. A result warns if more than the last share lies there.
-REACH_QUANTILE, REACH_NATS, REACH_SLOPE, MOST_BEYOND_REACH = 0.02, 2.0, 5.0, 0.05
+# of their density there, less these nats and √parameters. A result warns if more than the last
+# share of its posterior lies beyond.
+REACH_QUANTILE, REACH_NATS, MOST_BEYOND_REACH = 0.02, 2.0, 0.05
 # Of the prior's spread: a proposal that is any narrower meets the rounding of float32.
 NARROWEST_PROPOSAL = 1e-5
 # Columns up to which a mixture, a covariance, and any emulator of them can be learned in time.

@@ -79,8 +79,13 @@ def test_a_finished_run_can_be_extended(refine):
     posterior = sabc(simulator, num_simulations=3_000, refine=refine).build_posterior()
     before, after = posterior.result(X_O), posterior.extend(20_000, X_O)
     assert 19_000 < after.num_simulations == simulator.rows <= 20_000
-    assert torch.equal(after.history.energies[: before.num_sweeps + 1], before.history.energies)
-    assert after.energies.mean() < before.energies.mean()
+    if refine:  # its energies are from an annealing against the emulator, which starts afresh
+        kept, old = after.simulations()[0], before.simulations()[0]
+        assert torch.equal(kept[: len(old)], old)
+        assert after.summary()["sd_error"].max() < before.summary()["sd_error"].max()
+    else:
+        assert torch.equal(after.history.energies[: before.num_sweeps + 1], before.history.energies)
+        assert after.energies.mean() < before.energies.mean()
     assert posterior.result(X_O).num_simulations == after.num_simulations
     assert_moments(posterior.sample((10_000,), X_O), size=500 if refine else 60)
     with pytest.raises(ValueError, match="new total"):

@@ -334,14 +334,6 @@ class TrainingSet:
         lack = self._least_coverage - self.log_coverage(free)
         return lack.nan_to_num(0, 1e6).clamp_min(0)
 
-    def within_reach(self, likelihood: Likelihood) -> Likelihood:
-        """Return the log likelihood, made to fall steeply beyond the reach of the simulations."""
-        if self.log_coverage is None:
-            return likelihood
-        return lambda free, *which: (
-            likelihood(free, *which) - thresholds.REACH_SLOPE * self.beyond_reach(free)
-        )
-
     def examples(self, view: View, in_sequence: bool) -> list[tuple[Columns, Dataset]]:
         """Return the scales and the standardised valid simulations for each part of the view.
 

@@ -1,6 +1,7 @@
 """The posterior under an emulator, as a target for the sampler."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -34,6 +35,7 @@ class EmulatedPosterior:
             any of them believes.
         cost: The values that a recurrent network works through for each θ; zero for other networks.
         floor: Each member's log likelihood (M, 1) below which it is penalised.
+        beyond_reach: The nats by which simulations are too sparse at each θ. That is penalised too.
     """
 
     prior: Prior
@@ -43,6 +45,7 @@ class EmulatedPosterior:
     is_exploring: bool = False
     cost: int = 0
     floor: Tensor | float = -math.inf
+    beyond_reach: Callable[[Tensor], Tensor] | None = None
 
     def with_tail_penalty(self, training_set: TrainingSet) -> "EmulatedPosterior":
         """Return a copy in which the log likelihood falls steeply below a floor.
@@ -65,6 +68,8 @@ class EmulatedPosterior:
         free, log_prior = with_prior(self.prior, moved(y.reshape(-1, y.shape[-1]), self.device))
         each = self.likelihood(free, which)
         each = self.power * each + _PENALTY_SLOPE * (each - self.floor).clamp_max(0)
+        if self.beyond_reach:
+            each = each - _PENALTY_SLOPE * self.beyond_reach(free)
         if self.is_exploring:
             each = each.logsumexp(0, keepdim=True)
         return finite(log_prior + each).view(-1, *y.shape[:-1]).to(y.device)

@@ -13,6 +13,7 @@ from sbi_sabc.stages.state import (
     Drawing,
     Finished,
     Preparing,
+    Started,
     State,
     Surveying,
     Tempering,
@@ -65,10 +66,12 @@ class Progress:
         self._due, self._stage = time.perf_counter() + _REFRESH_SECONDS, type(state)
         info = state.info
         text = f"{info.spent:,}/{info.limits[-1].num_simulations:,} simulations"
-        if isinstance(state, Annealing):
+        is_searching = isinstance(state, Aiming | Drawing) and state.search.is_searching
+        if isinstance(state, Started) and (is_searching or isinstance(state, Annealing)):
             energies = state.chain.log.rows[-1, 2 : 2 + len(state.chain.names)]
             text += f", energy {float(energies.mean()):.2g}"
-        self._bar.set_description_str(f"SABC, {_LABELS[type(state)]}", refresh=False)
+        label = _LABELS[Annealing if is_searching else type(state)]
+        self._bar.set_description_str(f"SABC, {label}", refresh=False)
         self._bar.update(max(0.0, _share_done(state) - self._bar.n))
         self._bar.set_postfix_str(text)
 

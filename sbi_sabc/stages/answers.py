@@ -52,6 +52,16 @@ class ObservedEmulator(NamedTuple):
     translation: Translation | None = None
     deficit: float = 0.0
 
+    def beyond_reach(self, free: Tensor) -> Tensor:
+        """Return the nats (n,) by which the simulations are too sparse at the start's θ (n, f).
+
+        Outside the prior that they were made for it is zero, and `amortised.reach` warns instead.
+        """
+        if (translation := self.translation) is None:
+            return self.fitted.training_set.beyond_reach(free)
+        is_inside = translation.old.contains(translation.new.to_theta(free.double()))
+        return self.fitted.training_set.beyond_reach(translation(free)) * is_inside
+
     def likelihood(self) -> Likelihood:
         own = self.fitted.emulator.likelihood(self.data[None], self.offsets[None])
         if (more := self.more_members) is None:
@@ -80,7 +90,7 @@ def _given_all_trials(
     fitted, prior = observed.fitted, observed.start.prior
     emulator, training_set = fitted.emulator, fitted.training_set
     cost = emulator.cost(observed.data)
-    likelihood = training_set.within_reach(observed.likelihood())
+    likelihood = observed.likelihood()
     target = EmulatedPosterior(
         prior, likelihood, fitted.power, training_set.device, cost=cost
     ).with_tail_penalty(training_set)
@@ -89,6 +99,7 @@ def _given_all_trials(
         likelihood = translation.likelihood(target.likelihood)
         target = replace(target, likelihood=likelihood, floor=target.floor - observed.deficit)
         success = [TranslatedSuccess(factor, translation) for factor in emulator.success]
+    target = replace(target, beyond_reach=observed.beyond_reach)
     effort = target.effort_for_the_answer(observed.share_of_draws)
     pool, size, particles = sampler.draw(target, observed.start, effort, generator)
 
@@ -109,9 +120,8 @@ def _given_all_trials(
         uncertainty = uncertainty.with_bias(emulator.view.course.error, 0.0)
     is_summarised = emulator.view.loses(observed.data)
     checks = EmulatorChecks(fitted.power, fitted.lost, fitted.mismatch, is_summarised, size)
-    if not translation:  # under another prior, `reach` says where the simulations end
-        is_beyond = training_set.beyond_reach(sample.points) > 0
-        checks = replace(checks, beyond_reach=float(sample.mean(is_beyond.double())))
+    is_beyond = observed.beyond_reach(sample.points) > 0
+    checks = replace(checks, beyond_reach=float(sample.mean(is_beyond.double())))
     answer = Answer(
         str(emulator),
         approximation,

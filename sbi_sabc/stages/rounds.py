@@ -276,9 +276,8 @@ def _tempered_posterior(
     training_set, prior = best.training_set, start.prior
     data, offsets = training_set.data[trials], training_set.offsets[trials]
     likelihood, cost = best.emulator.likelihood(data[None], offsets[None]), best.emulator.cost(data)
-    likelihood = training_set.within_reach(likelihood)
     target = EmulatedPosterior(prior, likelihood, power, training_set.device, True, cost)
-    target = target.with_tail_penalty(training_set)
+    target = replace(target.with_tail_penalty(training_set), beyond_reach=training_set.beyond_reach)
     effort = target.effort_for_a_proposal()
     if effort.is_expensive:
         particles = sampler.draw(target, start, effort, generator).particles
