@@ -96,6 +96,12 @@ class LikelihoodFactor:
         weights = part.present.to(values)
         return self.regression.member(member).total(self.inputs(free), values, weights)[0].cpu()
 
+    def log_density(self, free: Tensor, part: MaskedValues) -> Tensor:
+        """Return each member's log density (M, n) of n simulations, in the data's own units."""
+        values = self.columns(part.values)
+        each = self.regression.total(self.inputs(free), values, part.present.to(values)).double()
+        return each + self.log_slope(part).to(each)
+
     def log_slope(self, part: MaskedValues) -> Tensor:
         """Return the term (n,) that turns log likelihoods into log densities in the data's units.
 
@@ -178,9 +184,7 @@ class Emulator:
         """
         total = free.new_zeros(self.members, len(free), dtype=torch.float64)
         for factor, part in zip(self.factors, self.view(data, data[:, :0]), strict=True):
-            values = factor.columns(part.values)
-            each = factor.regression.total(factor.inputs(free), values, part.present.to(values))
-            total = total + each.to(total) + factor.log_slope(part).to(total)
+            total = total + factor.log_density(free, part).to(total)
         return total
 
     def own_log_likelihood(self, free: Tensor, data: Tensor, offsets: Tensor) -> Tensor:
