@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
+from sbi_sabc.emulation.alignment import learn
 from sbi_sabc.emulation.designs import VIEWS, Design, families
 from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, Likelihood, TrainingSet
 from sbi_sabc.emulation.law import AUTOREGRESSIVE, Family
@@ -262,7 +263,7 @@ def _train_candidates(
     is_sequential = any(AUTOREGRESSIVE in tried for _, _, tried in line_up)
     validation = ValidationSet.of(validation_source, budget.members, is_sequential)
     for view, training_set, tried in line_up:
-        emulators = training_set.learn(view, tried, budget, generator)
+        emulators = learn(training_set, view, tried, budget, generator)
         losses = _losses(emulators, validation)
         best = int(losses.argmin())
         is_linear = emulators[-1].family.is_linear and not tried[-1].is_linear

@@ -26,6 +26,7 @@ from sbi_sabc.densities.empirical import FittedPrior
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.warp import Warp
 from sbi_sabc.emulation import views
+from sbi_sabc.emulation.alignment import AlignedFactor, Alignment
 from sbi_sabc.emulation.designs import Design
 from sbi_sabc.emulation.emulator import Emulator, FittedEmulator, LikelihoodFactor, TrainingSet
 from sbi_sabc.emulation.guide import Guide
@@ -34,6 +35,8 @@ from sbi_sabc.emulation.network import Network
 from sbi_sabc.emulation.recurrent import Recurrent, Sequence
 from sbi_sabc.emulation.regression import Regression
 from sbi_sabc.emulation.scales import Columns, Inputs
+from sbi_sabc.emulation.seams import Seam
+from sbi_sabc.emulation.support import Support
 from sbi_sabc.emulation.translation import TranslatedSuccess, Translation
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
@@ -129,6 +132,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "warp": (Warp, "centre scale tail skew"),
     "edge": (Edge, "success level"),
     "factor": (LikelihoodFactor, "inputs columns regression"),
+    "aligned factor": (AlignedFactor, "inputs columns regression alignment"),
+    "alignment": (Alignment, "maps conditions"),
+    "seam": (Seam, "column low period step centre"),
+    "support": (Support, "column planes sides blur reach least_reach is_logarithmic"),
     "inputs": (Inputs, "discrete edge centre whitening gaps"),
     "columns": (Columns, "root logarithm step floor ceiling centre spread origin atoms"),
     "regression": (Regression, "network law history"),
