@@ -23,12 +23,14 @@ from sbi_sabc.stages.opening import appended_rows
 from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
-from sbi_sabc.statistics.learners import MIN_ROWS
+from sbi_sabc.statistics.learners import MIN_ROWS, Learner
 from sbi_sabc.statistics.networks import SummaryNetwork
 
 UNCOVERED = "No appended rows cover"  # how the warning of a gap in the prior begins
 _FOREVER = float("inf")
 _FEWEST_ROWS = 8
+# The fewest trials of each class of observations, and the number that stands for the class.
+_TRIAL_CLASSES = (1, 1), (2, 10), (thresholds.MANY_TRIALS, 200), (1_000, 2_000)
 _FAR_SHARE = 0.2  # of a posterior; less than that beyond the last round is only its tail
 _CONDITION_SLACK = 0.02  # of the range of the appended conditions, which no draws fill to its ends
 
@@ -207,6 +209,19 @@ def _statistics(problem: Problem, table: Table, generator: torch.Generator) -> S
     rounds = int(table.origin.max()) + 1
     learned = Statistics(structure, weights, plain.units, rounds, saw_first=False)
     return replace(learned, units=float32_units(problem.differences(half.data[:2_000], learned)))
+
+
+def trials_to_train_for(setup: Setup, observation: Observation) -> int:
+    """Return the number of trials for which the emulator of this observation is chosen.
+
+    A flaw too faint to show in one trial adds up over many, so a run judges its designs by the
+    number of its trials. Here similar numbers share an emulator. Large trials, and those that the
+    user's learner summarises, use the emulator of one trial, which alone can learn statistics.
+    """
+    is_small = observation.x.numel() <= thresholds.MOST_MIXED_COLUMNS * observation.trials
+    if not is_small or observation.padded or isinstance(setup.settings.statistics, Learner):
+        return 1
+    return max(usual for least, usual in _TRIAL_CLASSES if observation.trials >= least)
 
 
 def complete_row(x: Tensor) -> Tensor:
