@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.amortised.batches import Batch, Posteriors, anneal_batch, log_posterior, misfitting
-from sbi_sabc.amortised.model import AmortisedEmulator, complete_row
+from sbi_sabc.amortised.model import AmortisedEmulator, complete_row, trials_to_train_for
 from sbi_sabc.amortised.observed import result_for
 from sbi_sabc.notices import warn
+from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.observation import Given, Observation, digest
 from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.result_cache import ResultCache
+from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.stages.opening import read
 from sbi_sabc.stages.state import Finished
@@ -31,7 +33,7 @@ _SCREENED_DRAWS = 32  # from each posterior of a batch, at which its misfit is l
 
 
 class EmulatorCache(ResultCache):
-    """The emulator is trained on first use, and again for each pattern of missing values."""
+    """The emulator is trained on first use, and again for other gaps or far more trials."""
 
     def __init__(self, setup: Setup, show_progress: bool) -> None:
         super().__init__(setup)
@@ -42,20 +44,28 @@ class EmulatorCache(ResultCache):
         self._stored = StoredBatches({})
         self._last_scored: tuple[str, Batch, Tensor] | None = None
 
-    def trained(self, gaps: Observation | None = None) -> AmortisedEmulator:
-        """For complete observations, or for those with the same gaps as `gaps`."""
+    def _appended(self) -> tuple[Appended, Convention]:
         appended, convention = self.setup.appended, self.convention()
         if appended is None or convention is None:
             raise ValueError(
                 "There is nothing to learn from. Call append_simulations(theta, x) first, or give "
                 "SABC a simulator=."
             )
-        key = "" if gaps is None else digest(gaps.x.isnan().float())
+        return appended, convention
+
+    def trained(self, gaps: Observation | None = None, trials: int = 1) -> AmortisedEmulator:
+        """For complete observations of so many `trials`, or for those with the gaps of `gaps`."""
+        appended, convention = self._appended()
+        key = f"{trials} trials" if trials > 1 else ""
+        key = key if gaps is None else digest(gaps.x.isnan().float())
         if key not in self._trained:
             x = appended.x if appended.x.ndim > 1 else appended.x[:, None]
             like = gaps or Observation(
                 complete_row(x), 1, padded=is_padded(x), conditions=appended.conditions
             )
+            if gaps is None and trials > 1:
+                repeated = like.x.repeat_interleave(trials, 0)[None]
+                like = replace(like, x=repeated, trials=trials, by_trial=True)
             self._seed = draw_seed() if self._seed is None else self._seed
             self._trained[key] = AmortisedEmulator.on(
                 self.setup, like, convention, self._seed, self._shows_progress
@@ -71,11 +81,11 @@ class EmulatorCache(ResultCache):
 
     def new_result(self, x: Given, seed: int) -> Finished:
         """Return the result for `x`, without keeping it."""
-        trained, appended = self.trained(), self.setup.appended
-        assert appended is not None
-        observation = read(self.setup, x, trained.problem.convention, appended.x[:1_000])
-        if not observation.padded and observation.x.isnan().any():
-            trained = self.trained(observation)
+        appended, convention = self._appended()
+        observation = read(self.setup, x, convention, appended.x[:1_000])
+        has_gaps = not observation.padded and bool(observation.x.isnan().any())
+        trials = trials_to_train_for(self.setup, observation)
+        trained = self.trained(observation if has_gaps else None, trials)
         return result_for(trained, observation, nth_seed(seed, int(digest(self.arranged(x)), 16)))
 
     def batched(self, x: Tensor) -> Tensor | None:

@@ -68,8 +68,8 @@ class ReusedEmulators(EmulatorCache):
         super().__init__(setup, paid._shows_progress)
         self._paid = paid
 
-    def trained(self, gaps: Observation | None = None) -> AmortisedEmulator:
-        return self._paid.trained(gaps)
+    def trained(self, gaps: Observation | None = None, trials: int = 1) -> AmortisedEmulator:
+        return self._paid.trained(gaps, trials)
 
     def complete(self, x: Given, seed: int, limits: Limits, show_progress: bool) -> Finished:
         # The paid cache keeps no copy, or its own posterior would not raise the result's warnings.
