@@ -99,7 +99,7 @@ def test_a_response_that_turns_with_its_stimulus():
 
     stimulus = torch.linspace(0, math.tau, 20)[:, None]
     x = (stimulus + 0.2 + 0.3 * even_noise(20)[torch.randperm(20), None]) % math.tau
-    inference = SABC(uniform(-1, 1), simulator=respond, num_simulations=3_000, **QUIET)
+    inference = SABC(uniform(-1, 1), simulator=respond, num_simulations=10_000, **QUIET)
     found = inference.build_posterior().result(x, conditions=stimulus)
     assert_right(found.sample((10_000,)), 0.2, 0.3 / 20**0.5)
 
