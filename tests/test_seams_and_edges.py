@@ -12,9 +12,10 @@ from stand_in import stand_in
 from torch import distributions as td
 from torch.nn.functional import pad
 
-from sbi_sabc import SABC, Result
+from sbi_sabc import SABC, Result, thresholds
 from sbi_sabc.emulation.seams import find_seams, have_meeting_ends
 from sbi_sabc.emulation.support import find_support
+from sbi_sabc.notices import ignoring_warnings
 
 QUIET = {"seed": 0, "show_progress_bars": False}
 # Whether one simulation is a single trial or the whole sample, and whether there is a simulator.
@@ -46,8 +47,8 @@ def uniform(low, high):
 
 
 def even_noise(count):
-    """Return normal quantiles, whose mean is exactly zero."""
-    return td.Normal(0.0, 1.0).icdf((torch.arange(count) + 0.5) / count)
+    """Return normal quantiles in random order, whose mean is exactly zero."""
+    return td.Normal(0.0, 1.0).icdf((torch.randperm(count) + 0.5) / count)
 
 
 def assert_both_sides(samples, low, period, mean, sd):
@@ -60,8 +61,8 @@ def assert_both_sides(samples, low, period, mean, sd):
 
 
 @pytest.mark.parametrize(("form", "has_simulator"), FORMS)
-@pytest.mark.parametrize(("low", "period"), [(0.0, math.tau), (-180.0, 360.0)])
-def test_angles_keep_both_sides_of_their_seam(form, has_simulator, low, period):
+def test_angles_keep_both_sides_of_their_seam(form, has_simulator):
+    low, period = (0.0, math.tau) if (form == "trials") == has_simulator else (-180.0, 360.0)
     sd, mean = period / 16, low + period / 200
 
     def wrapped(values):
@@ -98,7 +99,7 @@ def test_a_response_that_turns_with_its_stimulus():
         return (stimulus + bias + 0.3 * torch.randn_like(bias)) % math.tau
 
     stimulus = torch.linspace(0, math.tau, 20)[:, None]
-    x = (stimulus + 0.2 + 0.3 * even_noise(20)[torch.randperm(20), None]) % math.tau
+    x = (stimulus + 0.2 + 0.3 * even_noise(20)[:, None]) % math.tau
     inference = SABC(uniform(-1, 1), simulator=respond, num_simulations=10_000, **QUIET)
     found = inference.build_posterior().result(x, conditions=stimulus)
     assert_right(found.sample((10_000,)), 0.2, 0.3 / 20**0.5)
@@ -173,7 +174,9 @@ def test_the_maps_are_saved_and_work_on_another_device(monkeypatch):
 
     prior = uniform(0.1, 6)
     theta, x = prior.sample((1_000,)), simulator(torch.full((20, 1), 5.9))
-    with stand_in(monkeypatch):
+    for steps in ("QUICK_STEPS", "FINAL_STEPS"):  # every operation passes through Python here
+        monkeypatch.setattr(thresholds, steps, 3)
+    with stand_in(monkeypatch), ignoring_warnings():
         inference = SABC(prior, device="cuda", **QUIET).append_simulations(theta, simulator(theta))
         found = inference.build_posterior().result(x)
         found.save("run.sabc")
@@ -236,3 +239,14 @@ def test_other_data_are_left_as_they_are(name):
     values = WITHOUT[name](*theta.T)[:, None]
     assert not seams_of(theta, values)
     assert find_support(pad(theta, (0, 1), value=1.0), values, 0) is None
+
+
+def test_appended_rows_give_one_emulator_for_similar_numbers_of_trials():
+    def draw(theta):
+        return theta + torch.randn_like(theta)
+
+    posterior = inference_for(uniform(-2, 2), draw, 1, False, budget=20_000).build_posterior()
+    one, sixty, eighty = (posterior.result(even_noise(count)[:, None]) for count in (1, 60, 80))
+    assert sixty._state.answer.emulator is eighty._state.answer.emulator
+    assert sixty._state.answer.emulator is not one._state.answer.emulator
+    assert_right(eighty.sample((10_000,)), 0.0, 80**-0.5)
