@@ -128,6 +128,19 @@ def test_uniform_draws_rule_out_a_smaller_limit(form, has_simulator):
     assert found._verdict.is_sound
 
 
+def test_censored_values_keep_their_point_mass():
+    def draw(delay):
+        return (delay + torch.empty_like(delay).exponential_()).clamp_max(2.5)
+
+    inference = inference_for(uniform(0, 1), draw, 1, False, budget=1_000)
+    with ignoring_warnings():  # so few rows leave the posterior unsettled
+        found = inference.build_posterior().result(draw(torch.full((5, 1), 0.5)))
+    censored = torch.full((1, 1), 2.5)
+    log_mass = found._state.answer.emulator.log_density(torch.full((1, 1), 0.5), censored).mean()
+    # About 135 rows are censored, so the logarithm of their share has a standard error of 0.09.
+    assert abs(log_mass + 2) < 4 * 0.09
+
+
 def test_a_trial_beyond_every_edge_is_left_out():
     x = 3 * torch.rand(20)
     with pytest.warns(UserWarning, match="trial 20"):

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from sbi_sabc.emulation.emulator import Emulator, Likelihood, LikelihoodFactor, TrainingSet
 from sbi_sabc.emulation.law import Family
-from sbi_sabc.emulation.scales import Columns
+from sbi_sabc.emulation.scales import Columns, has_atoms
 from sbi_sabc.emulation.seams import Seam, find_seams, have_meeting_ends
 from sbi_sabc.emulation.support import Support, find_support
 from sbi_sabc.emulation.training import Dataset, TrainingBudget
@@ -147,7 +147,8 @@ def find_alignment(training_set: TrainingSet, view: View) -> Alignment | None:
 
     Edges are only looked for if the observation has several trials or items. With one, the
     posterior is so much wider than a network's blur that the edge is of no account. The steps of a
-    series and values without a fixed place are never mapped.
+    series and values without a fixed place are never mapped. Nor is a column with a point mass,
+    such as that of censored values, which a map would smear.
     """
     rows, given = training_set.valid, training_set.conditions
     if isinstance(view, SeriesView) or view.places(rows.data.shape[1:].numel()) is None:
@@ -157,10 +158,14 @@ def find_alignment(training_set: TrainingSet, view: View) -> Alignment | None:
     sample = some(values[:, 0] if len(values) > 1_000 else values.flatten(0, 1)).double()
     steps, modelled = Columns.fit(sample, sample, sample[:0]).step, range(given, values.shape[2])
     have_met = have_meeting_ends(sample, steps).tolist()
-    maps: dict[int, Seam | Support] = {}
-    maps |= find_seams(predictors, values, steps, [j for j in modelled if have_met[j]])
+
+    def can_move(column: int) -> bool:
+        return bool(steps[column]) or not has_atoms(sample[:, column])
+
+    circles = [j for j in modelled if have_met[j] and can_move(j)]
+    maps: dict[int, Seam | Support] = {**find_seams(predictors, values, steps, circles)}
     if len(training_set.data) * values.shape[1] > 1 and len(modelled) <= _MOST_COLUMNS_WITH_EDGES:
-        for j in (j for j in modelled if j not in maps and not steps[j]):
+        for j in (j for j in modelled if j not in maps and not steps[j] and can_move(j)):
             if support := find_support(predictors, values[..., j].double(), j):
                 maps[j] = support
     return Alignment(list(maps.values()), given) if maps else None

@@ -318,6 +318,11 @@ def has_inner_atoms(values: Tensor) -> bool:
     return False
 
 
+def has_atoms(values: Tensor) -> bool:
+    """Return whether any of the continuous values (n,) recurs so often that it has a mass."""
+    return len(_recurring(values, is_lattice=False)) > 0
+
+
 def _recurring(values: Tensor, is_lattice: bool) -> Tensor:
     """Return the atoms among the values (n,), the commonest first.
 
