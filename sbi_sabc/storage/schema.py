@@ -102,7 +102,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     # The work so far.
     "table": (
         Table,
-        "free data raw offsets origin failed ticket spared chance log_likelihood folds",
+        "free data raw offsets origin failed ticket spared chance log_likelihood folds residuals",
     ),
     "chain": (state.Chain, "annealing log statistics names"),
     "ensemble": (sweep.Ensemble, "population energy beta accepted"),
