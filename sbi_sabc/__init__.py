@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from sbi_sabc.notices import SABCWarning
     from sbi_sabc.posterior import SABCPosterior
     from sbi_sabc.priors.pyro_model import PyroModel
+    from sbi_sabc.simulation.autoregressive import NormalAR1
     from sbi_sabc.statistics.learners import Infomax, SliceInfomax, VariationalInfomax
 
 __all__ = [
     "SABC",
     "Infomax",
+    "NormalAR1",
     "PyroModel",
     "Result",
     "SABCPosterior",
@@ -35,6 +37,7 @@ _HOMES = {
     "SABCPosterior": "posterior",
     "SABCWarning": "notices",
     "Result": "diagnostics.result",
+    "NormalAR1": "simulation.autoregressive",
     "PyroModel": "priors.pyro_model",
     "compare_models": "models.choice",
     "compare": "comparison.side_by_side",

@@ -149,26 +149,36 @@ class Problem:
             both = self.setup.simulator(
                 theta, self.convention, self._seed, first_row + start, self.x_o
             )
-            x = both[:, :-1].reshape(len(both), *self.x_o.shape[1:])
-            rows = self.rows(free[start : start + size], x, origin, generator)
-            fits = both[:, -1].cpu().double().where(~rows.failed, -torch.inf)
-            parts.append(replace(rows, log_likelihood=fits))
+            x, fit = both.tensor_split([self.x_o[0].numel()], 1)
+            x = x.reshape(len(both), *self.x_o.shape[1:])
+            parts.append(self.rows(free[start : start + size], x, origin, generator, fit))
         return Table.joined(parts)
 
-    def rows(self, free: Tensor, x: Tensor, origin: int, generator: torch.Generator) -> Table:
+    def rows(
+        self,
+        free: Tensor,
+        x: Tensor,
+        origin: int,
+        generator: torch.Generator,
+        fit: Tensor | None = None,
+    ) -> Table:
         """Return the simulations x at `free` as rows of the table, without offsets.
 
         If the data differ from x, then x is kept too, unless a whole budget of it is too large.
+        If the simulator returned a law, `fit` is what `noise.fit_of` makes of it and of `x_o`.
         """
         size = self.settings.limits.num_simulations / self.observation.cost * x[0].numel()
         keeps_raw = self.data.changes_data and size <= TABLE_NUMBERS / 2
         x = x.clone()  # a simulator may return the same buffer every time
-        return Table.of(
-            free.clone(),
-            self.data(x),
-            x if keeps_raw else x.new_empty(len(x), 0),
-            origin,
-            generator,
+        raw = x if keeps_raw else x.new_empty(len(x), 0)
+        rows = Table.of(free.clone(), self.data(x), raw, origin, generator)
+        if fit is None:
+            return rows
+        residuals = fit[:, :-1].to("cpu", torch.float32, copy=True)
+        return replace(
+            rows,
+            log_likelihood=fit[:, -1].cpu().double().where(~rows.failed, -torch.inf),
+            residuals=rows.residuals if residuals.isnan().all() else residuals,
         )
 
     def network(self, statistics: Statistics) -> SummaryNetwork:

@@ -14,7 +14,7 @@ from sbi_sabc.devices import moved
 from sbi_sabc.simulation.closures import signature_of
 from sbi_sabc.simulation.containers import as_data
 from sbi_sabc.simulation.labels import WHOLE, Fields, Layout
-from sbi_sabc.simulation.noise import is_law, log_likelihood
+from sbi_sabc.simulation.noise import fit_of, fit_width, is_law, without_residuals
 from sbi_sabc.simulation.packing import arranged, as_complex_as, layout_of
 from sbi_sabc.simulation.seeding import (
     find_generators,
@@ -65,8 +65,8 @@ class Job:
     """Consecutive calls of the simulator, with `size` rows of `theta` in each.
 
     A call's seed follows from `seed` and from the number of its first row in the run. If the
-    trials `observed` (T, D) are given, each row of the output is flat, and its last value is
-    their log likelihood.
+    trials `observed` (T, D) are given, each row of the output is flat, and ends in the columns of
+    `noise.fit_of`.
     """
 
     theta: Any
@@ -88,9 +88,9 @@ class Job:
 
     def failed(self) -> Tensor:
         """Return the rows of NaN that stand for the output of a job that failed."""
-        shape = (
-            self.convention.shape or [] if self.observed is None else [self.observed.shape[1] + 1]
-        )
+        shape = self.convention.shape or []
+        if self.observed is not None:
+            shape = [self.observed.shape[1] + fit_width(self.observed)]
         return torch.full((len(self.theta), *shape), torch.nan, device="cpu")
 
 
@@ -174,15 +174,14 @@ class Caller:
         data, layout = read_output(output, len(theta), convention.layout)
         x = _shaped(data, len(theta), convention)
         if job.observed is not None:
-            observed, fit = (
-                torch.as_tensor(job.observed, device="cpu"),
-                x.new_full((len(x),), -torch.inf),
-            )
+            observed = torch.as_tensor(job.observed, device="cpu")
             if law is not None:
-                fit = log_likelihood(law, output, len(x), observed)
+                fit = fit_of(law, output, len(x), observed)
             elif self._likelihood:
-                fit = self._likelihood(theta, observed)
-            x = torch.cat([x.reshape(len(x), -1), fit.detach().to(x)[:, None]], 1)
+                fit = without_residuals(self._likelihood(theta, observed).detach(), observed)
+            else:
+                fit = without_residuals(x.new_full((len(x),), -torch.inf), observed)
+            x = torch.cat([x.reshape(len(x), -1), fit.to(x)], 1)
         return Output(x, layout, law is not None or self._likelihood is not None)
 
 

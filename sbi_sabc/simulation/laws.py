@@ -60,7 +60,7 @@ def _log_mass_of_transformed_counts(law: td.TransformedDistribution, value: Tens
 
     Torch would add a Jacobian, which a mass does not have, and miss the whole number by rounding.
     """
-    counts = _untransformed(law, value)
+    counts = untransformed(law, value)
     is_whole = (counts - counts.round()).abs() <= 1e-3 + 1e-6 * counts.abs()
     terms = log_density(law.base_dist, counts.round().where(is_whole, counts))
     return _sum_last(terms, terms.ndim - (value.ndim - _event_axes(law)))
@@ -75,7 +75,7 @@ def supported(law: Any, value: Tensor) -> Tensor:
     elif isinstance(law, td.MixtureSameFamily):  # torch asks for all components, not for any
         inside = supported(law.component_distribution, value.unsqueeze(axes)).any(-1)
     elif type(law).support is td.TransformedDistribution.support:  # it declares too much
-        inside = supported(law.base_dist, _untransformed(law, value))
+        inside = supported(law.base_dist, untransformed(law, value))
     elif support is None or hasattr(law, "dists"):
         inside = torch.ones_like(value, dtype=torch.bool)
     elif isinstance(support, constraints.multinomial):  # torch admits any smaller total too
@@ -145,7 +145,8 @@ def _event_axes(law: Any) -> int:
     return len(getattr(law, "event_shape", ()))
 
 
-def _untransformed(law: Any, value: Tensor) -> Tensor:
+def untransformed(law: Any, value: Tensor) -> Tensor:
+    """Return the value of a transformed law's base that gives this one."""
     for transform in reversed(law.transforms):
         value = transform.inv(value)
     return value

@@ -40,6 +40,9 @@ class Table:
         log_likelihood: (n,). That of x_o at θ if the simulator gives it, and else NaN.
         folds: (n,). The row's fold for cross-validation, a number below `FOLDS`. Rows that are not
             independent have the same fold. By default it is random.
+        residuals: (n, 2 V). If the simulator gives a law of a known family, the residuals of the V
+            observed values and then their log scales. They are NaN in a row that lacks them, and
+            (n, 0) if all do.
     """
 
     free: Tensor
@@ -53,12 +56,15 @@ class Table:
     chance: Tensor
     log_likelihood: Tensor = None  # type: ignore[assignment]
     folds: Tensor = None  # type: ignore[assignment]
+    residuals: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.log_likelihood is None:
             object.__setattr__(self, "log_likelihood", torch.full_like(self.chance, torch.nan))
         if self.folds is None:
             object.__setattr__(self, "folds", (self.ticket * _FOLD_DIGITS % 1 * FOLDS).long())
+        if self.residuals is None:
+            object.__setattr__(self, "residuals", self.free.new_empty(len(self), 0).float())
 
     @classmethod
     def of(
@@ -79,21 +85,29 @@ class Table:
 
     @classmethod
     def joined(cls, parts: list["Table"]) -> "Table":
-        """Return the rows of all `parts`. A column that some of them lack is dropped."""
+        """Return the rows of all `parts`. Data or offsets that some of them lack are dropped."""
         parts = [part for part in parts if len(part)] or parts[-1:]
         if len(parts) == 1:
             return parts[0]
+        if width := max(part.residuals.shape[1] for part in parts):
+            parts = [part._with_room_for_residuals(width) for part in parts]
         lacking = parts[0].offsets.new_empty(sum(map(len, parts)), 0)
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(
             *(torch.cat(c) if len({p.shape[1:] for p in c}) == 1 else lacking for c in columns)
         )
 
+    def _with_room_for_residuals(self, width: int) -> "Table":
+        if self.residuals.shape[1]:
+            return self
+        return replace(self, residuals=self.residuals.new_full((len(self), width), torch.nan))
+
     def __add__(self, other: "Table") -> "Table":
         return Table.joined([self, other])
 
     def without_data(self) -> "Table":
-        return replace(self, data=self.offsets[:, :0], raw=self.offsets[:, :0])
+        nothing = self.offsets[:, :0]
+        return replace(self, data=nothing, raw=nothing, residuals=nothing)
 
     def with_offsets(self, offsets: Tensor) -> "Table":
         offsets = offsets.cpu()
