@@ -135,24 +135,30 @@ class Problem:
             x = self.setup.simulator(theta, self.convention, self._seed, first_row + start * cost)
             yield part, x if x.shape[1:] == shape and cost == 1 else x.reshape(len(part), *shape)
 
-    def simulate(
-        self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
-    ) -> Table:
-        """Simulate at `free` (n, f), and return the new rows of the table, without offsets."""
+    def outputs_and_fits(
+        self, free: Tensor, first_row: int
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Yield what `outputs` does, and each part's `noise.fit_of` if the noise is known."""
         if not self.knows_noise:
-            parts = [self.rows(*pair, origin, generator) for pair in self.outputs(free, first_row)]
-            return Table.joined(parts)
+            yield from ((part, x, None) for part, x in self.outputs(free, first_row))
+            return
         assert self.setup.simulator
-        parts, size = [], max(1, RAW_NUMBERS // self.x_o.numel())
+        size = max(1, RAW_NUMBERS // self.x_o.numel())
         for start in range(0, len(free), size):
-            theta = self.prior.space.to_theta(moved(free[start : start + size], self.device))
+            part = free[start : start + size]
+            theta = self.prior.space.to_theta(part.to(self.device))
             both = self.setup.simulator(
                 theta, self.convention, self._seed, first_row + start, self.x_o
             )
             x, fit = both.tensor_split([self.x_o[0].numel()], 1)
-            x = x.reshape(len(both), *self.x_o.shape[1:])
-            parts.append(self.rows(free[start : start + size], x, origin, generator, fit))
-        return Table.joined(parts)
+            yield part, x.reshape(len(both), *self.x_o.shape[1:]), fit
+
+    def simulate(
+        self, free: Tensor, first_row: int, origin: int, generator: torch.Generator
+    ) -> Table:
+        """Simulate at `free` (n, f), and return the new rows of the table, without offsets."""
+        parts = self.outputs_and_fits(free, first_row)
+        return Table.joined([self.rows(part, x, origin, generator, fit) for part, x, fit in parts])
 
     def rows(
         self,

@@ -11,15 +11,18 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation, SuccessModel
+from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
 from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.emulation.translation import TranslatedSuccess, Translation
 from sbi_sabc.emulation.views import CourseView
+from sbi_sabc.known_noise import posterior as law_posterior
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
 from sbi_sabc.sampling.starts import Start, with_prior
+from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages.exact import ExactWeights
 from sbi_sabc.stages.state import Answer, Chain, EmulatorChecks, Exact, Started, Weighing
 from sbi_sabc.stages.weighing import Abc
@@ -148,6 +151,29 @@ def by_exact_weights(exact: ExactWeights, prior: Prior, generator: torch.Generat
         answer,
         adjustment="none (the noise is known, so the weights are exact)",
         exact=Exact(exact.pool.log_mass, exact.pool.size, pareto_k(sample.weights)),
+    )
+
+
+def by_emulated_law(
+    rows: Table, prior: Prior, guess: Mixture | None, generator: torch.Generator
+) -> Answer:
+    """Return the posterior under an emulator of the law that the simulator returns.
+
+    Args:
+        rows: Distinct simulations with their likelihoods.
+        prior: The prior.
+        guess: At the posterior, in unbounded coordinates.
+        generator: The source of randomness.
+    """
+    drawn = law_posterior.draw(rows, prior, guess, generator)
+    approximation = Approximation.fit(prior, drawn.sample, generator)
+    uncertainty = estimate(drawn.sample, drawn.replicates, approximation.density, size=drawn.size)
+    shape = pareto_k(drawn.sample.weights)
+    return Answer(
+        "an emulator of the law's parameters, as the noise is known",
+        approximation,
+        exact=Exact(drawn.log_evidence, drawn.size, shape, drawn.miss, drawn.evidence_error),
+        uncertainty=_with_shared_widening(uncertainty, 1.0),
     )
 
 

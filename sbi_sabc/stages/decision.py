@@ -13,7 +13,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.stages import answers, energies, robust
+from sbi_sabc.stages import answers, energies, known_law, robust
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.emulators import Emulators
 from sbi_sabc.stages.exact import exact_weights
@@ -57,6 +57,13 @@ def first_answer(
     if chain and exact and exact.pool.size >= thresholds.EXACT_SIZE:
         return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
 
+    if chain and (rows := known_law.usable_rows(info, state.table, problem)):
+        guess = state.search.rounds[-1].proposal if state.search.rounds else None
+        answer = answers.by_emulated_law(rows, prior, guess, rng.cpu)
+        if exact and _are_better(exact.pool.size, answer, problem):
+            answer = answers.by_exact_weights(exact, prior, rng.cpu)
+        return Decision(answer, chain)
+
     abc = _abc(state, problem)
     if chain and (not problem.emulates or not len(state.table)):
         if abc is None:
@@ -69,7 +76,7 @@ def first_answer(
     answer, particles = answers.by_emulator(emulator, rng.cpu)
     if chain is None or info.observation.by_trial:
         chain = chain_of(particles, prior, info.spent)
-    if exact and _are_better(exact.pool.size, answer):
+    if exact and _are_better(exact.pool.size, answer, problem):
         return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
     return Decision(replace(answer, weighing=answers.weighing_of(abc) if abc else None), chain)
 
@@ -81,13 +88,16 @@ def _abc(state: Concluding | Checking | Finished, problem: Problem) -> Abc | Non
     return kernel_abc(state.table, state.search, problem.prior, _ABC_SIZE)
 
 
-def _are_better(exact_size: float, emulated: Answer) -> bool:
+def _are_better(exact_size: float, emulated: Answer, problem: Problem) -> bool:
     """Return whether so many effective draws with exact weights beat the emulator's answer."""
-    assert emulated.emulation and emulated.uncertainty
+    assert emulated.uncertainty
     if exact_size < thresholds.FEWEST_EXACT:
         return False
-    checks = emulated.emulation
-    has_unseen_error = checks.mismatch > thresholds.PLAIN_MISMATCH or checks.is_summarised
+    if checks := emulated.emulation:
+        has_unseen_error = checks.mismatch > thresholds.PLAIN_MISMATCH or checks.is_summarised
+    else:
+        assert emulated.exact and emulated.exact.miss is not None
+        has_unseen_error = emulated.exact.miss > thresholds.most_miss(problem.prior.draws.shape[1])
     return has_unseen_error or exact_size**-0.5 < emulated.uncertainty.relative_error
 
 
@@ -101,7 +111,8 @@ def checked_answer(
     """Return the finished run, given simulations from its first answer.
 
     A few values that the model cannot have made are left out. If many are such, no emulator is
-    trusted, since it would extrapolate to them.
+    trusted, since it would extrapolate to them. Where θ fixes a known law, the posterior stays the
+    one given all values, and the verdict names the misfit.
     """
 
     def answer_without(left_out: Tensor | None) -> Answer:
@@ -110,7 +121,10 @@ def checked_answer(
 
     answer, are_many_wild = state.answer, bool(predictive.misfit.names)
     has_likelihood = bool(answer.emulation or answer.exact)
-    if has_likelihood and robust.can_leave_out(problem, predictive):
+    if answer.exact and state.info.is_exact:
+        if answer.exact.miss is not None:  # the check's simulations test the emulator, and teach it
+            answer = first_answer(state, problem, emulators, rng).answer
+    elif has_likelihood and robust.can_leave_out(problem, predictive):
         known = robust.known_outliers(state.search, predictive.observed)
         found = robust.robust_answer(problem, answer, predictive, known, answer_without, rng.cpu)
         answer, predictive = found or (answer, predictive)
@@ -171,7 +185,9 @@ def methods_ruled_out(state: Finished, problem: Problem) -> list[str]:
         cause = next(text for text, holds in causes.items() if holds)
         notes.append(f"The noise is known, but the weights are not exact: {cause}.")
     if state.predictive.misfit.names and problem.emulates and problem.settings.refine:
-        if cause := robust.obstacle(problem):
+        if answer.exact and state.info.is_exact:
+            notes.append("As the noise is known, nothing is left out. Give NaN for a wild value.")
+        elif cause := robust.obstacle(problem):
             notes.append(f"Wild values cannot be left out: {cause}.")
         if answer.emulation and not answer.left_out:
             notes.append("The emulator extrapolates: ABC would need a simulator, and no trials.")
