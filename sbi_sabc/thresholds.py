@@ -188,5 +188,13 @@ MOST_EXCESS_VARIANCE = 0.3
 FEWEST_EFFECTIVE, HEAVY_TAIL_MATTERS_BELOW, MOST_PARETO_K = 100, 300, 0.7
 
 
+def most_miss(f: int) -> float:
+    """Return the nats by which an emulator of a known law may miss the exact log likelihoods.
+
+    It is the sd of the log likelihood itself under a normal posterior of f parameters.
+    """
+    return (f / 2) ** 0.5
+
+
 def tail_nats(f: int) -> float:
     return TAIL_NATS + TAIL_NATS_EACH * f**0.5

@@ -9,9 +9,9 @@ import sbi_sabc
 PACKAGE = Path(sbi_sabc.__file__).parent
 ORDER = (
     "notices modes thresholds atomic memory devices threads compiling annealing simulation "
-    "priors statistics densities sampling uncertainty weighting emulation checks problem stages "
-    "amortised storage runs prediction diagnostics arguments posterior estimator likelihood "
-    "inference models tasks comparison benchmark cli __main__"
+    "priors statistics densities sampling uncertainty weighting emulation known_noise checks "
+    "problem stages amortised storage runs prediction diagnostics arguments posterior estimator "
+    "likelihood inference models tasks comparison benchmark cli __main__"
 ).split()
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 

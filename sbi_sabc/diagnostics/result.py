@@ -453,7 +453,7 @@ class Result:
             )
         if (exact := (state.answer.with_all or state.answer).exact) and tolerance is None:
             none = torch.zeros(state.info.observation.x.numel(), device="cpu")
-            return Evidence(exact.log_evidence, exact.effective_size**-0.5, none)
+            return Evidence(exact.log_evidence, exact.evidence_error, none)
         is_plain = state.info.identity.settings["distance"] == "default"
         if weighing is None or state.search.statistics.weights or not is_plain:
             raise ValueError(

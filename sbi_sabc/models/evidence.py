@@ -56,7 +56,7 @@ class FittedModel:
     def evidence(self) -> LogEvidence:
         answer = self._state.answer.with_all or self._state.answer
         if answer.exact:
-            return LogEvidence(answer.exact.log_evidence, answer.exact.effective_size**-0.5)
+            return LogEvidence(answer.exact.log_evidence, answer.exact.evidence_error)
         emulator, data, prior = (
             self._whole(self._state.table, answer.emulator),
             self._observed,

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,13 +93,20 @@ class _TrialCalls:
         self.seconds: dict[int, float] = {}  # of the fastest call of each size
 
     def call(
-        self, theta: Tensor, convention: Convention, stream: int = 0, may_fail: bool = False
+        self,
+        theta: Tensor,
+        convention: Convention,
+        stream: int = 0,
+        may_fail: bool = False,
+        observed: Any = None,
     ) -> Output:
         """Make one call. With `may_fail`, an exception is a failed row if the user chose so."""
         self.rows += len(theta)
         size = len(theta) if convention.form == "batch" else 1
         rejects = may_fail and self.simulator.reject_errors
-        job = Job(theta, self.seed, stream, size, convention, rejects, self.simulator.device)
+        job = Job(
+            theta, self.seed, stream, size, convention, rejects, self.simulator.device, observed
+        )
         began = time.perf_counter()
         output = self.simulator.run(job)
         self.seconds[len(theta)] = min(
@@ -157,7 +165,11 @@ def _find_convention(trials: _TrialCalls, theta: Tensor) -> tuple[Convention, Te
                 warnings.simplefilter("ignore")
                 x, layout, has_law = trials.call(rows, Convention(numpy, form))
                 convention = Convention(numpy, form, list(x.shape[1:]), layout, has_law)
-                is_shared = form == "batch" and _shares_noise(trials, theta, large, convention)
+                is_fixed = (
+                    form == "batch" and has_law and _fixes_law(trials, theta[:large], convention)
+                )
+                is_shared = form == "batch" and not is_fixed
+                is_shared = is_shared and _shares_noise(trials, theta, large, convention)
         except WorkerLost:
             if not trials.simulator.reject_errors:
                 raise
@@ -180,6 +192,19 @@ def _find_convention(trials: _TrialCalls, theta: Tensor) -> tuple[Convention, Te
         raise _likeliest_cause(errors)
     trials.call(*fallback[::-1])
     return fallback
+
+
+def _fixes_law(trials: _TrialCalls, theta: Tensor, convention: Convention) -> bool:
+    """Return whether two calls with different seeds give one likelihood to an earlier output.
+
+    Then the simulator has no noise of its own that rows could share, and needs no further test.
+    """
+    made = dict(trials.made)
+    outputs = made[0][1].flatten(1) if made[0][1].ndim > 1 else made[0][1][:, None]
+    observed = outputs[outputs.isfinite().sum(1).argmax(), None].numpy()
+    first, second = (trials.call(theta, convention, i, observed=observed).x[:, -1] for i in (1, 2))
+    trials.made = made
+    return bool(first.isfinite().any()) and is_same_output(first, second)
 
 
 def _shares_noise(trials: _TrialCalls, theta: Tensor, size: int, convention: Convention) -> bool:
@@ -225,6 +250,8 @@ def _as_numpy_if_alike(
 def _noise_concern(trials: _TrialCalls, convention: Convention, repeatable: bool) -> str:
     """Return a warning if calls with different seeds give the same output, or else no text."""
     if convention.form == "batch":
+        if 2 not in trials.made:  # θ fixes a law, and the noise is that law's
+            return ""
         outputs = [trials.made[stream][1] for stream in (2, 3, 4, 5)]
     else:
         row, first = trials.made[0]

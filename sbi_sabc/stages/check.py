@@ -62,17 +62,17 @@ def _simulated(
     repeats = thresholds.CHECK_REPEATS if answer.emulator else 1
     free = _parameters(state, problem, -(-count // repeats), generator)
     free = free.repeat_interleave(repeats, 0)[:count]
-    outputs = [(part, x.clone()) for part, x in problem.outputs(free, info.spent)]
+    outputs = [(at, x.clone(), fit) for at, x, fit in problem.outputs_and_fits(free, info.spent)]
     if not outputs:
         return state, Predictive.nothing()
-    rows = Table.joined([problem.rows(*pair, CHECK, generator) for pair in outputs])
+    rows = Table.joined([problem.rows(at, x, CHECK, generator, fit) for at, x, fit in outputs])
     rows = problem.measured(rows, state.search.statistics)
     if answer.emulator and answer.emulation and not rows.failed.all():
         share = unexplained(answer.emulator, rows[~rows.failed], generator)
         answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))
     info = info.charged(count, int(rows.failed.sum()))
     state = replace(state, info=info, table=state.table + rows, answer=answer)
-    return state, beside_observation(problem, torch.cat([x for _, x in outputs]), generator)
+    return state, beside_observation(problem, torch.cat([x for _, x, _ in outputs]), generator)
 
 
 def _emulated(

@@ -176,11 +176,23 @@ class EmulatorChecks:
 
 @dataclass(frozen=True)
 class Exact:
-    """What the weights prior × likelihood / proposal give, where the noise is known."""
+    """What the weights prior × likelihood / proposal give, where the noise is known.
+
+    Attributes:
+        miss: If the likelihood is from an emulator of the law, the nats by which that missed the
+            exact ones of the latest batch. It is None if the weights are the rows' own.
+        emulation_error: What such an emulator adds to the standard error of `log_evidence`.
+    """
 
     log_evidence: float
     effective_size: float
     pareto_k: float
+    miss: float | None = None
+    emulation_error: float = 0.0
+
+    @property
+    def evidence_error(self) -> float:
+        return math.hypot(self.effective_size**-0.5, self.emulation_error)
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "adjustment approximation weighing emulation emulator exact left_out with_all is_annealed "
         "was_coarse uncertainty notes",
     ),
-    "exact": (state.Exact, "log_evidence effective_size pareto_k"),
+    "exact": (state.Exact, "log_evidence effective_size pareto_k miss emulation_error"),
     "approximation": (Approximation, "density mass double needs_prior edges"),
     "density": (Density, "space warp mixture"),
     "warp": (Warp, "centre scale tail skew"),
