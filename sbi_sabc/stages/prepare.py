@@ -7,7 +7,7 @@ import torch
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import PRIOR, Table
-from sbi_sabc.stages import exact, learning, plan
+from sbi_sabc.stages import exact, known_law, learning, plan
 from sbi_sabc.stages.anneal import chain_of, first_population
 from sbi_sabc.stages.rounds import emulated_aim
 from sbi_sabc.stages.state import Aiming, Annealing, Preparing, Search, Tempering
@@ -31,20 +31,23 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     info = state.info
     goal, later = plan.remainder(info, problem)
     tempering = exact.first_swarm(info, state.table, problem.prior)
-    statistics = _first_statistics(state, problem, rng, may_learn=tempering is None)
+    has_law = known_law.usable_rows(info, state.table, problem) is not None
+    statistics = _first_statistics(state, problem, rng, may_learn=not has_law)
     table = problem.measured(state.table, statistics)
     draws = table[usable_draws(table, problem)]
     useful = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
     if not statistics.weights and problem.distance is None and not draws.failed.any():
         useful = relevant(draws.free, draws.offsets)
     search = Search(statistics, useful, state.tried, [], [], is_searching=problem.searches)
+    if info.observation.by_trial and has_law:
+        parts = info, table, known_law.first_chain(info, table, problem, rng.cpu), search
+        return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)
     if info.observation.by_trial:
         # A single trial has no distance to a set of trials, so the annealing cannot run.
         options = learning.options(problem, table, search)
         proposal, particles, search, _ = emulated_aim(info, table, search, problem, options, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
-        parts = info, table, chain_of(particles, problem.prior, info.spent), search
-        return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)
+        return Aiming(info, table, chain_of(particles, problem.prior, info.spent), search, later)
     _require_distances(draws)
     chain = first_population(info, problem, draws, statistics, rng)
     if tempering:

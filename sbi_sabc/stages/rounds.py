@@ -23,7 +23,7 @@ from sbi_sabc.sampling import sampler
 from sbi_sabc.sampling.particles import Particles
 from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.simulation.table import Table
-from sbi_sabc.stages import exact, learning, plan, robust
+from sbi_sabc.stages import known_law, learning, plan, robust
 from sbi_sabc.stages.anneal import following
 from sbi_sabc.stages.search import cooled
 from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Goal, RunInfo, Search
@@ -65,20 +65,14 @@ class Aim(NamedTuple):
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | Concluding:
     """Fit the next round's proposal and set its size, or skip it if too little budget is left.
 
-    If the likelihood is known and its importance weights are good enough, they place the proposal.
+    If the simulator returns a law, its exact weights or an emulator of it place the proposal.
     Otherwise the search does for as long as it gains, and then an emulator. Plain ABC has neither.
     """
+    if drawing := known_law.aim(state, problem, rng.cpu):
+        return drawing
     info, table, search, goals = state.info, state.table, state.search, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
         return _next_stage(state, table, search)
-    weighted = exact.exact_weights(info, table, search, problem)
-    if weighted and weighted.pool.size >= thresholds.EXACT_TO_AIM:
-        drawn = sum(r.from_proposal for r in search.rounds)
-        is_settled = (
-            weighted.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1
-        )
-        goals = plan.round_of(info, goals[-1], 1 if is_settled else thresholds.MOVING_ROUND)
-        return _drawing(state, weighted.proposal(problem.prior), goals)
     if not problem.emulates:
         if search.statistics.weights and len(goals) in _RELEARN_BEFORE:
             state = _relearned(state, problem, rng)
