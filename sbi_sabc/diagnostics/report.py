@@ -79,7 +79,9 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
     if answer.is_annealed:
         made = "the annealing's particles, which wild values pull least"
     if answer.exact:
-        made = f"exact weights, as the noise is known; log evidence {answer.exact.log_evidence:.2f}"
+        made = "exact weights, as the noise is known"
+        made = made if answer.exact.miss is None else answer.adjustment
+        made += f"; log evidence {answer.exact.log_evidence:.2f}"
     if answer.left_out:
         lines.append(_Line("left out", listed(answer.left_out)))
     return [*lines, _Line("posterior", made), *(_Line("note", note) for note in answer.notes)]
@@ -132,6 +134,12 @@ def _checks(verdict: Verdict) -> list[_Line]:
             lost = "what they lose is not known" if math.isnan(emulation.lost) else lost
             lines.append(_Line("statistics", lost, not verdict.loses_information))
     elif answer.exact:
+        if answer.exact.miss is not None:
+            miss = (
+                f"the emulator missed those of the latest batch by {answer.exact.miss:.2g} nats "
+                f"(limit {thresholds.most_miss(len(info.space.discrete)):.2g})"
+            )
+            lines.append(_Line("likelihoods", miss, not verdict.misses_likelihoods))
         size = f"effective sample size {answer.exact.effective_size:,.0f}"
         lines.append(_Line("weights", size, not verdict.has_poor_weights))
     elif (weighing := answer.weighing) and not answer.is_annealed:

@@ -62,6 +62,14 @@ class Verdict:
         return weights.effective_size < least
 
     @property
+    def misses_likelihoods(self) -> bool:
+        """Whether an emulator of the law answers, and the latest batch's likelihoods refute it."""
+        exact, dimensions = self.state.answer.exact, len(self.state.info.space.discrete)
+        if exact is None or exact.miss is None:
+            return False
+        return not exact.miss <= thresholds.most_miss(dimensions)
+
+    @property
     def is_blurred(self) -> bool:
         """Whether ABC answers, with a tolerance that adds much to the variance."""
         answer = self.state.answer
@@ -87,6 +95,7 @@ class Verdict:
             "there are too few simulations to tell": (
                 emulation and 0 < len(self.state.table) < thresholds.FEWEST_TO_JUDGE
             ),
+            "the emulator misses the exact likelihoods of new simulations": self.misses_likelihoods,
             "the importance weights are poor": self.has_poor_weights,
             "ABC's tolerance still blurs it": self.is_blurred,
             "no round was finished": info.identity.settings["refine"] and not has_method,
@@ -198,7 +207,11 @@ class Verdict:
         findings += [str(self.residuals)] if failures else []
         found = "; ".join(findings)
         # Wrong parameters shift and scale the residuals, but put no wild one among them.
-        if has_simulator and answer.is_coarse and "tails" not in failures:
+        if (
+            has_simulator
+            and (answer.is_coarse or self.misses_likelihoods)
+            and "tails" not in failures
+        ):
             return (
                 f"{opening}, or the run is unsettled: {found}, but the emulator is too coarse for "
                 "the simulator, and may have missed the parameters that do. Nothing was left out. "

@@ -14,7 +14,7 @@ from sbi_sabc.known_noise.focus import Focus
 from sbi_sabc.simulation.table import Table
 
 _MOST_GROUPS = 16  # beyond, all values are one group, and the residuals take up the differences
-_AXES = 64  # for all groups together
+_AXES, _AXES_EACH = 64, 2  # for all groups together; in one at least so many for each parameter
 _COMPARED_ROWS, _SAME_LOG_SCALE = 30, 1e-3  # by which the groups are told apart
 _AXIS_ROWS = 300  # from which the principal axes are found
 _ROUNDING = 1e-5  # of a float32 log likelihood, relative to the sum of its terms' sizes
@@ -32,6 +32,7 @@ class Compressed:
         remainder: (n, 1).
         groups: (k,), the group of each residual.
         counts: (G,), the number of observed values in each group.
+        is_length: (k,), which residuals are the length of many merged ones.
     """
 
     residuals: Tensor
@@ -39,6 +40,7 @@ class Compressed:
     remainder: Tensor
     groups: Tensor
     counts: Tensor
+    is_length: Tensor
 
     def row(self, number: int) -> "Compressed":
         """Return the parts of one row, with n = 1."""
@@ -56,7 +58,9 @@ def compressed(rows: Table, focus: Focus, best: int) -> Compressed:
     is_seen = (residuals != 0).any(0) | (log_scales != 0).any(0)
     if not (is_seen.any() and rows.residuals.isfinite().all()):
         nothing = log_likelihood[:, :0]
-        return Compressed(nothing, nothing, log_likelihood, nothing[0].long(), nothing[0])
+        return Compressed(
+            nothing, nothing, log_likelihood, nothing[0].long(), nothing[0], nothing[0].bool()
+        )
     scores, log_scales = (residuals / log_scales.exp())[:, is_seen], log_scales[:, is_seen]
     sizes = scores.square().sum(1, keepdim=True) + (1 + log_scales.abs()).sum(1, keepdim=True)
     log_scales = log_scales - log_scales[best]
@@ -72,11 +76,14 @@ def compressed(rows: Table, focus: Focus, best: int) -> Compressed:
     common, parts = [], []
     for label, count in enumerate(counts.tolist()):
         common.append(log_scales[:, labels == label].mean(1, keepdim=True))
-        axes = max(4, _AXES * count // len(labels))
+        axes = max(_AXES_EACH * rows.free.shape[1], _AXES * count // len(labels))
         own = scores[:, labels == label] * common[-1].exp()
         parts.append(_on_principal_axes(own, rows, focus, best, axes))
     groups = torch.cat([labels.new_full(part.shape[1:], i) for i, part in enumerate(parts)])
-    return Compressed(torch.cat(parts, 1), torch.cat(common, 1), remainder, groups, counts.double())
+    is_last = groups.diff(append=groups[-1:] + 1) > 0
+    is_length = is_last & (groups.bincount() < counts)[groups]
+    both = torch.cat(parts, 1), torch.cat(common, 1)
+    return Compressed(*both, remainder, groups, counts.double(), is_length)
 
 
 def _on_principal_axes(values: Tensor, rows: Table, focus: Focus, best: int, most: int) -> Tensor:

@@ -31,12 +31,14 @@ class LawEmulator:
         processes: For the changes from `best` of "residuals", "log_scales" and "remainder", and for
             the share of "failures". One that never changes has none.
         highest_remainder: The remainder's change is not extrapolated beyond this.
+        is_exploring: Whether a place about which it is unsure may look better than the best row.
     """
 
     focus: Focus
     best: Compressed
     processes: dict[str, GaussianProcess]
     highest_remainder: float
+    is_exploring: bool = False
 
     @classmethod
     def fit(cls, rows: Table, around: Tensor, space: Space, most_rows: int) -> "LawEmulator":
@@ -94,9 +96,11 @@ class LawEmulator:
         log_scales = best.log_scales + predictions.get("log_scales", (zero, zero))[0]
         variances = (2 * log_scales).exp()[:, best.groups]
 
-        # The emulator's error counts as further noise. It blurs only the difference from the best
-        # row's fit, so that under a misfit mere doubt cannot make a place look better than that.
+        # The emulator's error counts as further noise. That gives the expected likelihood, which
+        # leads out of a wrong mode. But under a misfit it promises a fit that no θ has. So unless
+        # it is exploring, the error blurs only the difference from the best row's squares.
         squares = best.residuals.square()
+        squares = squares * best.is_length if self.is_exploring else squares
         excess = ((best.residuals + change).square() - squares) / (variances + doubt)
         terms = squares / variances + excess + (doubt / variances).log1p()
         total = -terms.sum(1) / 2 - log_scales @ best.counts

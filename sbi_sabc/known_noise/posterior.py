@@ -1,12 +1,12 @@
 """The posterior under an emulator of the law: where it lies, draws from it, and their error."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.target import EmulatedPosterior
 from sbi_sabc.known_noise.likelihood import LawEmulator
@@ -20,7 +20,7 @@ from sbi_sabc.uncertainty.halves import in_halves
 
 _ROWS_TO_LOCATE, _ROWS_TO_ANSWER = 600, 1_000  # a regression's cost grows with their square
 _FOCUS_DRAWS = 2_000
-_PARTICLES, _PARTICLES_EACH = 600, 30  # at least, in all and for each parameter
+_PARTICLES, _PARTICLES_EACH = 600, 20  # at least, in all and for each parameter
 _EFFORT = sampler.Effort(_PARTICLES, wanted_size=5_000, most_draws=16_000, is_expensive=True)
 _MOST_FAVOUR = 4.0  # nats by which a half may prefer a point, as in `uncertainty/members.py`
 _SD_OVER_MEDIAN = 1.48  # of the absolute values of normal errors
@@ -47,33 +47,32 @@ class LawDraws(NamedTuple):
 
 
 def located(
-    rows: Table, prior: Prior, guesses: list[Mixture], power: float, generator: torch.Generator
+    rows: Table,
+    start: Start,
+    power: float,
+    generator: torch.Generator,
+    is_exploring: bool = False,
 ) -> Particles:
     """Return particles from prior × emulated likelihood^power.
 
-    The emulator attends to the last of the `guesses`, or without any to the whole prior.
+    The emulator attends to the start's last guess, or without any to the whole prior.
     """
+    prior, guesses = start.prior, start.guesses
     around = prior.space.unbound(prior.draws)[0]
     around = guesses[-1].sample(_FOCUS_DRAWS, generator) if guesses else around
     emulator = LawEmulator.fit(rows, around, prior.space, _ROWS_TO_LOCATE)
-    return _tempered(emulator, Start(prior, guesses), power, generator)
+    target = _target(replace(emulator, is_exploring=is_exploring), prior, power)
+    size = max(_PARTICLES, _PARTICLES_EACH * around.shape[1])
+    return temper(start.sample(4 * size, generator)[None], start, target, size, 3, generator)
 
 
 def _target(emulator: LawEmulator, prior: Prior, power: float) -> EmulatedPosterior:
     return EmulatedPosterior(prior, lambda free, _: emulator(free)[None], power, "cpu")
 
 
-def _tempered(
-    emulator: LawEmulator, start: Start, power: float, generator: torch.Generator
-) -> Particles:
-    size = max(_PARTICLES, _PARTICLES_EACH * len(emulator.focus.centre))
-    points = start.sample(4 * size, generator)[None]
-    return temper(points, start, _target(emulator, start.prior, power), size, 3, generator)
-
-
-def draw(rows: Table, prior: Prior, guess: Mixture | None, generator: torch.Generator) -> LawDraws:
+def draw(rows: Table, start: Start, generator: torch.Generator) -> LawDraws:
     """Return draws from the posterior, under an emulator that attends to that posterior."""
-    particles = located(rows, prior, [guess] if guess else [], 1.0, generator)
+    prior, particles = start.prior, located(rows, start, 1.0, generator)
     emulator = LawEmulator.fit(rows, particles.points[0], prior.space, _ROWS_TO_ANSWER)
     start = Start(prior, [sampler.around(particles, generator)])
     pool, size, _ = sampler.draw(_target(emulator, prior, 1.0), start, _EFFORT, generator)

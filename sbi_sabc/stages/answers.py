@@ -11,7 +11,6 @@ from torch import Tensor
 from sbi_sabc import thresholds
 from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.approximation import Approximation, SuccessModel
-from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.densities.sample import Sample, effective_size
 from sbi_sabc.emulation.emulator import FittedEmulator, Likelihood
 from sbi_sabc.emulation.target import EmulatedPosterior
@@ -154,19 +153,10 @@ def by_exact_weights(exact: ExactWeights, prior: Prior, generator: torch.Generat
     )
 
 
-def by_emulated_law(
-    rows: Table, prior: Prior, guess: Mixture | None, generator: torch.Generator
-) -> Answer:
-    """Return the posterior under an emulator of the law that the simulator returns.
-
-    Args:
-        rows: Distinct simulations with their likelihoods.
-        prior: The prior.
-        guess: At the posterior, in unbounded coordinates.
-        generator: The source of randomness.
-    """
-    drawn = law_posterior.draw(rows, prior, guess, generator)
-    approximation = Approximation.fit(prior, drawn.sample, generator)
+def by_emulated_law(rows: Table, start: Start, generator: torch.Generator) -> Answer:
+    """Return the posterior under an emulator of the law that these distinct rows have given."""
+    drawn = law_posterior.draw(rows, start, generator)
+    approximation = Approximation.fit(start.prior, drawn.sample, generator)
     uncertainty = estimate(drawn.sample, drawn.replicates, approximation.density, size=drawn.size)
     shape = pareto_k(drawn.sample.weights)
     return Answer(

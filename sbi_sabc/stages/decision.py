@@ -13,6 +13,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.problem.problem import Problem
+from sbi_sabc.simulation.table import CHECK
 from sbi_sabc.stages import answers, energies, known_law, robust
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.emulators import Emulators
@@ -58,8 +59,7 @@ def first_answer(
         return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
 
     if chain and (rows := known_law.usable_rows(info, state.table, problem)):
-        guess = state.search.rounds[-1].proposal if state.search.rounds else None
-        answer = answers.by_emulated_law(rows, prior, guess, rng.cpu)
+        answer = answers.by_emulated_law(rows, known_law.start(state.search, prior), rng.cpu)
         if exact and _are_better(exact.pool.size, answer, problem):
             answer = answers.by_exact_weights(exact, prior, rng.cpu)
         return Decision(answer, chain)
@@ -122,7 +122,8 @@ def checked_answer(
     answer, are_many_wild = state.answer, bool(predictive.misfit.names)
     has_likelihood = bool(answer.emulation or answer.exact)
     if answer.exact and state.info.is_exact:
-        if answer.exact.miss is not None:  # the check's simulations test the emulator, and teach it
+        # The check's simulations test an emulator of the law, and then teach it.
+        if answer.exact.miss is not None and state.table.origin[-1] == CHECK:
             answer = first_answer(state, problem, emulators, rng).answer
     elif has_likelihood and robust.can_leave_out(problem, predictive):
         known = robust.known_outliers(state.search, predictive.observed)
@@ -176,6 +177,8 @@ def methods_ruled_out(state: Finished, problem: Problem) -> list[str]:
             "the statistics are a function of yours": problem.fixed is not None,
             "whole sets of trials are compared": problem.in_sets,
             "the data are padded": observation.padded,
+            "the simulator has hidden randomness, or the budget is too small to simulate each θ "
+            "under all conditions": observation.conditions and not problem.knows_noise,
             "values were left out": bool(answer.left_out),
             "the simulator has hidden randomness, and there are several trials": (
                 not state.info.is_exact and observation.trials > 1

@@ -1,8 +1,8 @@
-"""The rounds of a run whose simulator returns a law that θ alone fixes.
+"""The rounds of a run whose simulator returns a law.
 
 Each round draws from prior × likelihood^β, with the likelihood from an emulator of the law's own
-parameters. β rises from round to round. Once the exact weights of the rows are good enough, they
-place the proposals, and no emulator is needed any more.
+parameters. Once the exact weights of the rows are good enough, they place the proposals, and no
+emulator is needed any more. They do so too if the simulator has hidden randomness.
 """
 
 import math
@@ -17,17 +17,17 @@ from sbi_sabc.known_noise.posterior import located
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.sampling import sampler
-from sbi_sabc.sampling.weights import largest_power
-from sbi_sabc.simulation.table import PRIOR, Table
+from sbi_sabc.sampling.starts import Start
+from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import plan
+from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.exact import exact_weights
-from sbi_sabc.stages.state import Aiming, Drawing, Goal, RunInfo, Search
+from sbi_sabc.stages.state import Aiming, Chain, Drawing, Goal, RunInfo, Search
 from sbi_sabc.weighting.pool import Round
 
 _BATCHES = 10  # of a small budget, with the prior draws and the misfit check
 _USEFUL_BATCH = 400  # an emulator of the law gains little from a larger one
-_COOLING_ROUNDS = 5  # in which β rises to its last value
-_FIRST_EFFECTIVE_SHARE = 0.25  # of the prior draws, at the β from which it rises
+_EXPLORING_ROUNDS = 4  # the first ones, which look wherever the emulator is unsure
 _FEWEST_VALID = 10  # rows with a likelihood above zero, and one more for each parameter
 
 
@@ -46,6 +46,14 @@ def usable_rows(info: RunInfo, table: Table, problem: Problem) -> Table | None:
     first = numbers.new_zeros(int(kinds.max()) + 1)
     first.scatter_reduce_(0, kinds, numbers, "amin", include_self=False)
     return rows[first.sort().values]
+
+
+def first_chain(info: RunInfo, table: Table, problem: Problem, generator: torch.Generator) -> Chain:
+    """Return particles that are tempered against the emulator, for trials that have no distance."""
+    rows = usable_rows(info, table, problem)
+    assert rows
+    particles = located(rows, Start(problem.prior), 1.0, generator)
+    return chain_of(particles, problem.prior, info.spent)
 
 
 def aim(state: Aiming, problem: Problem, generator: torch.Generator) -> Drawing | None:
@@ -75,7 +83,7 @@ def aim(state: Aiming, problem: Problem, generator: torch.Generator) -> Drawing 
 
 
 def _goals(info: RunInfo, end: Goal, size: float) -> list[Goal]:
-    """Return the goal of a round of about `size` parameter sets, and then `end` if that is later."""
+    """Return the goal of a round of about `size` parameter sets, and `end` if that is later."""
     left = min(end.rows, plan.affordable(info) * info.observation.cost) - info.spent
     rounds = round(left / info.observation.cost / max(size, 1))
     if rounds <= 1:
@@ -84,22 +92,19 @@ def _goals(info: RunInfo, end: Goal, size: float) -> list[Goal]:
     return [Goal(info.spent + math.ceil(left / rounds), seconds), end]
 
 
+def start(search: Search, prior: Prior) -> Start:
+    """Return where a sampler starts: from the prior and the latest proposal."""
+    return Start(prior, [each.proposal for each in search.rounds[-1:]])
+
+
 def _emulated_proposal(
     rows: Table, search: Search, prior: Prior, generator: torch.Generator
 ) -> Mixture:
-    """Return a mixture around prior × emulated likelihood^β."""
-    guesses = [each.proposal for each in search.rounds[-1:]]
-    particles = located(rows, prior, guesses, _power(rows, search), generator)
+    """Return a mixture around prior × emulated likelihood^β.
+
+    The more parameters there are, the nearer β is to one, since a little widening then reaches far.
+    """
+    power = max(thresholds.PROPOSAL_POWER, 1 / (1 + 2 / math.sqrt(rows.free.shape[1])))
+    is_exploring = len(search.rounds) < _EXPLORING_ROUNDS
+    particles = located(rows, start(search, prior), power, generator, is_exploring)
     return resolvable(sampler.around(particles, generator), prior)
-
-
-def _power(rows: Table, search: Search) -> float:
-    """Return the round's β. It rises geometrically, from a value that the prior draws can bear."""
-    last = max(thresholds.PROPOSAL_POWER, 1 / (1 + 2 / math.sqrt(rows.free.shape[1])))
-    fits = rows.log_likelihood[(rows.origin == PRIOR) & rows.log_likelihood.isfinite()]
-    if not len(fits):
-        return last
-    size = min(_FIRST_EFFECTIVE_SHARE * len(fits), _USEFUL_BATCH / 10)
-    first = float(largest_power(fits[None], fits.new_tensor([last]), size))
-    progress = min(1.0, (1 + len(search.rounds)) / _COOLING_ROUNDS)
-    return first ** (1 - progress) * last**progress
