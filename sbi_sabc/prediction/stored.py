@@ -37,7 +37,8 @@ def whole_rows(state: Finished, rows: Table) -> Table:
             "simulations or shorter data, or draw new data with predict(n, simulator=...)."
         )
     trials = x.reshape(-1, *state.info.probe.convention.shape or [1])
-    source = torch.arange(len(rows), device="cpu").repeat_interleave(state.info.observation.cost)
+    size = state.info.observation.set_size
+    source = torch.arange(len(rows), device="cpu").repeat_interleave(size)
     return replace(rows.without_data()[source], data=trials)
 
 

@@ -10,15 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_sabc.devices import moved
 from sbi_sabc.problem.rows import Rows, paired, read_beside
 from sbi_sabc.simulation.calls import CallForm, read_output
 from sbi_sabc.simulation.containers import as_data, in_layout
 from sbi_sabc.simulation.labels import WHOLE, Axis, Entry, Fields, Layout
-from sbi_sabc.simulation.noise import is_law
+from sbi_sabc.simulation.noise import fit_of, fit_width, is_law
 from sbi_sabc.simulation.packing import column_names, unpacked
 from sbi_sabc.simulation.rebuilding import with_complex
+from sbi_sabc.simulation.seeding import nth_seed
 
 _LARGEST_INTEGER = 2**53  # up to which float64 holds every integer
 
@@ -185,6 +187,11 @@ def as_argument(rows: Tensor, about: Conditions, theta: Any) -> Any:
     return argument[WHOLE] if layout.is_one_array else argument
 
 
+def distinct(trials: Tensor, about: Conditions) -> Tensor:
+    """Return the distinct conditions (C, about.count) of the joined trials (T, ...)."""
+    return trials[:, : about.count].unique(dim=0)
+
+
 class UnderConditions:
     """`simulator(theta, conditions)` as a simulator of θ alone.
 
@@ -192,21 +199,55 @@ class UnderConditions:
     simulated data as joined columns.
     """
 
+    _sabc_gave_law = False  # whether the simulator has returned a distribution
+
     def __init__(self, function: Callable, trials: Trials) -> None:
         self._function, self._about = function, trials.conditions
         self._call_form = CallForm(function)
         self._rows = trials.observed[:, : trials.conditions.count].clone()
 
     def __call__(self, theta: Any, seed: int | None = None) -> Any:
-        is_batch = theta.ndim > 1
-        device = theta.device if isinstance(theta, Tensor) else torch.device("cpu")
-        count = len(theta) if is_batch else 1
+        count = len(theta) if theta.ndim > 1 else 1
         rows = self._rows[torch.randint(len(self._rows), (count,), device="cpu")]
+        return self._joined(theta, rows, self._drawn(theta, rows, seed or 0)[1])
+
+    def _sabc_with_fit(
+        self, theta: Any, seed: int, first_row: int, trials: Tensor
+    ) -> tuple[Any, Any]:
+        """Return the joined output, and its `noise.fit_of` if the simulator returns a law.
+
+        The rows take the distinct conditions of the joined `trials` in turn, by their numbers in
+        the run. Each is fitted to the trials of its own condition, and the others count as missing.
+        """
+        count, columns = len(theta) if theta.ndim > 1 else 1, self._about.count
+        choices = distinct(trials, self._about)
+        rows = choices[(first_row + torch.arange(count, device="cpu")) % len(choices)]
+        law, drawn = self._drawn(theta, rows, nth_seed(seed, -1))
+        if law is None:
+            return self._joined(theta, rows, drawn), None
+        is_own = (trials[:, None, :columns] == rows).all(2, keepdim=True)
+        fit = fit_of(law, drawn, count, trials[:, None, columns:].where(is_own, torch.nan))
+        if fit_width(trials) == 1:
+            return self._joined(theta, rows, drawn), fit[:, -1:]
+        # The conditions' own columns have no residuals.
+        parts = pad(fit[:, :-1].unflatten(1, (2 * len(trials), -1)), (columns, 0))
+        parts = parts.where(~fit[:, :-1].isnan().all(), torch.nan)
+        return self._joined(theta, rows, drawn), torch.cat([parts.flatten(1), fit[:, -1:]], 1)
+
+    def _drawn(self, theta: Any, rows: Tensor, seed: int) -> tuple[Any, Any]:
+        """Return the simulator's law, or None, and its data under the conditions `rows`."""
         argument = as_argument(rows, self._about, theta)
-        output = self._call_form(seed or 0, device, theta, argument)
+        device = theta.device if isinstance(theta, Tensor) else torch.device("cpu")
+        output = self._call_form(seed, device, theta, argument)
+        if not is_law(output):
+            return None, output
+        self._sabc_gave_law = True
+        return output, output.sample()
+
+    def _joined(self, theta: Any, rows: Tensor, output: Any) -> Any:
         if output is None:
             return None
-        output = output.sample() if is_law(output) else output
+        is_batch, count = theta.ndim > 1, len(rows)
         data = read_output(output, count, self._about.x_layout)[0]
         if count == 1 and not data.isfinite().any():  # a lone NaN stands for a failure
             data = data.new_full(self._about.x_shape, torch.nan)

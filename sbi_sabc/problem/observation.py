@@ -35,6 +35,8 @@ class Observation:
         padded: Whether NaN is padding after a varying number of trials, in the simulations too.
         left_out: The number of values that are missing or were dropped.
         conditions: The description of the conditions, if the first columns of x are those.
+        distinct_conditions: If the noise is known and each θ is simulated under all the conditions
+            that the trials have, their number; otherwise zero.
     """
 
     x: Tensor
@@ -43,11 +45,17 @@ class Observation:
     padded: bool = False
     left_out: int = 0
     conditions: Conditions | None = None
+    distinct_conditions: int = 0
+
+    @property
+    def set_size(self) -> int:
+        """The number of simulations whose data one row of the table holds."""
+        return 1 if self.by_trial else self.trials
 
     @property
     def cost(self) -> int:
         """The number of simulations that one parameter set takes."""
-        return 1 if self.by_trial else self.trials
+        return self.distinct_conditions or self.set_size
 
     @classmethod
     def of(cls, x: Tensor, event: Sequence[int], by_trial: bool) -> "Observation":

@@ -40,9 +40,10 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
         setup.simulator, prior.space.to_theta(prior.sample(PROBE_ROWS, generator)), seed
     )
     found, convention = probing.probe, probing.probe.convention
-    problem = Problem(
-        setup, read(setup, x, convention, probing.x), convention, seed + SIMULATOR_STREAM
+    observation = exact.under_all_conditions(
+        read(setup, x, convention, probing.x), convention, f, limits
     )
+    problem = Problem(setup, observation, convention, seed + SIMULATOR_STREAM)
     if not problem.in_sets:
         problem.data_names()  # wrong names are refused before the simulations are paid for
     width = problem.data_o[0].numel()
@@ -72,6 +73,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
+        problem = Problem(setup, info.observation, convention, seed + SIMULATOR_STREAM)
     given = appended_rows(problem, generator)
     if len(given) and appended and problem.emulates and not found.concern and appended.lacks_noise:
         warn("The appended rows have no noise of their own, so they are left out.")

@@ -103,7 +103,7 @@ def _directions(path: Path) -> str:
 def simulations_of(state: State, path: Path) -> Appended:
     """Return the rows of the unfinished run in the file `path`, as if they had been appended."""
     info, table = state.info, state.table.fair(len(state.table))
-    shape, trials = info.probe.x.shape[1:], info.observation.cost  # in one row of the table
+    shape, trials = info.probe.x.shape[1:], info.observation.set_size
     rounds = torch.where(table.origin == PRIOR, 0, 1 + table.origin.long().clamp_min(0))
     parts = []
     if (x := raw_output(info, table)) is not None:

@@ -88,7 +88,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
     "block": (Block, "kind size low high values"),
-    "observation": (Observation, "x trials by_trial padded left_out conditions"),
+    "observation": (
+        Observation,
+        "x trials by_trial padded left_out conditions distinct_conditions",
+    ),
     "conditions": (Conditions, "shape layout x_shape x_layout dtypes"),
     "trials": (Trials, "values conditions"),
     "probe": (Probe, "convention theta x repeatable simulations concern"),
