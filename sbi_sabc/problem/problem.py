@@ -22,7 +22,7 @@ from sbi_sabc.simulation.labels import Layout
 from sbi_sabc.simulation.packing import column_names
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.simulator import Simulator
-from sbi_sabc.simulation.table import Table
+from sbi_sabc.simulation.table import Table, finite_rows
 from sbi_sabc.statistics.distances import differences, sliced_wasserstein
 from sbi_sabc.statistics.embeddings import apply, for_trials
 from sbi_sabc.statistics.fitted import Statistics
@@ -92,7 +92,7 @@ class Problem:
         self.observation, self.convention, self._seed = observation, convention, seed
         self.device, self.show_progress = self.settings.device, show_progress
         x = observation.x.to(self.device)
-        self.x_o, self.in_sets = x[0] if observation.by_trial else x, observation.cost > 1
+        self.x_o, self.in_sets = x[0] if observation.by_trial else x, observation.set_size > 1
         choice, self.distance = self.settings.statistics, self.settings.distance
         self.learner = choice if isinstance(choice, Learner) else VariationalInfomax()
         self.fixed = choice if callable(choice) else None
@@ -108,6 +108,7 @@ class Problem:
         # The user's own statistics ask for the posterior given those, and not given all of x.
         self.knows_noise = convention.has_law and self.emulates and self.fixed is None
         self.knows_noise &= not (self.in_sets or observation.padded)
+        self.knows_noise &= observation.conditions is None or observation.distinct_conditions > 0
         keeps_shape = self.in_sets or self.distance is not None or self.learner.network is not None
         template = x[:, 0].nan_to_num(0) if observation.by_trial else x
         self.data = Reader(template, self.fixed, keeps_shape, observation.padded)
@@ -126,7 +127,7 @@ class Problem:
         `first_row` is the number of simulations that the run has made, which decides the seeds.
         """
         assert self.setup.simulator
-        shape, cost, n = self.x_o.shape[1:], self.observation.cost, len(free)
+        shape, cost, n = self.x_o.shape[1:], self.observation.set_size, len(free)
         size = max(1, RAW_NUMBERS // shape.numel())
         for start in range(0, n, size):
             part = free if size >= n else free[start : start + size]
@@ -138,19 +139,25 @@ class Problem:
     def outputs_and_fits(
         self, free: Tensor, first_row: int
     ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
-        """Yield what `outputs` does, and each part's `noise.fit_of` if the noise is known."""
+        """Yield what `outputs` does, and each part's `noise.fit_of` if the noise is known.
+
+        Under conditions, x then has one trial for each θ and each distinct condition.
+        """
         if not self.knows_noise:
             yield from ((part, x, None) for part, x in self.outputs(free, first_row))
             return
         assert self.setup.simulator
-        size = max(1, RAW_NUMBERS // self.x_o.numel())
+        cost = self.observation.cost
+        size = max(1, RAW_NUMBERS // (self.x_o.numel() * cost))
         for start in range(0, len(free), size):
             part = free[start : start + size]
-            theta = self.prior.space.to_theta(part.to(self.device))
+            theta = self.prior.space.to_theta(part.to(self.device)).repeat_interleave(cost, 0)
             both = self.setup.simulator(
-                theta, self.convention, self._seed, first_row + start, self.x_o
+                theta, self.convention, self._seed, first_row + start * cost, self.x_o
             )
             x, fit = both.tensor_split([self.x_o[0].numel()], 1)
+            # Each condition's simulation has the terms of its own trials, and zeros for the rest.
+            fit = fit.unflatten(0, (len(part), cost)).sum(1)
             yield part, x.reshape(len(both), *self.x_o.shape[1:]), fit
 
     def simulate(
@@ -172,9 +179,12 @@ class Problem:
 
         If the data differ from x, then x is kept too, unless a whole budget of it is too large.
         If the simulator returned a law, `fit` is what `noise.fit_of` makes of it and of `x_o`.
+        Of the trials of one θ under several conditions, the row keeps one.
         """
         size = self.settings.limits.num_simulations / self.observation.cost * x[0].numel()
         keeps_raw = self.data.changes_data and size <= TABLE_NUMBERS / 2
+        if len(x) > len(free):
+            x = _one_trial_each(x.unflatten(0, (len(free), -1)), generator)
         x = x.clone()  # a simulator may return the same buffer every time
         raw = x if keeps_raw else x.new_empty(len(x), 0)
         rows = Table.of(free.clone(), self.data(x), raw, origin, generator)
@@ -269,3 +279,11 @@ class Problem:
         if self.data.closes_gaps:
             return self.present_names()
         return self.names(self.data_o.shape[1:], raw=self.fixed is None)
+
+
+def _one_trial_each(x: Tensor, generator: torch.Generator) -> Tensor:
+    """Return one of each θ's trials x (n, C, ...) at random, and one that failed if any did."""
+    n, count = x.shape[:2]
+    failed = ~finite_rows(x.flatten(0, 1)).view(n, count).cpu()
+    chosen = (failed + torch.rand(n, count, generator=generator, device="cpu")).argmax(1)
+    return x[torch.arange(n, device=x.device), chosen.to(x.device)]

@@ -141,6 +141,8 @@ class Caller:
         self._call_form = CallForm(function)
         # A `PyroModel`'s simulator gives draws, and its owner knows their likelihood.
         self._likelihood = getattr(getattr(function, "__self__", None), "_sabc_likelihood", None)
+        # A simulator under conditions keeps its law to itself, and fits it to the right trials.
+        self._with_fit = getattr(function, "_sabc_with_fit", None)
 
     def __call__(self, job: Job) -> Output:
         with _LOCK:
@@ -161,9 +163,13 @@ class Caller:
         seed_globals(seed)
         seed_generators(self.generators, seed)
         argument = argument.numpy() if convention.numpy else argument
+        observed = None if job.observed is None else torch.as_tensor(job.observed, device="cpu")
+        law, fit = None, None
         try:
-            output = self._call_form(seed, theta.device, argument)
-            law, output = (output, output.sample()) if is_law(output) else (None, output)
+            if observed is not None and self._with_fit:
+                output, fit = self._with_fit(argument, seed, job.first_row, observed)
+            elif is_law(output := self._call_form(seed, theta.device, argument)):
+                law, output = output, output.sample()
         except Exception as error:
             if job.reject_errors:
                 return Output(job.failed(), None)
@@ -173,16 +179,16 @@ class Caller:
             return self(replace(job, size=1))  # one bad row must not take its batch along
         data, layout = read_output(output, len(theta), convention.layout)
         x = _shaped(data, len(theta), convention)
-        if job.observed is not None:
-            observed = torch.as_tensor(job.observed, device="cpu")
+        if observed is not None:
             if law is not None:
                 fit = fit_of(law, output, len(x), observed)
             elif self._likelihood:
                 fit = without_residuals(self._likelihood(theta, observed).detach(), observed)
-            else:
+            elif fit is None:
                 fit = without_residuals(x.new_full((len(x),), -torch.inf), observed)
             x = torch.cat([x.reshape(len(x), -1), fit.to(x)], 1)
-        return Output(x, layout, law is not None or self._likelihood is not None)
+        has_law = law is not None or self._likelihood is not None
+        return Output(x, layout, has_law or getattr(self.function, "_sabc_gave_law", False))
 
 
 def read_output(output: Any, rows: int, layout: Layout | None) -> tuple[Tensor, Layout | None]:

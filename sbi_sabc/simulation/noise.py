@@ -23,7 +23,7 @@ def is_law(output: Any) -> bool:
 
 def fit_width(observed: Any) -> int:
     """Return the number of columns that `fit_of` gives for these trials (T, D)."""
-    count = math.prod(observed.shape)
+    count = observed.shape[0] * observed.shape[-1]
     return 2 * count + 1 if count <= _MOST_RESIDUALS else 1
 
 
@@ -61,7 +61,8 @@ def log_likelihood(law: Any, drawn: Any, rows: int, observed: Tensor) -> Tensor:
         law: What the simulator returned.
         drawn: One draw from it, which holds the data of all the rows.
         rows: The number of rows of θ.
-        observed: (T, D), the flattened trials, with NaN where a value is missing.
+        observed: (T, D), the flattened trials, with NaN where a value is missing. It is
+            (T, rows, D) if the rows have different ones.
     """
     unknown = observed.new_full((rows,), math.nan)
     is_numpy = isinstance(drawn, np.ndarray | np.generic | float | int)
@@ -90,7 +91,8 @@ def log_likelihood(law: Any, drawn: Any, rows: int, observed: Tensor) -> Tensor:
 
 def _like_the_draw(observed: Tensor, drawn: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """Return the trials (T, *drawn.shape), with the draw in their gaps, and a mask of the rest."""
-    observed = observed.to(drawn.device)[:, None].expand(-1, rows, -1).reshape(-1, *drawn.shape)
+    observed = observed.to(drawn.device).reshape(len(observed), -1, observed.shape[-1])
+    observed = observed.expand(-1, rows, -1).reshape(-1, *drawn.shape)
     is_seen = observed.isfinite()
     dtype = drawn.dtype if drawn.is_floating_point() else observed.dtype
     return observed.where(is_seen, drawn).to(dtype), is_seen

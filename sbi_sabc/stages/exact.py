@@ -18,12 +18,16 @@ from sbi_sabc.densities.mixture import Mixture, blend
 from sbi_sabc.densities.proposal import resolvable
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
+from sbi_sabc.problem.conditions import distinct
+from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.problem import Problem
+from sbi_sabc.problem.settings import Limits
 from sbi_sabc.sampling.moves import Move, differential_evolution, independent_mixture
 from sbi_sabc.sampling.particles import KEPT_SHARE, Particles
 from sbi_sabc.sampling.pool import Pool
 from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.sampling.weights import finite
+from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.table import ANNEALING, PRIOR, PROBE, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.state import Aiming, Drawing, Goal, RunInfo, Search, Swarm, Tempering
@@ -31,18 +35,40 @@ from sbi_sabc.weighting.pool import Round, pool_of
 
 _MOST_PARTICLES = 20_000
 _REPEATED = 4  # θ that are simulated twice, to find hidden randomness
+_FEWEST_SETS, _SETS_EACH = 150, 20  # θ under all conditions: at least, and for each parameter
 _FLATTENING = 0.7  # the weights' power in a proposal, which favours tails and small modes
 _NEGLIGIBLE_NATS = 60  # below the best row's log likelihood
 
 
+def under_all_conditions(
+    observation: Observation, convention: Convention, f: int, limits: Limits
+) -> Observation:
+    """Return the observation, with each θ to be simulated under all its conditions if that pays.
+
+    It does if the simulator returns a law, and the budget still allows enough θ to emulate that.
+    """
+    if not (convention.has_law and observation.conditions and observation.set_size == 1):
+        return observation
+    count = len(distinct(observation.x.reshape(observation.trials, -1), observation.conditions))
+    if count > 1 and limits.num_simulations / count < max(_FEWEST_SETS, _SETS_EACH * f):
+        return observation
+    return replace(observation, distinct_conditions=count)
+
+
 def with_noise_tested(info: RunInfo, problem: Problem, generator: torch.Generator) -> RunInfo:
-    """Find out whether the likelihood that a simulation gives is the same each time."""
+    """Find out whether the likelihood that a simulation gives is the same each time.
+
+    If it is not, simulating each θ under all conditions would gain nothing, and is given up.
+    """
     rows = problem.simulate(
         problem.prior.draws[:_REPEATED].repeat(2, 1), info.spent, PROBE, generator
     )
     first, second = rows.log_likelihood.chunk(2)
     is_exact = bool(first.isfinite().any()) and torch.allclose(first, second, 1e-4, 1e-3)
-    return replace(info.charged(len(rows), int(rows.failed.sum())), is_exact=is_exact)
+    info = replace(info.charged(len(rows), int(rows.failed.sum())), is_exact=is_exact)
+    if is_exact:
+        return info
+    return replace(info, observation=replace(info.observation, distinct_conditions=0))
 
 
 def first_swarm(info: RunInfo, table: Table, prior: Prior) -> tuple[Goal, Swarm] | None:
