@@ -122,16 +122,17 @@ class _TrialCalls:
         return row, max(0.0, short - few * row)
 
 
-def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
+def probe(simulator: Simulator, theta: Tensor, seed: int, uses_law: bool = False) -> Probing:
     """Find out how to call the simulator, and whether its noise is independent between rows.
 
     Args:
         simulator: The user's simulator, with its workers started.
         theta: (PROBE_ROWS, d). Draws from the prior.
         seed: That of the run.
+        uses_law: Whether the run would take its likelihood from a law that the simulator returns.
     """
     trials = _TrialCalls(simulator, seed)
-    convention, rows = _find_convention(trials, theta)
+    convention, rows = _find_convention(trials, theta, uses_law)
     x = trials.made[0][1]
     repeatable = is_same_output(x, trials.call(rows, convention).x)
     if not convention.numpy and repeatable and _is_written_for_numpy(simulator.function):
@@ -146,7 +147,9 @@ def probe(simulator: Simulator, theta: Tensor, seed: int) -> Probing:
     return Probing(found, theta, outputs, *trials.costs())
 
 
-def _find_convention(trials: _TrialCalls, theta: Tensor) -> tuple[Convention, Tensor]:
+def _find_convention(
+    trials: _TrialCalls, theta: Tensor, uses_law: bool
+) -> tuple[Convention, Tensor]:
     """Return the first way of calling that works, and the rows of θ on which it did.
 
     Batches are tried before single rows, and torch before NumPy.
@@ -165,11 +168,10 @@ def _find_convention(trials: _TrialCalls, theta: Tensor) -> tuple[Convention, Te
                 warnings.simplefilter("ignore")
                 x, layout, has_law = trials.call(rows, Convention(numpy, form))
                 convention = Convention(numpy, form, list(x.shape[1:]), layout, has_law)
-                is_fixed = (
-                    form == "batch" and has_law and _fixes_law(trials, theta[:large], convention)
+                may_share = form == "batch" and not (
+                    uses_law and has_law and _fixes_law(trials, theta[:large], convention)
                 )
-                is_shared = form == "batch" and not is_fixed
-                is_shared = is_shared and _shares_noise(trials, theta, large, convention)
+                is_shared = may_share and _shares_noise(trials, theta, large, convention)
         except WorkerLost:
             if not trials.simulator.reject_errors:
                 raise
@@ -204,7 +206,8 @@ def _fixes_law(trials: _TrialCalls, theta: Tensor, convention: Convention) -> bo
     observed = outputs[outputs.isfinite().sum(1).argmax(), None].numpy()
     first, second = (trials.call(theta, convention, i, observed=observed).x[:, -1] for i in (1, 2))
     trials.made = made
-    return bool(first.isfinite().any()) and is_same_output(first, second)
+    both = first.isfinite() & second.isfinite()
+    return bool(both.any()) and is_same_output(first[both], second[both])
 
 
 def _shares_noise(trials: _TrialCalls, theta: Tensor, size: int, convention: Convention) -> bool:

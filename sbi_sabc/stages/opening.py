@@ -36,9 +36,8 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
     plan.require_memory(settings, f, 1, 1)
     setup.simulator.begin_run()
     began, generator = time.perf_counter(), torch.Generator().manual_seed(seed)
-    probing = probe(
-        setup.simulator, prior.space.to_theta(prior.sample(PROBE_ROWS, generator)), seed
-    )
+    theta = prior.space.to_theta(prior.sample(PROBE_ROWS, generator))
+    probing = probe(setup.simulator, theta, seed, uses_law=settings.refine and settings.adjust)
     found, convention = probing.probe, probing.probe.convention
     observation = exact.under_all_conditions(
         read(setup, x, convention, probing.x), convention, f, limits
