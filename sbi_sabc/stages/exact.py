@@ -63,7 +63,8 @@ def with_noise_tested(info: RunInfo, problem: Problem, generator: torch.Generato
     rows = problem.simulate(
         problem.prior.draws[:_REPEATED].repeat(2, 1), info.spent, PROBE, generator
     )
-    first, second = rows.log_likelihood.chunk(2)
+    # A simulation that fails at random says nothing about the law of those that succeed.
+    first, second = rows.log_likelihood.view(2, -1)[:, ~rows.failed.view(2, -1).any(0)]
     is_exact = bool(first.isfinite().any()) and torch.allclose(first, second, 1e-4, 1e-3)
     info = replace(info.charged(len(rows), int(rows.failed.sum())), is_exact=is_exact)
     if is_exact:
