@@ -42,6 +42,12 @@ def _log_populations(theta: Tensor) -> Tensor:
     return torch.stack(path).permute(2, 0, 1).clamp(*_LOG_RANGE)
 
 
+def law(theta: Tensor) -> LogNormal:
+    """Return the distribution (n, 42) of the pelts, which is the simulator with its noise known."""
+    errors = theta[:, 6:].repeat(1, len(PELTS))
+    return LogNormal(_log_populations(theta).flatten(1), errors, validate_args=False)
+
+
 def _simulate(theta: Tensor) -> Tensor:
     rows = theta.reshape(-1, 8)
     means = _log_populations(rows)
