@@ -11,6 +11,7 @@ from sbi_sabc.benchmark.accuracy import STATISTICS
 from sbi_sabc.benchmark.choices import CHOICES
 from sbi_sabc.benchmark.device import RUNS
 from sbi_sabc.benchmark.experiments import EXPERIMENTS
+from sbi_sabc.benchmark.few_calls import PEERS
 from sbi_sabc.benchmark.kernel_gains import KERNEL_MODELS
 from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
@@ -95,6 +96,10 @@ def _add_accuracy_benchmarks(group: Any) -> None:
     parser = _command(group, "conditions", commands.measured, "trials under known conditions")
     parser.add_argument("--cases", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--seeds", type=count, default=3)
+    parser = _command(group, "known-noise", commands.measured, "lynx and hare from few calls")
+    parser.add_argument("--budgets", nargs="+", type=count, default=[200, 300, 600])
+    parser.add_argument("--seeds", type=count, default=5)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=[], help="if installed")
     parser = _command(group, "notebooks", commands.swapped, "sbi's notebooks with SABC swapped in")
     parser.add_argument("--only", nargs="+", default=[], help="parts of their names")
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
