@@ -100,7 +100,8 @@ def test_each_parameter_set_meets_every_condition():
 def test_all_conditions_are_met_only_if_the_budget_affords_it(budget, cost):
     trials = joined(torch.zeros(40), torch.arange(40.0) % 20, None)
     observation = Observation(trials.values[None], 40, True, conditions=trials.conditions)
-    convention, limits = Convention(False, "batch", [2], has_law=True), Limits(budget, math.inf, math.inf)
+    convention = Convention(False, "batch", [2], has_law=True)
+    limits = Limits(budget, math.inf, math.inf)
     assert under_all_conditions(observation, convention, 2, limits).cost == cost
 
 

@@ -61,7 +61,8 @@ class LawEmulator:
             "remainder": parts.remainder - best.remainder,
         }
         changes = {name: change for name, change in changes.items() if change.any()}
-        processes, numbers = {}, torch.arange(len(rows), device="cpu")
+        processes: dict[str, GaussianProcess] = {}
+        numbers = torch.arange(len(rows), device="cpu")
         for name, change in changes.items():
             tuning_rows = _FEW_TUNING_ROWS if processes else _TUNING_ROWS
             size = min(most_rows, 3 * tuning_rows)
