@@ -151,7 +151,7 @@ class Problem:
         size = max(1, RAW_NUMBERS // (self.x_o.numel() * cost))
         for start in range(0, len(free), size):
             part = free[start : start + size]
-            theta = self.prior.space.to_theta(part.to(self.device)).repeat_interleave(cost, 0)
+            theta = self.prior.space.to_theta(moved(part, self.device)).repeat_interleave(cost, 0)
             both = self.setup.simulator(
                 theta, self.convention, self._seed, first_row + start * cost, self.x_o
             )
