@@ -51,16 +51,20 @@ def test_stated_errors_are_as_large_as_true_ones():
     assert low < ratio < high
 
 
+HALVING = r"About [\d,]+ simulations would halve that\."
+AT_THE_FLOOR = r"That is about as exact as a fitted density gets\."
+
+
 @pytest.mark.parametrize(
-    "simulator, options",
+    "simulator, options, forecast",
     [
-        (noisy, {}),
-        (noisy, {"adjust": False, "num_simulations": 20_000}),
-        (lambda theta: td.Normal(theta, 0.1), {}),
+        (noisy, {}, HALVING),
+        (noisy, {"adjust": False, "num_simulations": 20_000}, HALVING),
+        (lambda theta: td.Normal(theta, 0.1), {"num_simulations": 8_000}, AT_THE_FLOOR),
     ],
     ids=["emulator", "abc", "exact"],
 )
-def test_every_kind_of_answer_states_an_error_that_covers_its_own(simulator, options):
+def test_every_kind_of_answer_states_an_error_that_covers_its_own(simulator, options, forecast):
     found = result(simulator, **{"num_simulations": 3_000} | options)
     summary = found.summary()
     assert list(summary) == "mean sd 2.5% 50% 97.5% contraction error sd_error".split()
@@ -69,8 +73,7 @@ def test_every_kind_of_answer_states_an_error_that_covers_its_own(simulator, opt
     assert (summary["error"] < 0.025).all() and not found.warnings
     assert summary["contraction"].to_numpy() == pytest.approx(1 - 0.1**2 / (4 / 3), abs=0.004)
     assert re.fullmatch(
-        r"Means are good to ±0\.\d\d posterior sds and widths to ±\d+%\. "
-        r"About [\d,]+ simulations would halve that\.",
+        r"Means are good to ±0\.\d\d posterior sds and widths to ±\d+%\. " + forecast,
         found.verdict,
     )
     found.save("run.sabc")
