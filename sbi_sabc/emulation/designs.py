@@ -108,7 +108,9 @@ def data_views(
         views.append(ItemView(structure, counts, kept))
         if structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
+    # Neighbouring pixels are alike, which statistics of an image make use of, and a course cannot.
     is_plain = patterns.all() and not (is_whole or training_set.conditions or views)
+    is_plain = is_plain and structure.kind != "image"
     course = _course_view(training_set, structure, left_out) if is_plain and may_be_course else None
     if course and course.is_enough:
         return [course]

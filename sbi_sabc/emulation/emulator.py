@@ -101,7 +101,9 @@ class LikelihoodFactor:
     def log_density(self, free: Tensor, part: MaskedValues) -> Tensor:
         """Return each member's log density (M, n) of n simulations, in the data's own units."""
         values = self.columns(part.values)
-        each = self.regression.total(self.inputs(free), values, moved(part.present, values)).double()
+        each = self.regression.total(
+            self.inputs(free), values, moved(part.present, values)
+        ).double()
         return each + self.log_slope(part).to(each)
 
     def log_slope(self, part: MaskedValues) -> Tensor:

@@ -261,7 +261,7 @@ def _train_candidates(
     """
     candidates, close = [], []
     is_sequential = any(AUTOREGRESSIVE in tried for _, _, tried in line_up)
-    validation = ValidationSet.of(validation_source, budget.members, is_sequential)
+    validation = ValidationSet.of(validation_source, budget.members, is_sequential, budget.is_final)
     for view, training_set, tried in line_up:
         emulators = learn(training_set, view, tried, budget, generator)
         losses = _losses(emulators, validation)

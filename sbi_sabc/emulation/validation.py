@@ -81,7 +81,9 @@ class ValidationSet:
     contrasts: Tensor
 
     @classmethod
-    def of(cls, training_set: TrainingSet, members: int, is_sequential: bool) -> "ValidationSet":
+    def of(
+        cls, training_set: TrainingSet, members: int, is_sequential: bool, is_final: bool = True
+    ) -> "ValidationSet":
         """Return held-out rows from the focus, as many as can be scored at a bounded cost.
 
         Args:
@@ -89,8 +91,10 @@ class ValidationSet:
             members: The number of members of each emulator.
             is_sequential: Whether an autoregressive emulator will be scored. The limits on rows and
                 contrasts are then lower.
+            is_final: Whether the emulators give the posterior. If not, the rounds may still be
+                wide, and only their core counts.
         """
-        rows = _core(training_set)
+        rows = training_set.valid[training_set.focus] if is_final else _core(training_set)
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
         )
@@ -192,7 +196,7 @@ class ValidationSet:
 
 
 def _core(training_set: TrainingSet) -> Table:
-    """Return the rows of the focus on which emulators are compared.
+    """Return the rows of the focus on which quick emulators are compared.
 
     If there are many, those in the proposal's tails are left out. The data there may be of another
     kind, as where a series explodes, and say little about the fit at the observation.

@@ -89,8 +89,12 @@ def shown_chain(state: Finished, prior: Prior | None) -> Chain:
 def annealed_now(
     state: Finished, problem: Problem, emulators: Emulators, generator: torch.Generator
 ) -> Chain:
-    """Return that annealing at once, for an answer to rest on."""
-    return _annealed(_with_surrogate(state, problem, emulators, generator), problem.prior)
+    """Return that annealing at once, for an answer to rest on.
+
+    The answer's emulator has learned where the misfit pulled it, so it cannot serve.
+    """
+    observed, surrogate = problem.data_o.flatten().cpu(), emulators.surrogate(generator)
+    return _annealed(replace(state, observed=observed, surrogate=surrogate), problem.prior)
 
 
 def _annealed(state: Finished, prior: Prior) -> Chain:

@@ -289,9 +289,9 @@ def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[V
     fresh = unseen(rows, statistics)
     if statistics.weights and (fresh & ~rows.failed).sum() >= _FEWEST_TRAINING_ROWS:
         training_set = replace(training_set, rows=rows[fresh])
-    if search.found and statistics.weights and not statistics.saw_first:
+    if training_set.log_coverage and statistics.weights and statistics.rounds:
         # Statistics that were learned near the posterior cannot tell it from what lies far away.
-        near = blend((1, search.found), *((1, each.proposal) for each in search.rounds[-2:]))
+        near = blend(*((1, each.proposal) for each in search.rounds[-3:]))
         log_coverage = _log_density(training_set.space, near)
         training_set = replace(training_set, log_coverage=log_coverage)
     return StatisticView(statistics.structure), training_set
@@ -315,7 +315,7 @@ def training_set_of(problem: Problem, table: Table, search: Search) -> TrainingS
         training_set = replace(
             training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
         )
-    if search.found:
+    if problem.searches and any(each.from_proposal for each in search.rounds):
         training_set = replace(training_set, log_coverage=_coverage(space, table, search))
     return training_set
 
