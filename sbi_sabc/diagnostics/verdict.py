@@ -152,7 +152,9 @@ class Verdict:
         if not self.doubts:
             return ""
         remedy = "raise num_simulations"
-        if not info.spent:
+        if info.pending is not None:
+            remedy = "ask for more simulations"
+        elif not info.spent:
             remedy = "append more simulations, best drawn from this posterior"
         doubts = "; ".join(self.doubts)
         return f"The posterior is probably too wide or unsettled ({doubts}), so {remedy}."
@@ -178,6 +180,11 @@ class Verdict:
                 return f"More simulations have stopped helping: {spent:,} did as well."
         if uncertainty.relative_error < 2 * thresholds.SMALLEST_PRECISION:
             return "That is about as exact as a fitted density gets."
+        if info.pending is not None:
+            more = 3 * max(info.spent, len(self.state.table))
+            more = round(more, 1 - math.floor(math.log10(more)))
+            out = f" (jobs that have not returned: {info.pending:,})" if info.pending else ""
+            return f"About {more:,} more simulations would halve that{out}."
         needed = 4 * max(1, info.spent or len(self.state.table))
         needed = round(needed, 1 - math.floor(math.log10(needed)))
         return f"About {needed:,} simulations would halve that."
@@ -199,10 +206,11 @@ class Verdict:
         found = "; ".join(findings)
         # Wrong parameters shift and scale the residuals, but put no wild one among them.
         if has_simulator and answer.is_coarse and "tails" not in failures:
+            remedy = "Raise num_simulations" if self.state.info.pending is None else "Ask for more"
             return (
                 f"{opening}, or the run is unsettled: {found}, but the emulator is too coarse for "
                 "the simulator, and may have missed the parameters that do. Nothing was left out. "
-                "Raise num_simulations before you change the model."
+                f"{remedy} before you change the model."
             )
         look_at = "result.misfit.table" if self.misfit.names else "result.plot_residuals()"
         return (

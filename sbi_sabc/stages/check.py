@@ -11,7 +11,7 @@ from sbi_sabc.checks.misfit import Predictive
 from sbi_sabc.emulation.realism import unexplained
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import CHECK, Table, finite_rows
-from sbi_sabc.stages import energies, plan, robust
+from sbi_sabc.stages import energies, near_rows, plan, robust
 from sbi_sabc.stages.answers import approximation
 from sbi_sabc.stages.decision import checked_answer
 from sbi_sabc.stages.emulators import Emulators
@@ -28,6 +28,8 @@ def check(state: Checking, problem: Problem, emulators: Emulators, rng: Randomne
     """Compare the observation with predictions from the first answer, and finish the run."""
     if problem.setup.simulator:
         state, predictive = _simulated(state, problem, rng.cpu)
+    elif (x := near_rows.from_the_posterior(state, problem, rng.cpu)) is not None:
+        predictive = beside_observation(problem, x, rng.cpu)
     else:
         predictive = _emulated(state, problem, emulators, rng.cpu)
     finished = checked_answer(state, predictive, problem, emulators, rng)

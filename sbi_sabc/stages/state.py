@@ -59,6 +59,7 @@ class RunInfo:
     parameter_labels: list[str] | None = None  # by which labelled θ are read, if not by the names
     # The simulations spent and the error reached, each time that the run was finished.
     errors: list[tuple[int, float]] = field(default_factory=list)
+    pending: int | None = None  # in a run by `ask` and `tell`: the jobs that have not returned
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""
