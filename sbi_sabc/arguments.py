@@ -6,7 +6,7 @@ from typing import Any
 
 from sbi_sabc.notices import warn
 from sbi_sabc.priors.prior import Prior
-from sbi_sabc.problem.settings import one_of
+from sbi_sabc.problem.settings import Settings, one_of
 from sbi_sabc.statistics.distances import SAMPLE_DISTANCES
 from sbi_sabc.statistics.embeddings import find_embedding, fixed_statistics
 from sbi_sabc.statistics.learners import Learner, VariationalInfomax
@@ -94,6 +94,21 @@ def refuse_without_simulator(adjust: bool, distance: Any, checkpoint: Any, preci
         raise ValueError(
             f"{option} needs new simulations for each observation. Give simulator=, or leave "
             f"{option} out to learn from appended simulations alone."
+        )
+
+
+def refuse_to_ask(prior: Prior | None, has_simulator: bool, settings: Settings) -> None:
+    """Raise if a trainer with these parts cannot hand out jobs."""
+    if prior is None:
+        raise ValueError("ask draws its first jobs from the prior. Give one to SABC.")
+    if has_simulator:
+        raise ValueError(
+            "This SABC runs its simulator itself. Leave out simulator= to use ask and tell."
+        )
+    if not settings.refine:
+        raise ValueError(
+            "The paper's algorithm waits for every half of a sweep, so it needs simulator=. Leave "
+            "out refine=False to use ask and tell."
         )
 
 

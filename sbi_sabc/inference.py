@@ -7,18 +7,21 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from joblib import cpu_count
 from sbi.inference import NeuralInference
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from sbi_sabc import memory
 from sbi_sabc.annealing.sweep import Rules
 from sbi_sabc.arguments import (
     choose_distance,
     choose_names,
     choose_statistics,
     ignore,
+    refuse_to_ask,
     refuse_without_simulator,
     replacements,
 )
@@ -34,11 +37,14 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.appended import Appended, append
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import Limits, Settings, checked_device, one_of, positive, whole
+from sbi_sabc.runs.by_hand import HandRun
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.hand_cache import HandResults
 from sbi_sabc.runs.other_prior import restored_cache, reusing
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
-from sbi_sabc.simulation.seeding import draw_seed
+from sbi_sabc.simulation.returned import DrawnLaws, holds_laws
+from sbi_sabc.simulation.seeding import draw_seed, nth_seed
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.simulation.table import finite_rows
 from sbi_sabc.stages.learning import should_learn, structure_for_learner
@@ -63,7 +69,8 @@ class SABC:
             later, in `build_posterior`; with none, it is the density of the appended θ.
         density_estimator: Only its embedding net counts: it is trained to give the statistics.
         simulator: Parameters to data, or to a torch distribution of the data; for batches or single
-            rows, in torch or NumPy. Without one, the posterior rests on the appended simulations.
+            rows, in torch or NumPy. Without one, the posterior rests on the simulations that are
+            appended, or that `ask` and `tell` bring.
         num_simulations: The most rows that the simulator gets for one observation.
         num_particles: The population's size; by default it follows from the budget.
         temperatures: "multi" for one for each statistic, or "single" for one in all.
@@ -193,6 +200,7 @@ class SABC:
         self._names, self._shows_progress = parameter_names, show_progress_bars
         self._prior = None if prior is None else Prior(prior)
         self._appended: Appended | None = None
+        self._by_hand: HandRun | None = None  # behind `ask` and `tell`
         self._network: SummaryNetwork | None = None
         self._source: ResultCache | None = None  # of the posteriors, until something changes
         self._is_trained, self._drops_invalid = simulator is not None, True
@@ -206,7 +214,7 @@ class SABC:
 
     def _setup(self, prior: Prior | None = None) -> Setup:
         """Return the setup for `prior`; by default the constructor's, or one fitted to the θ."""
-        settings, appended = self._settings, self._appended
+        settings, appended = self._settings, self._simulations()
         if (prior := prior or self._prior) is None:
             if appended is None or not appended.from_prior.any():
                 raise ValueError(
@@ -223,8 +231,99 @@ class SABC:
         settings = replace(settings, parameter_names=names, num_particles=count)
         return Setup(prior, self._simulator, settings, appended, self._network)
 
+    def _setup_by_hand(self) -> Setup:
+        """Return the setup of `ask` and `tell`, which keep their own rows."""
+        assert self._prior
+        return Setup(self._prior, None, self._settings, self._appended, self._network)
+
+    def _simulations(self) -> Appended | None:
+        """Return the rows that were appended or told."""
+        return self._by_hand.book.after(self._setup_by_hand()) if self._by_hand else self._appended
+
     def _new_source(self, setup: Setup) -> ResultCache:
-        return RunCache(setup) if self._simulator else EmulatorCache(setup, self._shows_progress)
+        if self._simulator:
+            return RunCache(setup)
+        has_same_statistics = setup.settings.statistics is self._settings.statistics
+        if self._by_hand and setup.prior is self._prior and has_same_statistics:
+            return HandResults(setup, self._shows_progress, self._by_hand.saved(), self._appended)
+        return EmulatorCache(setup, self._shows_progress)
+
+    def _new_seed(self) -> int:
+        return draw_seed() if self._settings.seed is None else self._settings.seed
+
+    @in_plain_modes
+    def ask(self, num_jobs: int, x: Any = None, *, conditions: Any = None) -> pd.DataFrame:
+        """Return parameters for you to simulate, anywhere. Bring their data back with `tell`.
+
+        The first jobs come from the prior. Later ones close in on the posterior, as far as the
+        jobs that have returned show it. You may ask again before all have returned. If you go on
+        in another process, `save` after asking.
+
+        Args:
+            num_jobs: How many.
+            x: The observation. After the first call it may be left out.
+            conditions: A row for each trial in `x`, if the trials have conditions.
+
+        Returns:
+            A table with the index `id`, a column for each parameter and each condition, and `seed`
+            for the job's noise. Where `x` has several trials, a job simulates one.
+        """
+        count, run = whole("num_jobs", num_jobs, 1), self._by_hand
+        refuse_to_ask(self._prior, self._simulator is not None, self._settings)
+        setup = self._setup_by_hand()
+        memory.require_samples(count, setup.prior.space.num_parameters)
+        if x is None and (run is None or conditions is not None):
+            raise ValueError("ask needs the observation to aim at. Pass it as x=.")
+        if x is not None:
+            reader = EmulatorCache(self._setup(), False)
+            given = reader.with_conditions(x, conditions)
+            reader.arranged(given)  # it raises if x is not like the simulations
+            run = run or HandRun.begun(given, self._new_seed(), setup)
+            if not run.is_for(given, setup):
+                raise ValueError(
+                    "The jobs so far were for another observation. For this one, make a new SABC, "
+                    "and append their rows to it: get_simulations gives them."
+                )
+        assert run
+        jobs = run.ask(count, setup, self._shows_progress)
+        self._by_hand, self._source, self._is_trained = run, None, False
+        return jobs
+
+    @in_plain_modes
+    def tell(self, ids: Any, data: Any) -> "SABC":
+        """Bring back the data of any jobs from `ask`, in any order and at any time.
+
+        A job that is never told counts for nothing. NaN or None says that the model itself fails
+        at the job's parameters. Telling the same data again does no harm.
+
+        Args:
+            ids: One id, or several.
+            data: What a simulator may return for these jobs: arrays or labelled containers with a
+                row for each id, a distribution of the data, or a list with one of these for each
+                id. Rows that have an index are matched to the ids by it.
+
+        Raises:
+            ValueError: If an id is unknown, or was told before with other data. Nothing of the
+                call is then stored.
+        """
+        if self._by_hand is None:
+            raise ValueError(
+                "No job has been asked for. Call ask first, or load the file that was saved after "
+                "it. For simulations at parameters of your own, use append_simulations."
+            )
+        before = self._by_hand.book.num_told
+        self._by_hand.book.tell(ids, data, self._setup_by_hand())
+        if self._by_hand.book.num_told > before:
+            self._source, self._is_trained = None, False
+        return self
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The jobs that have been asked for and not yet told, as `ask` gave them."""
+        if self._by_hand is None:
+            return pd.DataFrame(index=pd.Index([], dtype="int64", name="id"))
+        book = self._by_hand.book
+        return book.frame(book.jobs, book.pending, self._setup_by_hand())
 
     @in_plain_modes
     def append_simulations(
@@ -245,7 +344,8 @@ class SABC:
 
         Args:
             theta: (n, d). The parameters.
-            x: (n, ...). The data that were simulated from them.
+            x: (n, ...). The data that were simulated from them, or a distribution of the data,
+                from which they are drawn.
             proposal: What θ was drawn from, if not from the prior.
             exclude_invalid_x: False makes `get_simulations` return the failed rows too.
             conditions: (n, ...). What was known of each simulation beforehand, such as a stimulus.
@@ -256,7 +356,10 @@ class SABC:
         if conditions is None and isinstance(proposal, Proposal):
             conditions = proposal.conditions
         before = 0 if self._appended is None else int(self._appended.from_prior.sum())
-        self._appended = append(
+        if holds_laws(x):
+            rows = 0 if self._appended is None else len(self._appended.x)
+            x = DrawnLaws.of(x, nth_seed(self._new_seed(), rows)).data
+        appended = append(
             self._appended,
             self._prior,
             names,
@@ -266,6 +369,9 @@ class SABC:
             proposal,
             conditions,
         )
+        if self._by_hand:  # this raises if the rows are not like the told ones
+            self._by_hand.book.after(replace(self._setup_by_hand(), appended=appended))
+        self._appended = appended
         if not isinstance(self._source, RunCache):  # runs that have been paid for stay
             self._source = None
         elif any(int(self._appended.from_prior.sum()) - before > n for n in self._source.spent):
@@ -278,8 +384,8 @@ class SABC:
         return self
 
     def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the appended θ and x, and a mask (n, 1) of the rows that came from the prior."""
-        if (appended := self._appended) is None:
+        """Return the appended and told θ and x, and a mask (n, 1) of the rows from the prior."""
+        if (appended := self._simulations()) is None:
             raise ValueError("No simulations were appended. Call append_simulations first.")
         rows = appended.rounds >= starting_round
         if self._drops_invalid:
@@ -373,7 +479,7 @@ class SABC:
             theta,
             x,
             settings.training,
-            draw_seed() if settings.seed is None else settings.seed,
+            self._new_seed(),
             settings.device,
             self._shows_progress,
             structure=structure_for_learner(settings, theta, x, in_sets=False),
@@ -417,7 +523,7 @@ class SABC:
         is_own = given is None or given is self._neural_net or isinstance(given, nn.Identity)
         is_other = prior is not None and not (self._prior and prior is self._prior.source)
         if is_own and not is_other:
-            if not self._is_trained:
+            if not self._is_trained and not self._by_hand:  # a run trains when it answers
                 self.train()
             self._source = self._source or self._new_source(self._setup())
             return SABCPosterior(self._source, self._shows_progress)
@@ -436,12 +542,12 @@ class SABC:
         if isinstance(runs := self._source, RunCache) and (self._simulator or not self._appended):
             d = runs.setup.prior.space.num_parameters
             return runs if has_own_statistics and d == other.prior.space.num_parameters else None
-        if self._simulator or self._appended is None:
+        if self._simulator or (appended := self._simulations()) is None:
             return None
         # An emulator learns from the rows within its prior, so it takes the one that holds them.
-        theta = self._appended.theta
+        theta = appended.theta
         in_other = other.prior.space.contains(theta)
-        if self._prior is None and (in_other.all() or not self._appended.from_prior.any()):
+        if self._prior is None and (in_other.all() or not appended.from_prior.any()):
             return None
         if self._prior and (in_other & ~self._prior.space.contains(theta)).any():
             return None
@@ -466,7 +572,7 @@ class SABC:
         return learned_law(self._neural_net._emulations, theta, conditions)
 
     def save(self, filename: str | os.PathLike) -> None:
-        """Write this object, with its simulations and what it has learned.
+        """Write this object, with its simulations, its pending jobs and what it has learned.
 
         An existing file is replaced only if it holds a saved trainer or posterior.
         """
@@ -530,6 +636,7 @@ class SABC:
             self._drops_invalid,
             self.summary,
             restoring.attributes_of(self, tuple(vars(SABC()))),
+            self._by_hand.saved() if self._by_hand else None,
         )
         return {"file": files.pack(saved, "trainer")}
 
@@ -543,6 +650,7 @@ class SABC:
         self._appended, self._network = setup.appended, setup.network
         self._device, self._drops_invalid = setup.settings.device, saved.drops_invalid
         self._is_trained, self.summary = saved.is_trained, saved.summary
+        self._by_hand = HandRun(saved.hand_run) if saved.hand_run else None
         self._source = restored_cache(saved.cache, restorer) if saved.cache else None
         if isinstance(saved.estimator, SavedEmulators):
             self._neural_net = Estimator.of(EmulatorCache.restored(saved.estimator, restorer))

@@ -134,8 +134,8 @@ class SABCPosterior(NeuralPosterior):
         """
         if isinstance(self._runs, EmulatorCache):
             raise ValueError(
-                "Extending a run needs a simulator. Give SABC a simulator=, or append simulations "
-                "drawn from this posterior and train again."
+                "Extending a run needs a simulator. Give SABC a simulator=, go on with ask and "
+                "tell, or append simulations drawn from this posterior and train again."
             )
         limits = Limits.checked(num_simulations, max_sweeps, max_time, precision)
         self._runs.setup.settings.require_a_stated_error(limits)

@@ -112,7 +112,8 @@ def append(
     theta_layout, layout, about = parameters.layout, None, None
     if conditions is None:
         count = len(torch.atleast_1d(parameters.values))
-        data = _data_rows(read_beside(x, [theta], count), old, statistic_names, count)
+        known_layout = old.layout if old else None
+        data = data_rows(read_beside(x, [theta], count), known_layout, statistic_names, count)
         theta, x = paired({"theta": parameters, "x": data}).values()
         layout = data.layout
     else:
@@ -175,9 +176,8 @@ def _parameter_rows(theta: Fields, old: Appended | None, names: Sequence[str] | 
     return Rows.of(theta, layout, side_by_side=True)
 
 
-def _data_rows(x: Fields, old: Appended | None, names: Sequence[str] | None, count: int) -> Rows:
-    """Read `count` rows of x, with the columns in the order of the `old` ones or of the `names`."""
-    layout = old.layout if old else None
+def data_rows(x: Fields, layout: Layout | None, names: Sequence[str] | None, count: int) -> Rows:
+    """Read `count` rows of x, with the columns in the order of a known `layout` or of `names`."""
     if layout is None and isinstance(as_data(x), Fields):
         x = split_by_names(x, names)
         layout = _in_order_of(names, layout_of(x, count))

@@ -48,8 +48,8 @@ class EmulatorCache(ResultCache):
         appended, convention = self.setup.appended, self.convention()
         if appended is None or convention is None:
             raise ValueError(
-                "There is nothing to learn from. Call append_simulations(theta, x) first, or give "
-                "SABC a simulator=."
+                "There is nothing to learn from. Call append_simulations(theta, x) first, use ask "
+                "and tell, or give SABC a simulator=."
             )
         return appended, convention
 

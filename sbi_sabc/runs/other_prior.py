@@ -8,6 +8,7 @@ from sbi_sabc.problem.observation import Given, Observation, digest
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.settings import Limits
 from sbi_sabc.runs.emulator_cache import EmulatorCache
+from sbi_sabc.runs.hand_cache import HandResults
 from sbi_sabc.runs.result_cache import ResultCache
 from sbi_sabc.runs.run_cache import RunCache
 from sbi_sabc.simulation.calls import Convention
@@ -104,7 +105,7 @@ def restored_cache(saved: SavedCache, restorer: Restorer) -> ResultCache:
     if isinstance(saved, SavedRuns):
         return RunCache.restored(saved, restorer)
     if not isinstance(saved, SavedOtherPrior):
-        return EmulatorCache.restored(saved, restorer)
+        return HandResults.around(EmulatorCache.restored(saved, restorer), saved)
     # A prior that is passed to `load` stands for the posterior's own, and not for the paid one.
     paid = restored_cache(saved.paid, replace(restorer, given=restorer.given | {"prior": None}))
     own = restored_cache(saved.own, restorer)

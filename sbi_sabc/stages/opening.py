@@ -72,7 +72,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
-    given = appended_rows(problem, generator)
+    given = appended_rows(problem, generator, in_a_run=True)
     if len(given) and appended and problem.emulates and not found.concern and appended.lacks_noise:
         warn("The appended rows have no noise of their own, so they are left out.")
         given = given.emptied()
@@ -109,10 +109,11 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     return observation
 
 
-def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
+def appended_rows(problem: Problem, generator: torch.Generator, in_a_run: bool = False) -> Table:
     """Return the appended rows that the table has room for, if they are data like x_o.
 
-    Rows that share a θ get one fold, so that they are held out together.
+    Rows that share a θ get one fold, so that they are held out together. `in_a_run` says that
+    rounds with known proposals will follow, from which the appended ones must be told apart.
     """
     appended, prior = problem.setup.appended, problem.prior
     nothing = problem.rows(prior.draws[:1], problem.x_o[:1], APPENDED, generator).emptied()
@@ -132,14 +133,14 @@ def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
         # Every θ comes once before any comes again. So a table that is cut short keeps them all,
         # and validation does not take consecutive rows of one θ for a set of trials.
         rows = rows[repeats[rows].argsort(stable=True)][: size // len(rounds)]
-        # Without a simulator the appended rounds are the run's own, and the last is its focus.
-        origin = PRIOR if number == 0 else APPENDED if problem.setup.simulator else number
+        # Where no rounds follow, the appended ones take their place, and the last is the focus.
+        origin = PRIOR if number == 0 else APPENDED if in_a_run else number
         for part in rows.split(max(1, RAW_NUMBERS // x[0].numel())):
             parts.append(problem.rows(free[part], x[part], origin, generator))
         taken.append(rows)
     table, rows = Table.joined(parts), torch.cat(taken)
     table = replace(table, folds=shared_folds(groups[rows], table.folds, table.ticket))
-    if problem.setup.simulator:  # a repeat is no new draw from the prior, which weights assume
+    if in_a_run:  # a repeat is no new draw from the prior, which weights assume
         table = replace(table, origin=table.origin.masked_fill(repeats[rows] > 0, APPENDED))
     return table[(table.origin != APPENDED).int().argsort(stable=True)]
 

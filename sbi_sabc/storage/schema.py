@@ -42,6 +42,7 @@ from sbi_sabc.notices import warn
 from sbi_sabc.priors.space import Block, Space
 from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.conditions import Conditions, Trials
+from sbi_sabc.problem.jobs import Jobs, Outcomes
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.simulation.calls import Convention
@@ -83,7 +84,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "ledger": (
         state.RunInfo,
         "identity space parameter_names observation seed probe limits spent failed steps seconds "
-        "is_exact parameter_labels errors",
+        "is_exact parameter_labels errors pending",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
@@ -156,7 +157,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     # Trainers, posteriors and their caches.
     "trainer": (
         snapshots.SavedTrainer,
-        "setup cache estimator names shows_progress is_trained drops_invalid summary attributes",
+        "setup cache estimator names shows_progress is_trained drops_invalid summary attributes "
+        "hand_run",
     ),
     "posterior": (snapshots.SavedPosterior, "cache shows_progress default_x device attributes"),
     "estimator": (snapshots.SavedEstimator, "cache weights"),
@@ -165,10 +167,15 @@ RECORDS: dict[str, tuple[type, str]] = {
     "run": (snapshots.SavedRun, "keys x seed state"),
     "emulators": (
         snapshots.SavedEmulators,
-        "setup calls seed shows_progress trained finished log_normalisers",
+        "setup calls seed shows_progress trained finished log_normalisers hand_run appended",
     ),
     "other prior": (snapshots.SavedOtherPrior, "own paid reused"),
     "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide over_the_prior"),
+    # A run that is turned by hand.
+    "hand run": (snapshots.SavedHandRun, "book latest_round told_at_aim"),
+    "job book": (snapshots.SavedJobs, "x seed jobs form outcomes"),
+    "jobs": (Jobs, "rows tries trial twin"),
+    "outcomes": (Outcomes, "ids x is_law log_likelihood"),
     # What the user asked for.
     "setup": (snapshots.SavedSetup, "prior simulator settings appended network"),
     "prior": (snapshots.SavedPrior, "source space draws"),

@@ -12,9 +12,11 @@ from sbi_sabc.emulation.emulator import FittedEmulator
 from sbi_sabc.emulation.guide import Guide
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.appended import Appended
+from sbi_sabc.problem.jobs import Jobs, Outcomes
 from sbi_sabc.problem.observation import Given, Observation
 from sbi_sabc.problem.settings import Settings
-from sbi_sabc.stages.state import Finished, Search, State
+from sbi_sabc.simulation.calls import Convention
+from sbi_sabc.stages.state import Drawing, Finished, Search, State
 from sbi_sabc.statistics.fitted import Statistics
 
 
@@ -61,6 +63,22 @@ class SavedRuns:
 
 
 @dataclass(frozen=True)
+class SavedJobs:
+    x: Given
+    seed: int
+    jobs: Jobs
+    form: Convention | None
+    outcomes: Outcomes | None
+
+
+@dataclass(frozen=True)
+class SavedHandRun:
+    book: SavedJobs
+    latest_round: Drawing | None  # without its table, which follows from the book
+    told_at_aim: int  # the jobs that had returned when that round's proposal was fitted
+
+
+@dataclass(frozen=True)
 class SavedEmulator:
     observation: Observation
     search: Search
@@ -79,6 +97,8 @@ class SavedEmulators:
     trained: dict[str, SavedEmulator]
     finished: dict[str, Finished]
     log_normalisers: dict[str, float]
+    hand_run: SavedHandRun | None = None
+    appended: Appended | None = None  # beside a run by hand: the setup's rows without the told ones
 
 
 @dataclass(frozen=True)
@@ -121,6 +141,7 @@ class SavedTrainer:
     drops_invalid: bool
     summary: dict[str, list]
     attributes: dict[str, Any]
+    hand_run: SavedHandRun | None = None
 
 
 @dataclass(frozen=True)
