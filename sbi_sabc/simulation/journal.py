@@ -55,6 +55,11 @@ class Journal:
         if self.on_record:
             self.on_record()
 
+    @property
+    def num_rows(self) -> int:
+        """The number of rows that are held."""
+        return self._size // max(1, self._parts[0].x[0].numel()) if self._parts else 0
+
     def rows(self) -> FinishedRows | None:
         """Return all rows that are held, or None if there are none."""
         if len(self._parts) > 1:

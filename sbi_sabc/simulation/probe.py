@@ -107,6 +107,19 @@ class _TrialCalls:
         self.made[stream] = theta, output.x.cpu().clone()
         return output._replace(x=self.made[stream][1])
 
+    def repeat(self, theta: Tensor, convention: Convention, streams: range) -> list[Tensor]:
+        """Make the same batched call with each of these streams, side by side if there are workers."""
+        size, device = len(theta), self.simulator.device
+        self.rows += size * len(streams)
+
+        def record(call: Job, x: Tensor, seconds: float) -> None:
+            self.seconds[size] = min(seconds, self.seconds.get(size, math.inf))
+
+        calls = [Job(theta, self.seed, each, size, convention, False, device) for each in streams]
+        for stream, output in zip(streams, self.simulator.run_each(calls, record), strict=True):
+            self.made[stream] = theta, output.x.cpu()
+        return [self.made[stream][1] for stream in streams]
+
     def costs(self) -> tuple[float, float]:
         """Return the seconds that a further row adds to a call, and those of the call itself."""
         (few, short), (many, long) = min(self.seconds.items()), max(self.seconds.items())
@@ -186,7 +199,7 @@ def _shares_noise(trials: _TrialCalls, theta: Tensor, size: int, convention: Con
     """Return whether copies of one θ differ more between batches than within, by an F test."""
     x = trials.call(theta[:size], convention, 1).x.reshape(size, -1)
     copies = theta[int(x.isfinite().sum(1).argmax())].repeat(8 + (theta.shape[1] == 8), 1)
-    groups = [trials.call(copies, convention, 2 + i).x.reshape(len(copies), -1) for i in range(4)]
+    groups = [x.reshape(len(copies), -1) for x in trials.repeat(copies, convention, range(2, 6))]
     values = np.stack([group.double().numpy() for group in groups])
     varied = np.isfinite(values).all((0, 1)) & (values != values[:1, :1]).any((0, 1))
     if not varied.any():

@@ -60,6 +60,7 @@ class RunInfo:
     # The simulations spent and the error reached, each time that the run was finished.
     errors: list[tuple[int, float]] = field(default_factory=list)
     pending: int | None = None  # in a run by `ask` and `tell`: the jobs that have not returned
+    wanted_batch: int = 1  # the rows that the simulator would best be given at a time
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""
