@@ -189,5 +189,6 @@ def test_a_timed_job_runs_under_the_package_that_it_is_given(tmp_path):
 
 
 def test_the_busy_share_counts_idle_turns():
-    assert busy_share([Wait(20, 0, False)], 10) == 1
-    assert busy_share([Wait(11, 0, False), Wait(2, 0, True)], 10) == 13 / 40
+    assert busy_share([Wait(20, 0)], 10) == 1
+    assert busy_share([Wait(11, 0), Wait(2, 0, 2)], 10) == 13 / 40
+    assert busy_share([Wait(32, 0, 8)], 10) == 32 / 80

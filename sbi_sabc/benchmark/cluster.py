@@ -23,30 +23,36 @@ class Wait(NamedTuple):
 
     rows: int
     seconds: float
-    is_whole: bool  # the trials of a batched simulator are single calls, which cannot be shared
+    call_rows: int = 1  # that go to one worker together, as in a trial call of a batched simulator
 
 
 def busy_share(waits: Sequence[Wait], workers: int) -> float:
-    """Σ rows / (workers × Σ ⌈rows / workers⌉)."""
-    turns = sum(wait.rows if wait.is_whole else math.ceil(wait.rows / workers) for wait in waits)
+    """Return Σ rows / (workers × Σ ⌈rows / workers⌉), with no trial call split among workers."""
+    turns = sum(w.call_rows * math.ceil(w.rows / w.call_rows / workers) for w in waits)
     return sum(wait.rows for wait in waits) / (workers * turns)
 
 
 @ignoring_warnings()
 def waits_of(problem: ObservedTask, function: Callable, budget: int, **options: Any) -> list[Wait]:
-    """Those of a default run."""
+    """Return the requests that a default run makes of the simulator `function`."""
     options |= {"num_simulations": budget, "seed": 0, "show_progress_bars": False}
     posterior = SABC(problem.task.prior, simulator=function, **options).build_posterior()
     simulator, waits = posterior._runs.setup.simulator, list[Wait]()
     assert simulator
-    run = simulator.run
+    run, run_each = simulator.run, simulator.run_each
 
     def timed(job: Job, record: Recorder | None = None) -> Output:
         began, output, rows = time.perf_counter(), run(job, record), len(job.theta)
-        waits.append(Wait(rows, time.perf_counter() - began, job.size == rows <= PROBE_ROWS + 1))
+        is_trial = job.size == rows <= PROBE_ROWS + 1
+        waits.append(Wait(rows, time.perf_counter() - began, rows if is_trial else 1))
         return output
 
-    simulator.run = timed  # type: ignore[method-assign]
+    def timed_each(calls: list[Job], record: Recorder) -> list[Output]:
+        began, outputs, size = time.perf_counter(), run_each(calls, record), calls[0].size
+        waits.append(Wait(size * len(calls), time.perf_counter() - began, size))
+        return outputs
+
+    simulator.run, simulator.run_each = timed, timed_each  # type: ignore[method-assign]
     posterior.result(problem.x)
     return waits
 

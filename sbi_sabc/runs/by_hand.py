@@ -48,6 +48,7 @@ _GROWTH, _FEWEST_NEW = 0.05, 10
 _PLANNED_ROUNDS = 4  # nobody says how many will follow, so the first ones aim as if so many did
 _FEWEST_DRAWS = 200  # of which a small batch is a random part, so that it has the usual shares
 _TWINS = 3  # jobs that repeat a θ, to find hidden randomness behind a distribution
+_TWIN_GAP = 10  # other jobs that go with each of them
 
 
 class HandRun:
@@ -97,7 +98,7 @@ class HandRun:
                 new = _jobs(setup.prior.sample(n, rng.cpu), PRIOR, book.x, rng.cpu)
             else:
                 new = self._drawn(latest, n, setup, rng.cpu)
-            if now and now.lacks_twins and n >= MIN_ROWS:
+            if now and now.lacks_twins and (book.jobs.twin[-_TWIN_GAP:] < 0).all():
                 new = self._with_twins(new, now)
         jobs = book.jobs + new
         table = book.frame(jobs, torch.arange(len(book.jobs), len(jobs), device="cpu"), setup)
@@ -157,7 +158,8 @@ class HandRun:
         outcomes = self.book.outcomes
         assert outcomes is not None
         fits = outcomes.log_likelihood.nan_to_num(-math.inf).where(~outcomes.failed, -math.inf)
-        ids = outcomes.ids[fits.argsort(descending=True, stable=True)[:_TWINS]]
+        count = min(_TWINS, math.ceil(len(new) / _TWIN_GAP))
+        ids = outcomes.ids[fits.argsort(descending=True, stable=True)[:count]]
         old, last = self.book.jobs, slice(len(new) - len(ids), None)
         twins = old.rows[ids]
         rows = new.rows[: last.start] + replace(twins, origin=torch.full_like(twins.origin, PROBE))

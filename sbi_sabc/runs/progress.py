@@ -1,6 +1,7 @@
 """The progress bar of a run: its stage and the time left."""
 
 import time
+from dataclasses import replace
 
 from tqdm.auto import tqdm
 
@@ -58,13 +59,17 @@ class Progress:
             label = "compiling (first run only)" if has_begun else _LABELS[self._stage]
             self._bar.set_description_str(f"SABC, {label}")
 
-    def show(self, state: State) -> None:
-        """Update the bar, if the stage has changed or the last update is old enough."""
+    def show(self, state: State, rows_since: int = 0) -> None:
+        """Update the bar, if the stage has changed or the last update is old enough.
+
+        `rows_since` simulations of the step in progress have ended since the `state`.
+        """
         is_new = type(state) is not self._stage
         if self._bar is None or not (is_new or time.perf_counter() >= self._due):
             return
         self._due, self._stage = time.perf_counter() + _REFRESH_SECONDS, type(state)
-        info = state.info
+        info = replace(state.info, spent=state.info.spent + rows_since)
+        state = replace(state, info=info)
         text = f"{info.spent:,}/{info.limits[-1].num_simulations:,} simulations"
         is_searching = isinstance(state, Aiming | Drawing) and state.search.is_searching
         if isinstance(state, Started) and (is_searching or isinstance(state, Annealing)):

@@ -16,7 +16,7 @@ from sbi_sabc.runs.progress import Progress
 from sbi_sabc.simulation.journal import Journal
 from sbi_sabc.simulation.probe import is_same_output
 from sbi_sabc.simulation.seeding import nth_seed, seeded
-from sbi_sabc.stages import identity, plan, sequence
+from sbi_sabc.stages import batching, identity, plan, sequence
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
 from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Started, State
@@ -26,6 +26,7 @@ from sbi_sabc.storage.rescue import Rescue
 
 _STEP_STREAM = 2**32  # added to the run's seed
 _SMALLEST_EXTENSION = 50  # parameter sets
+_DEAR_STEP_SECONDS = 60  # of simulating, after which a step is saved at once, before any training
 
 
 class Run:
@@ -129,10 +130,18 @@ class Run:
         origin = time.perf_counter() - state.info.seconds
         simulator = problem.setup.simulator
         assert simulator
-        simulator.journal, self._journal.on_record = self._journal, lambda: saver.offer(state)
+
+        def after_call() -> None:
+            saver.offer(state)
+            progress.show(state, self._journal.num_rows)
+
+        simulator.journal, self._journal.on_record = self._journal, after_call
+        simulator.call_size = batching.call_size(state.info)
+        waited = simulator.seconds
         try:
             while not isinstance(state, Finished):
-                saver.offer(state)
+                saver.offer(state, force=simulator.seconds - waited > _DEAR_STEP_SECONDS)
+                waited = simulator.seconds
                 seed = nth_seed(state.info.seed + _STEP_STREAM, state.info.steps)
                 before = state.info
                 state = sequence.step(state, problem, Randomness(seed, problem.device))
@@ -144,7 +153,7 @@ class Run:
                 notice.after_step(state.info.spent - before.spent, seconds - before.seconds)
                 progress.show(state)
         finally:
-            simulator.journal, self._journal.on_record = None, None
+            simulator.journal = simulator.call_size = self._journal.on_record = None
             progress.close()
             saver.offer(self.state, force=True)
         return state

@@ -23,16 +23,21 @@ class Dispatcher:
         self.backend, self._timeout = backend, timeout
         self._row_seconds: float | None = None
         self._longest = 0.0
+        self.while_waiting: Callable[[], None] | None = None  # is called every so often
 
     def __call__(self, job: Job, record: Recorder | None = None) -> Output:
+        parts = self.each(self._pieces(job), record)
+        return parts[0]._replace(x=join([part.x for part in parts]))
+
+    def each(self, jobs: list[Job], record: Recorder | None = None) -> list[Output]:
+        """Run the jobs side by side, and return their outputs in the order of their first rows."""
         outputs: dict[int, Output] = {}
-        lost = self._run(self._pieces(job), outputs, record)
+        lost = self._run(jobs, outputs, record)
         # A second try, one call at a time, shows which parameters are to blame.
         for call in (call for piece in lost for call in piece.split(piece.size)):
             if self._run([call], outputs, record):
                 outputs[call.first_row] = Output(self._give_up(call), None)
-        parts = [outputs[row] for row in sorted(outputs)]
-        return parts[0]._replace(x=join([part.x for part in parts]))
+        return [outputs[row] for row in sorted(outputs)]
 
     def _pieces(self, job: Job) -> list[Job]:
         """Group the job's calls into pieces of about `_JOB_SECONDS`, equally many per worker."""
@@ -57,10 +62,12 @@ class Dispatcher:
         waiting, lost = deque(jobs), list[Job]()
         running: dict = {}
         broken: list = []
+        next_count = 0.0
         try:
             while waiting or running:
-                if not running or broken:
-                    workers = self.backend.workers()
+                if not running or broken or (waiting and time.perf_counter() > next_count):
+                    workers = self.backend.workers()  # those of a batch queue join one by one
+                    next_count = time.perf_counter() + _JOB_SECONDS
                 while waiting and len(running) < workers:
                     job, start = waiting.popleft(), time.perf_counter()
                     running[self.backend.submit(job)] = job, start
@@ -83,6 +90,8 @@ class Dispatcher:
                         self._longest = max(self._longest, seconds)
                         if record:
                             record(job, x, seconds)
+                if not ended and self.while_waiting:
+                    self.while_waiting()
                 if broken:
                     for future in self.backend.abandon(broken, list(running)):
                         (lost if future in broken else waiting).append(running.pop(future)[0])

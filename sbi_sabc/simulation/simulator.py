@@ -1,7 +1,8 @@
 """Any simulator as a seeded, batched function of tensors."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -51,6 +52,7 @@ class Simulator:
         self._seconds = 0.0
         self._busy_since: float | None = None
         self.journal: Journal | None = None  # that of the run which is taking steps
+        self.call_size: int | None = None  # that run's choice, unless the user has set `batch_size`
 
     def begin_run(self) -> None:
         """Take the simulator as it is now, and start the workers."""
@@ -86,7 +88,8 @@ class Simulator:
             observed: (T, ...). If given, each row of the result is flat, and ends in the log
                 likelihood of these trials.
         """
-        size = self.batch_size or (_MAX_BATCH if self._timeout is None else _TIMED_BATCH)
+        most = _MAX_BATCH if self._timeout is None else _TIMED_BATCH
+        size = self.batch_size or min(most, self.call_size or most)
         if convention.form != "batch":
             size = 1
         elif self._dispatcher and not self.batch_size:
@@ -101,13 +104,31 @@ class Simulator:
 
     def run(self, job: Job, record: Recorder | None = None) -> Output:
         """Return the output of a job, and give `record` each piece of it as soon as that ends."""
-        self._busy_since = time.perf_counter()
-        try:
+        with self._waiting():
             if self._dispatcher:
                 theta = torch.as_tensor(job.theta, device="cpu").numpy()
                 return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
             return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
+
+    def run_each(self, calls: list[Job], record: Recorder) -> list[Output]:
+        """Return the output of each of these single calls. Workers make them side by side."""
+        with self._waiting():
+            if self._dispatcher:
+                plain = [replace(call, theta=call.theta.cpu().numpy()) for call in calls]
+                return self._dispatcher.each(plain, record)
+            assert self._caller
+            outputs = (_in_pieces(self._caller, call, record) for call in calls)
+            return [output._replace(x=output.x.clone()) for output in outputs]
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        self._busy_since = time.perf_counter()
+        if self._dispatcher:
+            # Calls that end together come too quickly to be saved each, and the next may take long.
+            self._dispatcher.while_waiting = self.journal.on_record if self.journal else None
+        try:
+            yield
         finally:
             self._seconds, self._busy_since = self.seconds, None
 

@@ -15,7 +15,7 @@ from sbi_sabc.problem.tables import earlier_repeats, repeat_groups, shared_folds
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
-from sbi_sabc.stages import exact, identity, plan
+from sbi_sabc.stages import batching, exact, identity, plan
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.state import RunInfo, Surveying
 from sbi_sabc.statistics.ordering import ranks
@@ -69,6 +69,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
         steps=0,
         seconds=0.0,
         parameter_labels=setup.parameter_labels,
+        wanted_batch=batching.wanted_batch(setup.simulator, probing, limits.num_simulations),
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)

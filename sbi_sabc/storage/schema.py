@@ -84,7 +84,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "ledger": (
         state.RunInfo,
         "identity space parameter_names observation seed probe limits spent failed steps seconds "
-        "is_exact parameter_labels errors pending",
+        "is_exact parameter_labels errors pending wanted_batch",
     ),
     "identity": (state.Identity, "settings simulator points log_prior statistics"),
     "space": (Space, "blocks double"),
