@@ -22,8 +22,9 @@ CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
 CHECK_REPEATS = 2
 # The fewest rows that are kept back to recognise the simulator when a stored run is resumed.
 SPARE_ROWS = 5
-# A round goes in this many steps for the whole budget, each a chance to save.
-STEPS, SMALLEST_STEP = 50, 100
+# A round goes in steps of so many rows, which is ten for each of 1,000 workers. By default a call
+# of the simulator has at most 1 / CALLS of the budget, or so many rows: each is a chance to save.
+STEP_ROWS, CALLS, SMALLEST_CALL = 10_000, 50, 100
 # Of `max_time`: for the simulations, and for each training.
 TIME_SHARE, TRAINING_TIME_SHARE = 0.9, 0.05
 # From so many updates on, the compiled sweep saves more than the time that it takes to load.

@@ -108,7 +108,7 @@ class _TrialCalls:
         return output._replace(x=self.made[stream][1])
 
     def repeat(self, theta: Tensor, convention: Convention, streams: range) -> list[Tensor]:
-        """Make the same batched call with each of these streams, side by side if there are workers."""
+        """Make one batched call with each of these streams, side by side if there are workers."""
         size, device = len(theta), self.simulator.device
         self.rows += size * len(streams)
 

@@ -6,11 +6,11 @@ are smaller, since an interruption loses the call in progress.
 
 import sys
 
+from sbi_sabc import thresholds
 from sbi_sabc.simulation.probe import PROBE_ROWS, Probing
 from sbi_sabc.simulation.simulator import Simulator
 from sbi_sabc.stages.state import RunInfo
 
-_CALLS, _SMALLEST_CALL = 50, 100  # by default, a call has this share of the budget, or so many rows
 # A call that takes so long apart from its rows is slow. A loop over time steps takes less.
 _SLOW_CALL_SECONDS = 1.0
 _FEWEST_BATCHES = 8  # however dear a step is, the budget is enough for so many
@@ -42,4 +42,5 @@ def smallest_round(info: RunInfo) -> float:
 
 def call_size(info: RunInfo) -> int:
     """Return the most rows in one call, unless the user has set that."""
-    return max(info.limits[-1].num_simulations // _CALLS, _SMALLEST_CALL, info.wanted_batch)
+    share = info.limits[-1].num_simulations // thresholds.CALLS
+    return max(share, thresholds.SMALLEST_CALL, info.wanted_batch)

@@ -44,8 +44,8 @@ class Notice:
     def _announce(self, row_seconds: float) -> None:
         """Print the estimate to stderr, unless it is short or `max_sweeps` limits the run."""
         limits, batch, rows = self._limits, self._batch, self._limits.num_simulations
-        # Each step is one call. A sweep is two calls, and simulates half of its √budget particles.
-        calls = thresholds.STEPS + 4 * thresholds.ANNEALING_SHARE * math.sqrt(rows)
+        # A sweep is two calls, and simulates half of its √budget particles.
+        calls = thresholds.CALLS + 4 * thresholds.ANNEALING_SHARE * math.sqrt(rows)
         seconds = rows * row_seconds + calls * (self._call_seconds or 0) + _FITTING_SECONDS
         seconds = batch * min(limits.max_time, seconds)
         self._call_seconds = None  # so that later steps announce nothing

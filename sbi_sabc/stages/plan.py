@@ -11,6 +11,7 @@ import time
 from sbi_sabc import memory, thresholds
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.problem.settings import Limits, Settings
+from sbi_sabc.stages import batching
 from sbi_sabc.stages.identity import spare_rows
 from sbi_sabc.stages.state import Goal, RunInfo
 from sbi_sabc.statistics.learners import MIN_ROWS
@@ -179,7 +180,8 @@ def round_of(info: RunInfo, end: Goal, share: float) -> list[Goal]:
     total = min(end.rows / info.observation.cost, affordable(info))
     left = allowance(info, Goal(end.rows, math.inf))
     left = min(left, int(total - info.spent / info.observation.cost))
-    share = max(share, 2 * MIN_ROWS / max(left, 1))
+    fewest = max(2 * MIN_ROWS, batching.smallest_round(info) / info.observation.cost)
+    share = max(share, fewest / max(left, 1))
     if (1 - share) * left < thresholds.LAST_ROUND * total:
         return [end]
     rows = info.spent + math.ceil(share * left) * info.observation.cost
@@ -198,12 +200,9 @@ def allowance(info: RunInfo, goal: Goal) -> int:
 
 
 def step_size(info: RunInfo, width: int) -> int:
-    """Return how many parameter sets are simulated between two chances to save.
-
-    It does not depend on the number of workers.
-    """
-    budget = info.limits[-1].num_simulations / info.observation.cost
-    return round(min(max(budget / thresholds.STEPS, thresholds.SMALLEST_STEP), capacity(width) / 4))
+    """Return how many parameter sets are handed to the simulator's workers at once."""
+    rows = max(thresholds.STEP_ROWS, batching.call_size(info))
+    return math.ceil(min(rows / info.observation.cost, capacity(width) / 4))
 
 
 def deadline(info: RunInfo, factor: float = 1.0) -> float:

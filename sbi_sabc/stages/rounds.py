@@ -11,7 +11,7 @@ from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.checks.outliers import outlying_trials
 from sbi_sabc.densities.mixture import Mixture, blend
-from sbi_sabc.densities.proposal import are_worthwhile, fit_proposal, resolvable
+from sbi_sabc.densities.proposal import fit_proposal, resolvable
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.designs import VIEWS
 from sbi_sabc.emulation.law import AUTOREGRESSIVE
@@ -25,6 +25,7 @@ from sbi_sabc.sampling.starts import Start, with_prior
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import exact, learning, plan, robust
 from sbi_sabc.stages.anneal import following
+from sbi_sabc.stages.draws import proposed
 from sbi_sabc.stages.search import cooled
 from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Goal, RunInfo, Search
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
@@ -343,13 +344,8 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     n = min(plan.allowance(info, state.goals[0]), size) // repeats
     if not n or latest.from_proposal > _MOST_TRIES * state.goals[0].rows:
         return _next_stage(state, state.table, search)
-    defensive = math.ceil(thresholds.DEFENSIVE_SHARE * n) if repeats == 1 else 0
-    free = info.space.drawn(latest.proposal.sample(n - defensive, rng.cpu))
-    free = torch.cat([prior.sample(defensive, rng.cpu), free]) if defensive else free
-    free = free[are_worthwhile(free, latest.proposal, prior)]
-    latest = Round(
-        latest.proposal, latest.from_proposal + n - defensive, latest.from_prior + defensive
-    )
+    earlier = int(latest.from_proposal)
+    free, latest = proposed(latest, n, repeats == 1, prior, rng.cpu)
     search = replace(search, rounds=[*search.rounds[:-1], latest])
     if not len(free):
         return replace(state, search=search)
@@ -359,7 +355,7 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     rows = problem.measured(rows, search.statistics)
     if repeats > 1:
         # The trials of one θ share a fold, so they are held out together. The folds take turns.
-        turn = torch.arange(len(rows), device="cpu") // repeats + int(latest.from_proposal) - n
+        turn = torch.arange(len(rows), device="cpu") // repeats + earlier
         rows = rows.in_sets(repeats, turn % HALVES)
     table = within_capacity(state.table + rows, search, prior)
     return replace(
