@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.notices import warn
@@ -45,7 +46,7 @@ from sbi_sabc.weighting.pool import Round
 _ASK_STREAM, _ANSWER_STREAM = 2**35, 2**36  # added to the run's seed
 # A new proposal is fitted once the returned jobs have grown by this share, and by so many.
 _GROWTH, _FEWEST_NEW = 0.05, 10
-_PLANNED_ROUNDS = 4  # nobody says how many will follow, so the first ones aim as if so many did
+_PLANNED_ROUNDS = 4  # over which the proposals for single trials narrow, step by step
 _FEWEST_DRAWS = 200  # of which a small batch is a random part, so that it has the usual shares
 _TWINS = 3  # jobs that repeat a θ, to find hidden randomness behind a distribution
 _TWIN_GAP = 10  # other jobs that go with each of them
@@ -87,11 +88,11 @@ class HandRun:
         """Return n new jobs. They come from the prior until enough have returned to aim by."""
         book, latest, told_at_aim = self.book, self._round, self._told_at_aim
         rng = Randomness(nth_seed(book.seed + _ASK_STREAM, len(book.jobs)), setup.settings.device)
-        is_due = latest is None or book.num_told - told_at_aim >= max(
-            _FEWEST_NEW, _GROWTH * told_at_aim
-        )
+        # The run has no end in sight. So it plans as if it were half done after these jobs, and the
+        # search goes on for as long as it gains.
+        more = len(book.jobs) + 2 * max(n, MIN_ROWS)
         with seeded():
-            now = so_far(book, setup, latest, show_progress, n) if is_due else None
+            now = so_far(book, setup, latest, show_progress, more) if self._has_news() else None
             if now and now.can_aim:
                 latest, told_at_aim = self._aimed(now, n, rng), book.num_told
             if latest is None:
@@ -104,6 +105,15 @@ class HandRun:
         table = book.frame(jobs, torch.arange(len(book.jobs), len(jobs), device="cpu"), setup)
         book.jobs, self._round, self._told_at_aim = jobs, latest, told_at_aim
         return table
+
+    def _has_news(self) -> bool:
+        """Return whether enough jobs have returned since the last proposal to fit a new one."""
+        if self._round is None:
+            return True
+        search, fewest = self._round.search, _FEWEST_NEW
+        if search.found and search.is_searching:  # a smaller step gains little, which would end it
+            fewest = thresholds.SMALLEST_SEARCH_STEP
+        return self.book.num_told - self._told_at_aim >= max(fewest, _GROWTH * self._told_at_aim)
 
     def _started(self, now: SoFar, rng: Randomness) -> Started:
         """Return the run as far as its statistics and its rounds go, with the returned jobs."""
@@ -174,7 +184,7 @@ class HandRun:
         rng = Randomness(seed, setup.settings.device)
         with seeded():
             now = so_far(book, setup, self._round, show_progress)
-            if now is None or not now.can_aim:
+            if now is None or not now.can_aim or now.num_valid < fewest_valid(setup):
                 raise ValueError(
                     f"A posterior needs {fewest_valid(setup)} simulations from the prior that are "
                     f"free of NaN and infinity, and there are {now.num_valid if now else 0}. Of "

@@ -16,6 +16,7 @@ from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import identity, plan
 from sbi_sabc.stages.opening import appended_rows
 from sbi_sabc.stages.state import RunInfo, Started
+from sbi_sabc.stages.survey import usable_draws
 from sbi_sabc.stages.weighing import within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.ordering import ranks
@@ -54,11 +55,11 @@ class SoFar:
 
     @property
     def num_valid(self) -> int:
-        return int(((self.table.origin == PRIOR) & ~self.table.failed).sum())
+        return int((~self.table.failed).sum())
 
     @property
     def can_aim(self) -> bool:
-        return self.num_valid >= fewest_valid(self.problem.setup)
+        return int(usable_draws(self.table, self.problem).sum()) >= fewest_valid(self.problem.setup)
 
     def within(self, state: Started) -> Started:
         """Return what an earlier state has learned, with the rows and the counts of this moment.
@@ -115,7 +116,7 @@ def so_far(
         setup: It has the rows that the user appended, but not the told ones.
         latest: The state of the latest round, if there has been one.
         show_progress: Whether a training may show a progress bar.
-        more: The number of jobs that are about to be asked for.
+        more: The number of jobs that the budget has beyond those that were asked for.
     """
     everything, outcomes = book.after(setup), book.outcomes
     if everything is None:
