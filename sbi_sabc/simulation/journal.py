@@ -42,9 +42,10 @@ class Journal:
         """Forget all rows, as when a step has ended. Then hold `rows`, if those are given."""
         self._parts, self._size = [] if rows is None else [rows], 0
 
-    def record(self, job: Job, x: Tensor, seconds: float) -> None:
+    def record(self, job: Job, x: Tensor, seconds: float, keeps_cheap: bool = False) -> None:
         """Keep the output `x` of a job that took so many seconds, unless that is cheap."""
-        if seconds < _CHEAP_ROW_SECONDS * len(x) or self._size + x.numel() > _MOST_NUMBERS:
+        is_cheap = seconds < _CHEAP_ROW_SECONDS * len(x)
+        if (is_cheap and not keeps_cheap) or self._size + x.numel() > _MOST_NUMBERS:
             return
         if self._parts and self._parts[0].x.shape[1:] != x.shape[1:]:
             self.restart()
