@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -99,7 +100,9 @@ class Simulator:
             job = replace(job, observed=observed.flatten(1).cpu().numpy())
         if self.journal is None:
             return self.run(job).x.to(theta.device)
-        record = self.journal.record
+        # A step of several usual calls keeps them however cheap they are, so few are made twice.
+        is_long = len(theta) > (self.call_size or _MAX_BATCH)
+        record = partial(self.journal.record, keeps_cheap=is_long)
         return self.journal.complete(job, lambda rest: self.run(rest, record).x).to(theta.device)
 
     def run(self, job: Job, record: Recorder | None = None) -> Output:
@@ -109,7 +112,9 @@ class Simulator:
                 theta = torch.as_tensor(job.theta, device="cpu").numpy()
                 return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
-            return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
+            if record is None:
+                return self._caller(job)
+            return _in_pieces(self._caller, job, record, self.call_size or _MAX_BATCH)
 
     def run_each(self, calls: list[Job], record: Recorder) -> list[Output]:
         """Return the output of each of these single calls. Workers make them side by side."""
@@ -118,7 +123,7 @@ class Simulator:
                 plain = [replace(call, theta=call.theta.cpu().numpy()) for call in calls]
                 return self._dispatcher.each(plain, record)
             assert self._caller
-            outputs = (_in_pieces(self._caller, call, record) for call in calls)
+            outputs = (_in_pieces(self._caller, call, record, call.size) for call in calls)
             return [output._replace(x=output.x.clone()) for output in outputs]
 
     @contextmanager
@@ -157,8 +162,11 @@ class Simulator:
         }
 
 
-def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
-    """Run the job's calls in this process: singly if they are slow, and else in growing groups."""
+def _in_pieces(caller: Caller, job: Job, record: Recorder, most: int) -> Output:
+    """Run the job's calls in this process.
+
+    Slow calls go singly, and others in groups that grow up to `most` rows.
+    """
     parts: list[Tensor] = []
     start, rows = 0, job.size
     while True:
@@ -173,4 +181,7 @@ def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
         if start >= len(job.theta):
             return output._replace(x=join([*parts, output.x])) if parts else output
         parts.append(output.x.clone())  # a simulator may return the same buffer every time
-        rows = 2 * rows if seconds < _PIECE_SECONDS else job.size
+        if seconds >= _PIECE_SECONDS:
+            rows = job.size
+        elif 2 * rows <= most:
+            rows *= 2
