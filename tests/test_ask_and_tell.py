@@ -256,17 +256,19 @@ def test_a_gap_in_the_observation_is_left_out_and_can_be_filled():
     assert_right(result.impute(4_000, seed=0)[:, 2], 0, 0.1 * 2**0.5)
 
 
+@pytest.mark.long
 def test_each_job_is_one_trial_under_its_own_conditions():
     doses = pd.DataFrame({"dose": [-2, -1, 0, 1, 2] * 2})
     x, inference = 0.5 + 0.3 * doses["dose"].to_numpy(), trainer()
     x = x + 0.2 * np.repeat([1, -1], 5)
-    for _ in range(5):
-        jobs = inference.ask(800, x=x, conditions=doses).sample(frac=0.9, random_state=0)
+    for _ in range(3):
+        jobs = inference.ask(4_000, x=x, conditions=doses).sample(frac=0.9, random_state=0)
         noise = 0.2 * torch.randn(len(jobs)).numpy()
         inference.tell(jobs.index, jobs["a"] + jobs["b"] * jobs["dose"] + noise)
     assert list(jobs) == ["a", "b", "dose", "seed"] and jobs["dose"].dtype == np.int64
     draws = draws_of(inference, x, conditions=doses)
     assert_right(draws, [0.5, 0.3], [0.2 / 10**0.5, 0.2 / 20**0.5])
+    assert set(inference.ask(800).groupby(NAMES).size()) == {10}  # whole sets, as in a last round
 
 
 def test_appended_rows_aim_the_first_batch_and_told_ones_serve_other_requests():
@@ -296,6 +298,7 @@ def test_a_program_that_adds_no_noise_is_named_before_the_next_batch():
         inference.ask(100)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("knows_noise", [False, True])
 def test_a_misfit_is_named(knows_noise):
     def simulator(theta):
