@@ -181,13 +181,27 @@ class Verdict:
         if uncertainty.relative_error < 2 * thresholds.SMALLEST_PRECISION:
             return "That is about as exact as a fitted density gets."
         if info.pending is not None:
-            more = 3 * max(info.spent, len(self.state.table))
-            more = round(more, 1 - math.floor(math.log10(more)))
-            out = f" (jobs that have not returned: {info.pending:,})" if info.pending else ""
-            return f"About {more:,} more simulations would halve that{out}."
+            return self._jobs_still_needed
         needed = 4 * max(1, info.spent or len(self.state.table))
         needed = round(needed, 1 - math.floor(math.log10(needed)))
         return f"About {needed:,} simulations would halve that."
+
+    @property
+    def _jobs_still_needed(self) -> str:
+        """The forecast for `ask`: the jobs that would make a large error small, or halve any."""
+        info, uncertainty = self.state.info, self.state.answer.uncertainty
+        assert uncertainty
+        excess = max(
+            uncertainty.relative_error / thresholds.MOST_ERROR,
+            uncertainty.relative_sd_error / thresholds.MOST_SD_ERROR,
+        )
+        growth, gain = 4.0, "would halve that"
+        if 1 < excess < math.inf:
+            growth, gain = max(excess**2, 1.5), "are needed to make that small enough"
+        more = math.ceil((growth - 1) * max(info.spent, len(self.state.table)))
+        more = round(more, 1 - math.floor(math.log10(more)))
+        out = f" (jobs that have not returned: {info.pending:,})" if info.pending else ""
+        return f"About {more:,} more simulations {gain}{out}."
 
     @property
     def _misfit_sentence(self) -> str:
