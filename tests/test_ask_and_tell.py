@@ -1,9 +1,16 @@
 """A run whose loop is turned by hand."""
 
 import functools
+import json
 import math
+import os
 import pickle
+import runpy
+import shlex
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +21,8 @@ from helpers import PRIOR, X_O, assert_right, noisy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sbi.utils import BoxUniform
+from scipy import stats
+from stand_in import DEVICE, stand_in
 from torch.distributions import Normal
 
 from sbi_sabc import SABC, Result, SABCPosterior, SABCWarning
@@ -27,7 +36,7 @@ def trainer(prior=PRIOR, **options):
 
 
 def theta_of(jobs):
-    return torch.tensor(jobs[NAMES].to_numpy())
+    return torch.tensor(jobs[NAMES].to_numpy(), device="cpu")
 
 
 def seeded_data(jobs):
@@ -60,6 +69,33 @@ def test_jobs_have_ids_parameters_and_seeds_that_any_program_can_read():
     pd.testing.assert_frame_equal(inference.pending, pd.concat([first[:10], second]))
 
 
+def test_a_parameter_that_counts_is_written_as_an_integer():
+    jobs = trainer([stats.randint(1, 9), stats.norm()]).ask(50, x=X_O)
+    assert [dtype.kind for dtype in jobs.dtypes] == ["i", "f", "i"]
+
+
+def test_a_large_error_comes_with_the_number_of_jobs_that_would_mend_it(monkeypatch):
+    result = turned(batches=(400, 400)).build_posterior().result(X_O)
+    error = result._state.answer.uncertainty.relative_error
+    monkeypatch.setattr("sbi_sabc.thresholds.MOST_ERROR", error / 3)
+    monkeypatch.setattr("sbi_sabc.thresholds.MOST_SD_ERROR", 1.0)
+    assert "so ask for more" in result.verdict
+    assert "About 6,400 more simulations are needed" in result.verdict
+
+
+@pytest.mark.long
+def test_every_tensor_is_made_on_its_own_device(monkeypatch):
+    def simulator(theta):
+        return Normal(theta, 0.1)
+
+    with torch.device("meta"):
+        draws = draws_of(turned(simulator, batches=(300,) * 3))
+    assert_right(draws)
+    with stand_in(monkeypatch):
+        draws = draws_of(turned(batches=(300,) * 4, inference=trainer(device=DEVICE)))
+    assert_right(draws)
+
+
 def test_jobs_that_never_return_count_for_nothing():
     inference = turned(returning=0.7)
     result = inference.build_posterior().result(X_O)
@@ -69,6 +105,7 @@ def test_jobs_that_never_return_count_for_nothing():
     assert (theta_of(inference.ask(200)).abs().median(0).values < 0.3).all()
 
 
+@pytest.mark.long
 def test_nan_means_that_the_model_fails_there():
     inference = turned(lambda theta: noisy(theta).where(theta[:, :1] > 0, math.nan))
     with pytest.warns(SABCWarning, match="simulations failed"):
@@ -206,7 +243,7 @@ def test_labelled_data_are_matched_by_their_columns_and_their_index():
 def test_a_distribution_gives_the_exact_posterior_and_evidence_though_jobs_are_lost(x):
     inference = turned(lambda theta: Normal(theta, 0.1), x, (500,) * 3 + (2_500,), returning=0.6)
     result = inference.build_posterior().result(x)
-    assert "exact weights" in repr(result) and not result.warnings
+    assert "as the noise is known" in repr(result) and not result.warnings
     assert_right(result.sample((10_000,), seed=0), 0, 0.1 / x.view(-1, 2).isfinite().sum(0) ** 0.5)
     exact = -math.log(16) + (
         float(Normal(0, 0.1 * 2**0.5).log_prob(x[0, 0] * 2)) if x.ndim > 1 else 0
@@ -228,6 +265,7 @@ def test_distributions_may_come_one_by_one_and_again():
     assert torch.equal(x[:3], before) and len((x - told).unique()) == 10
 
 
+@pytest.mark.long
 def test_hidden_randomness_behind_a_distribution_is_found():
     x = torch.tensor([[0.1, 0.1], [-0.1, -0.1], [0.05, -0.05], [-0.05, 0.05]])
     inference = turned(lambda theta: Normal(noisy(theta), 0.1), x, (1_000,) * 4)
@@ -248,6 +286,7 @@ def test_weights_warn_if_the_jobs_that_are_out_have_other_parameters():
     assert_right(draws_of(inference))
 
 
+@pytest.mark.long
 def test_a_gap_in_the_observation_is_left_out_and_can_be_filled():
     x = torch.tensor([0.0, 0.0, math.nan])
     inference = turned(lambda theta: noisy(theta[:, [0, 1, 1]]), x)
@@ -271,6 +310,7 @@ def test_each_job_is_one_trial_under_its_own_conditions():
     assert set(inference.ask(800).groupby(NAMES).size()) == {10}  # whole sets, as in a last round
 
 
+@pytest.mark.long
 def test_appended_rows_aim_the_first_batch_and_told_ones_serve_other_requests():
     theta = PRIOR.sample((1_000,))
     inference = trainer().append_simulations(theta, Normal(theta, 0.1))
@@ -310,3 +350,32 @@ def test_a_misfit_is_named(knows_noise):
         warnings.simplefilter("ignore", SABCWarning)
         result = turned(simulator, x, (700,) * 4).build_posterior().result(x)
     assert result.verdict.startswith("The model does not fit") and "x[5]" in result.verdict
+
+
+SBATCH = """#!{python}
+import json, sys
+with open("queue.jsonl", "a") as queue:
+    print(json.dumps(sys.argv[1:]), file=queue)
+print("7;cluster")
+"""
+
+
+@pytest.mark.long
+def test_the_recipe_for_job_arrays_runs_against_a_stand_in_for_sbatch(tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text(SBATCH.format(python=sys.executable))
+    (tmp_path / "sbatch").chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "4")
+    recipe, queue = Path(__file__).parents[1] / "docs/recipes/slurm_sbatch.py", Path("queue.jsonl")
+    runpy.run_path(str(recipe))
+    while queue.exists():
+        array, follower = map(json.loads, queue.read_text().splitlines())
+        queue.unlink()
+        assert "--array=0-3" in array and "--dependency=afterany:7" in follower
+        for task in range(3):  # the last task is always lost
+            monkeypatch.setenv("SLURM_ARRAY_TASK_ID", str(task))
+            subprocess.run(shlex.split(array[-1]), check=True)
+        runpy.run_path(shlex.split(follower[-1])[1])
+    result = Result.load("result.sabc")
+    assert result.num_simulations == 600
+    assert_right(result.sample((10_000,), seed=0), [1.0, -0.5])

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from sbi_sabc.problem.conditions import Trials
+from sbi_sabc.problem.problem import Setup
 from sbi_sabc.simulation.containers import as_tensor
 from sbi_sabc.simulation.matching import listed
 from sbi_sabc.simulation.table import Table, finite_rows
 
 _SAME = 1e-6  # the relative difference up to which data that are told again count as the same
+_LARGEST_COUNT = 2**22  # beyond it, float32 has hardly any fractions
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,16 @@ def checked_ids(ids: Any, asked: int) -> Tensor:
             "file that was saved after that ask."
         )
     return values.long()
+
+
+def parameter_columns(free: Tensor, setup: Setup) -> pd.DataFrame:
+    """Return θ (n, f) with a column for each parameter. Those that are counts are integers."""
+    space, names = setup.prior.space, setup.settings.parameter_names
+    theta = space.to_theta(free)
+    table = pd.DataFrame(theta.numpy(), columns=names)
+    values = torch.cat([space.to_theta(setup.prior.draws), theta])
+    is_count = ((values % 1 == 0) & (values.abs() < _LARGEST_COUNT)).all(0).tolist()
+    return table.astype({name: "int64" for name, its in zip(names, is_count, strict=True) if its})
 
 
 def condition_columns(trials: Trials, which: Tensor) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_sabc.problem.appended import Appended
 from sbi_sabc.problem.conditions import Trials, side_by_side
-from sbi_sabc.problem.jobs import Jobs, Outcomes, checked_ids, condition_columns
+from sbi_sabc.problem.jobs import Jobs, Outcomes, checked_ids, condition_columns, parameter_columns
 from sbi_sabc.problem.observation import Given, Observation, like
 from sbi_sabc.problem.problem import Setup
 from sbi_sabc.problem.told import told_rows
@@ -61,8 +61,7 @@ class JobBook:
 
     def frame(self, jobs: Jobs, ids: Tensor, setup: Setup) -> pd.DataFrame:
         """Return the jobs with these ids as the user gets them."""
-        theta = setup.prior.space.to_theta(jobs.rows.free[ids])
-        columns = [pd.DataFrame(theta.numpy(), columns=setup.settings.parameter_names)]
+        columns = [parameter_columns(jobs.rows.free[ids], setup)]
         if isinstance(self.x, Trials):
             columns.append(condition_columns(self.x, jobs.trial[ids]))
         seeds = [nth_seed(self.seed + SIMULATOR_STREAM, i) % _SEED_LIMIT for i in ids.tolist()]
