@@ -135,7 +135,7 @@ def so_far(
     problem = Problem(setup, observation, convention, 0, show_progress)
 
     generator = torch.Generator().manual_seed(book.seed)
-    table, told, failed = appended_rows(problem, generator, in_a_run=True), book.pending[:0], 0
+    table, told, failed = appended_rows(problem, generator, by_hand=True), book.pending[:0], 0
     if has_outcomes:
         assert outcomes is not None
         rows = _rows(book, problem, generator)

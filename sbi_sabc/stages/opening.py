@@ -73,7 +73,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
-    given = appended_rows(problem, generator, in_a_run=True)
+    given = appended_rows(problem, generator)
     if len(given) and appended and problem.emulates and not found.concern and appended.lacks_noise:
         warn("The appended rows have no noise of their own, so they are left out.")
         given = given.emptied()
@@ -110,12 +110,13 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     return observation
 
 
-def appended_rows(problem: Problem, generator: torch.Generator, in_a_run: bool = False) -> Table:
+def appended_rows(problem: Problem, generator: torch.Generator, by_hand: bool = False) -> Table:
     """Return the appended rows that the table has room for, if they are data like x_o.
 
-    Rows that share a θ get one fold, so that they are held out together. `in_a_run` says that
-    rounds with known proposals will follow, from which the appended ones must be told apart.
+    Rows that share a θ get one fold, so that they are held out together. `by_hand` says that
+    rounds will follow, although there is no simulator.
     """
+    in_a_run = by_hand or problem.setup.simulator is not None
     appended, prior = problem.setup.appended, problem.prior
     nothing = problem.rows(prior.draws[:1], problem.x_o[:1], APPENDED, generator).emptied()
     x = None if appended is None else like(appended.ordered(problem.convention.layout), problem.x_o)
