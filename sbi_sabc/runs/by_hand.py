@@ -46,7 +46,10 @@ from sbi_sabc.weighting.pool import Round
 _ASK_STREAM, _ANSWER_STREAM = 2**35, 2**36  # added to the run's seed
 # A new proposal is fitted once the returned jobs have grown by this share, and by so many.
 _GROWTH, _FEWEST_NEW = 0.05, 10
-_PLANNED_ROUNDS = 4  # over which the proposals for single trials narrow, step by step
+# The stages need a budget, of which the search gets a share, and nobody has named one. So the run
+# plans for so many jobs, or for so many batches like the latest if that is more.
+_PLANNED_JOBS, _PLANNED_BATCHES = 10_000, 5
+_PLANNED_ROUNDS = _PLANNED_BATCHES - 1  # over which the proposals for single trials narrow
 _FEWEST_DRAWS = 200  # of which a small batch is a random part, so that it has the usual shares
 _TWINS = 3  # jobs that repeat a θ, to find hidden randomness behind a distribution
 _TWIN_GAP = 10  # other jobs that go with each of them
@@ -88,9 +91,7 @@ class HandRun:
         """Return n new jobs. They come from the prior until enough have returned to aim by."""
         book, latest, told_at_aim = self.book, self._round, self._told_at_aim
         rng = Randomness(nth_seed(book.seed + _ASK_STREAM, len(book.jobs)), setup.settings.device)
-        # The run has no end in sight. So it plans as if it were half done after these jobs, and the
-        # search goes on for as long as it gains.
-        more = len(book.jobs) + 2 * max(n, MIN_ROWS)
+        more = max(n, MIN_ROWS, max(_PLANNED_JOBS, _PLANNED_BATCHES * n) - len(book.jobs))
         with seeded():
             now = so_far(book, setup, latest, show_progress, more) if self._has_news() else None
             if now and now.can_aim:
