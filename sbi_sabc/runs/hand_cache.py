@@ -25,16 +25,16 @@ class HandResults(EmulatorCache):
         self, setup: Setup, show_progress: bool, run: SavedHandRun, appended: Appended | None
     ) -> None:
         super().__init__(setup, show_progress)
-        self._run, self._appended = run, appended
+        self._run, self._own_rows = run, appended
 
     def new_result(self, x: Given, seed: int) -> Finished:
-        run, own = HandRun(self._run), replace(self.setup, appended=self._appended)
+        run, own = HandRun(self._run), replace(self.setup, appended=self._own_rows)
         if run.is_for(x, own):
             return run.answer(own, self._shows_progress)
         return super().new_result(x, seed)
 
     def saved(self) -> SavedEmulators:
-        return replace(super().saved(), hand_run=self._run, appended=self._appended)
+        return replace(super().saved(), hand_run=self._run, appended=self._own_rows)
 
     @classmethod
     def around(cls, cache: EmulatorCache, saved: SavedEmulators) -> EmulatorCache:
