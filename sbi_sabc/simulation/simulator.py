@@ -1,8 +1,10 @@
 """Any simulator as a seeded, batched function of tensors."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -51,6 +53,7 @@ class Simulator:
         self._seconds = 0.0
         self._busy_since: float | None = None
         self.journal: Journal | None = None  # that of the run which is taking steps
+        self.call_size: int | None = None  # that run's choice, unless the user has set `batch_size`
 
     def begin_run(self) -> None:
         """Take the simulator as it is now, and start the workers."""
@@ -86,7 +89,8 @@ class Simulator:
             observed: (T, ...). If given, each row of the result is flat, and ends in the log
                 likelihood of these trials.
         """
-        size = self.batch_size or (_MAX_BATCH if self._timeout is None else _TIMED_BATCH)
+        most = _MAX_BATCH if self._timeout is None else _TIMED_BATCH
+        size = self.batch_size or min(most, self.call_size or most)
         if convention.form != "batch":
             size = 1
         elif self._dispatcher and not self.batch_size:
@@ -96,18 +100,40 @@ class Simulator:
             job = replace(job, observed=observed.flatten(1).cpu().numpy())
         if self.journal is None:
             return self.run(job).x.to(theta.device)
-        record = self.journal.record
+        # A step of several usual calls keeps them however cheap they are, so few are made twice.
+        is_long = len(theta) > (self.call_size or _MAX_BATCH)
+        record = partial(self.journal.record, keeps_cheap=is_long)
         return self.journal.complete(job, lambda rest: self.run(rest, record).x).to(theta.device)
 
     def run(self, job: Job, record: Recorder | None = None) -> Output:
         """Return the output of a job, and give `record` each piece of it as soon as that ends."""
-        self._busy_since = time.perf_counter()
-        try:
+        with self._waiting():
             if self._dispatcher:
                 theta = torch.as_tensor(job.theta, device="cpu").numpy()
                 return self._dispatcher(replace(job, theta=theta), record)
             assert self._caller
-            return self._caller(job) if record is None else _in_pieces(self._caller, job, record)
+            if record is None:
+                return self._caller(job)
+            return _in_pieces(self._caller, job, record, self.call_size or _MAX_BATCH)
+
+    def run_each(self, calls: list[Job], record: Recorder) -> list[Output]:
+        """Return the output of each of these single calls. Workers make them side by side."""
+        with self._waiting():
+            if self._dispatcher:
+                plain = [replace(call, theta=call.theta.cpu().numpy()) for call in calls]
+                return self._dispatcher.each(plain, record)
+            assert self._caller
+            outputs = (_in_pieces(self._caller, call, record, call.size) for call in calls)
+            return [output._replace(x=output.x.clone()) for output in outputs]
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        self._busy_since = time.perf_counter()
+        if self._dispatcher:
+            # Calls that end together come too quickly to be saved each, and the next may take long.
+            self._dispatcher.while_waiting = self.journal.on_record if self.journal else None
+        try:
+            yield
         finally:
             self._seconds, self._busy_since = self.seconds, None
 
@@ -136,8 +162,11 @@ class Simulator:
         }
 
 
-def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
-    """Run the job's calls in this process: singly if they are slow, and else in growing groups."""
+def _in_pieces(caller: Caller, job: Job, record: Recorder, most: int) -> Output:
+    """Run the job's calls in this process.
+
+    Slow calls go singly, and others in groups that grow up to `most` rows.
+    """
     parts: list[Tensor] = []
     start, rows = 0, job.size
     while True:
@@ -152,4 +181,7 @@ def _in_pieces(caller: Caller, job: Job, record: Recorder) -> Output:
         if start >= len(job.theta):
             return output._replace(x=join([*parts, output.x])) if parts else output
         parts.append(output.x.clone())  # a simulator may return the same buffer every time
-        rows = 2 * rows if seconds < _PIECE_SECONDS else job.size
+        if seconds >= _PIECE_SECONDS:
+            rows = job.size
+        elif 2 * rows <= most:
+            rows *= 2

@@ -15,7 +15,7 @@ from sbi_sabc.problem.tables import earlier_repeats, repeat_groups, shared_folds
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.probe import PROBE_ROWS, probe
 from sbi_sabc.simulation.table import APPENDED, PRIOR, PROBE, Table
-from sbi_sabc.stages import exact, identity, plan
+from sbi_sabc.stages import batching, exact, identity, plan
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.state import RunInfo, Surveying
 from sbi_sabc.statistics.ordering import ranks
@@ -69,6 +69,7 @@ def begin(setup: Setup, x: Given, seed: int, limits: Limits, notice: Notice) -> 
         steps=0,
         seconds=0.0,
         parameter_labels=setup.parameter_labels,
+        wanted_batch=batching.wanted_batch(setup.simulator, probing, limits.num_simulations),
     )
     if problem.knows_noise:
         info = exact.with_noise_tested(info, problem, generator)
@@ -109,11 +110,13 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
     return observation
 
 
-def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
+def appended_rows(problem: Problem, generator: torch.Generator, by_hand: bool = False) -> Table:
     """Return the appended rows that the table has room for, if they are data like x_o.
 
-    Rows that share a θ get one fold, so that they are held out together.
+    Rows that share a θ get one fold, so that they are held out together. `by_hand` says that
+    rounds will follow, although there is no simulator.
     """
+    in_a_run = by_hand or problem.setup.simulator is not None
     appended, prior = problem.setup.appended, problem.prior
     nothing = problem.rows(prior.draws[:1], problem.x_o[:1], APPENDED, generator).emptied()
     x = None if appended is None else like(appended.ordered(problem.convention.layout), problem.x_o)
@@ -132,14 +135,14 @@ def appended_rows(problem: Problem, generator: torch.Generator) -> Table:
         # Every θ comes once before any comes again. So a table that is cut short keeps them all,
         # and validation does not take consecutive rows of one θ for a set of trials.
         rows = rows[repeats[rows].argsort(stable=True)][: size // len(rounds)]
-        # Without a simulator the appended rounds are the run's own, and the last is its focus.
-        origin = PRIOR if number == 0 else APPENDED if problem.setup.simulator else number
+        # Where no rounds follow, the appended ones take their place, and the last is the focus.
+        origin = PRIOR if number == 0 else APPENDED if in_a_run else number
         for part in rows.split(max(1, RAW_NUMBERS // x[0].numel())):
             parts.append(problem.rows(free[part], x[part], origin, generator))
         taken.append(rows)
     table, rows = Table.joined(parts), torch.cat(taken)
     table = replace(table, folds=shared_folds(groups[rows], table.folds, table.ticket))
-    if problem.setup.simulator:  # a repeat is no new draw from the prior, which weights assume
+    if in_a_run:  # a repeat is no new draw from the prior, which weights assume
         table = replace(table, origin=table.origin.masked_fill(repeats[rows] > 0, APPENDED))
     return table[(table.origin != APPENDED).int().argsort(stable=True)]
 
