@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import distributions as td
 
-from sbi_sabc import NormalAR1, Result, SABCWarning
+from sbi_sabc import SABC, NormalAR1, Result, SABCWarning
 from sbi_sabc.known_noise.compression import compressed
 from sbi_sabc.known_noise.focus import Focus
 from sbi_sabc.priors.prior import Prior
@@ -63,6 +63,17 @@ def test_two_hundred_calls_in_ten_batches_fit_a_series_with_gaps():
     found.save("result.sabc")
     loaded = Result.load("result.sabc")
     assert loaded.evidence()[:2] == found.evidence()[:2] and "likelihoods" in str(loaded)
+
+
+def test_told_laws_are_emulated_too():
+    x, inference = drawn_at(correlated), SABC(PRIOR, seed=0, show_progress_bars=False)
+    for _ in range(4):
+        jobs = inference.ask(50, x=x)
+        theta = torch.tensor(jobs.drop(columns="seed").to_numpy()).float()
+        inference.tell(jobs.index, correlated(theta))
+    found = inference.build_posterior().result(x)
+    assert_exact(found, correlated(GRID).log_prob(x))
+    assert EMULATED in found.adjustment and not found.warnings
 
 
 def counts(theta):

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_sabc.problem.conditions import Trials
 from sbi_sabc.problem.problem import Setup
@@ -54,13 +55,13 @@ class Outcomes:
         x: (m, ...). The data, or a draw from the distribution that was told. As long as every job
             has failed, the shape is unknown, and this is (m,).
         is_law: (m,). Whether a distribution was told.
-        log_likelihood: (m,). That of the observation under the distribution, and else NaN.
+        fit: (m, w). What `noise.fit_of` makes of the distribution, and else NaN.
     """
 
     ids: Tensor
     x: Tensor
     is_law: Tensor
-    log_likelihood: Tensor
+    fit: Tensor
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -71,6 +72,10 @@ class Outcomes:
     @property
     def failed(self) -> Tensor:
         return ~finite_rows(self.x)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return self.fit[:, -1]
 
     @classmethod
     def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
@@ -83,6 +88,11 @@ class Outcomes:
             part
             if part.x.shape[1:] == shape
             else replace(part, x=part.x.new_full((len(part), *shape), torch.nan))
+            for part in parts
+        ]
+        width = max(part.fit.shape[1] for part in parts)
+        parts = [
+            replace(part, fit=pad(part.fit, (width - part.fit.shape[1], 0), value=torch.nan))
             for part in parts
         ]
         columns = zip(*(vars(part).values() for part in parts), strict=True)

@@ -85,12 +85,12 @@ class JobBook:
         theta = setup.prior.space.to_theta(self.jobs.rows.free[ids])
         known, names = self._known_form(setup), setup.settings.statistic_names
         x, form = told_rows(laws.data if laws else data, ids, theta, known, names)
-        log_likelihood = torch.full((len(ids),), torch.nan, dtype=torch.float64, device="cpu")
+        fit = torch.full((len(ids), 1), torch.nan, dtype=torch.float64, device="cpu")
         if form and x.isfinite().any():
             observed = self._observed_data(setup, form, x)  # it raises if x_o is not like them
-            log_likelihood = laws.log_likelihood(len(ids), observed) if laws else log_likelihood
+            fit = laws.fit(len(ids), observed) if laws else fit
         is_law = torch.full_like(ids, laws is not None, dtype=torch.bool)
-        told = Outcomes.joined([Outcomes(ids, x, is_law, log_likelihood)])
+        told = Outcomes.joined([Outcomes(ids, x, is_law, fit)])
         if len(new) < len(ids):
             parts = [Outcomes.joined([*self._parts, told]).without_repeats()]
         else:

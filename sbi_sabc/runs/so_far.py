@@ -169,11 +169,9 @@ def _rows(book: JobBook, problem: Problem, generator: torch.Generator) -> Table:
     assert outcomes is not None
     asked = book.jobs.rows[outcomes.ids]
     x = book.data().reshape(len(asked), *problem.x_o.shape[1:]).to(problem.device)
-    rows = problem.rows(asked.free, x, PRIOR, generator)
-    rows = replace(rows, origin=asked.origin, ticket=asked.ticket, folds=asked.folds)
-    if not problem.knows_noise:
-        return rows
-    return replace(rows, log_likelihood=outcomes.log_likelihood.where(~rows.failed, -torch.inf))
+    fit = outcomes.fit if problem.knows_noise else None
+    rows = problem.rows(asked.free, x, PRIOR, generator, fit)
+    return replace(rows, origin=asked.origin, ticket=asked.ticket, folds=asked.folds)
 
 
 def _agrees_with_twins(book: JobBook) -> bool | None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_sabc.simulation.noise import is_law, log_likelihood
+from sbi_sabc.simulation.noise import fit_of, is_law, without_residuals
 from sbi_sabc.simulation.seeding import seeded
 
 
@@ -34,14 +34,14 @@ class DrawnLaws:
                 return cls(laws, laws.sample())
             return cls(laws, [law.sample() if is_law(law) else law for law in laws])
 
-    def log_likelihood(self, rows: int, observed: Tensor) -> Tensor:
-        """Return the log likelihood (rows,) of the trials `observed` (T, D); NaN if unknown."""
+    def fit(self, rows: int, observed: Tensor) -> Tensor:
+        """Return `noise.fit_of` for the trials `observed` (T, D); NaN if unknown."""
         if is_law(self.laws):
-            terms = [log_likelihood(self.laws, self.data, rows, observed)]
+            terms = [fit_of(self.laws, self.data, rows, observed)]
         else:
-            unknown = observed.new_full((1,), torch.nan)
+            unknown = without_residuals(observed.new_full((1,), torch.nan), observed)
             terms = [
-                log_likelihood(law, drawn, 1, observed) if is_law(law) else unknown
+                fit_of(law, drawn, 1, observed) if is_law(law) else unknown
                 for law, drawn in zip(self.laws, self.data, strict=True)
             ]
         return torch.cat([term.detach().cpu().double() for term in terms])

@@ -178,7 +178,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "hand run": (snapshots.SavedHandRun, "book latest_round told_at_aim"),
     "job book": (snapshots.SavedJobs, "x seed jobs form outcomes"),
     "jobs": (Jobs, "rows tries trial twin"),
-    "outcomes": (Outcomes, "ids x is_law log_likelihood"),
+    "outcomes": (Outcomes, "ids x is_law fit"),
     # What the user asked for.
     "setup": (snapshots.SavedSetup, "prior simulator settings appended network"),
     "prior": (snapshots.SavedPrior, "source space draws"),
