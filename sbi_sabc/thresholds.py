@@ -13,6 +13,7 @@ ANNEALING_SHARE = 0.2
 # Where each round of plain ABC or of a run on trials ends, as a share of what the annealing leaves.
 # Early proposals improve fastest, so early rounds are short.
 ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
+RELEARN_BEFORE = (4, 1)  # their statistics are trained further when so many rounds are left
 # Any other round has a share of what is left: the first if the proposal has moved by more than so
 # many nats for each parameter, and else the second. The last round has at least the third.
 MOVING_ROUND, STEADY_ROUND, LAST_ROUND, MOVING_NATS = 0.2, 0.45, 0.25, 0.5
@@ -49,6 +50,8 @@ KEPT_SHARE = 0.3
 # The search ends when a step shrinks the logarithm of the volume by less than this, or when it has
 # this share of the budget.
 SEARCH_GAIN, SEARCH_SHARE = 0.5, 0.6
+# An extension takes the search up again if the error is still over so many posterior sds.
+SEARCH_AGAIN_ERROR = 0.75
 # A simulation has exploded if a value is so many times as large as the observed ones.
 WILD_SPREADS = 1e6
 
@@ -56,8 +59,6 @@ WILD_SPREADS = 1e6
 
 # Of every round's draws. It bounds ABC's weights, and finds lost modes.
 DEFENSIVE_SHARE = 0.05
-# Of a proposal, from the search's last: an emulator that has gone astray is shown its error.
-FOUND_SHARE = 0.1
 # Of a proposal for a smooth course, from a copy so many times as wide, where its directions show.
 COURSE_SHARE, COURSE_WIDTH = 0.3, 3.0
 # The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.

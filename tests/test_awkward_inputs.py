@@ -239,11 +239,12 @@ def test_workers_have_the_default_dtype_and_seed_what_a_simulator_imports(monkey
     assert len(x.unique()) > 0.99 * len(x)
 
 
-def test_the_notice_tells_a_dear_call_from_a_dear_row(capsys):
-    notice = Notice(Limits.checked(10**6, None, None), 1)
+@pytest.mark.parametrize("adjust, minutes", [(True, 2), (False, 10)])
+def test_the_notice_tells_a_dear_call_from_a_dear_row(capsys, adjust, minutes):
+    notice = Notice(Limits.checked(10**6, None, None), 1, sabc(adjust=adjust)._settings)
     notice.after_probe(Probing(None, None, None, row_seconds=0.003, call_seconds=0.6), workers=1)
     notice.after_step(rows=500, seconds=0.63)
-    assert "in about 4 minutes" in capsys.readouterr().err
+    assert f"in about {minutes} minutes" in capsys.readouterr().err
 
 
 LIMITS = """

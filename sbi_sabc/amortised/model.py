@@ -18,7 +18,7 @@ from sbi_sabc.problem.tables import uncovered
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import FOLDS, PRIOR, Table, finite_rows
-from sbi_sabc.stages import learning
+from sbi_sabc.stages import learning, views
 from sbi_sabc.stages.opening import appended_rows
 from sbi_sabc.stages.state import Search
 from sbi_sabc.statistics.distances import float32_units
@@ -61,9 +61,9 @@ class AmortisedEmulator:
             table = problem.measured(table, statistics)
             relevant = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
             search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
-            options = learning.options(problem, table, search)
+            options = views.options(problem, table, search)
             candidate = select_final(options, [], _FOREVER, _FOREVER, generator)
-            candidate = learning.with_information_loss(problem, candidate, _FOREVER)
+            candidate = views.with_information_loss(problem, candidate, _FOREVER)
         return cls(
             problem,
             search,
@@ -74,7 +74,7 @@ class AmortisedEmulator:
     def without(self, left_out: Tensor, generator: torch.Generator) -> "AmortisedEmulator":
         """Return an emulator of the same rows, without the values that are `left_out` (D,)."""
         table, search = self.fitted.training_set.rows, replace(self.search, left_out=left_out)
-        options = learning.options(self.problem, table, search)
+        options = views.options(self.problem, table, search)
         fitted = select_final(options, [], _FOREVER, _FOREVER, generator).fitted()
         return AmortisedEmulator(self.problem, search, fitted, self.seed)
 
@@ -85,7 +85,7 @@ class AmortisedEmulator:
         is_prior = table.origin == PRIOR
         if is_prior[-1] or int((is_prior & ~table.failed).sum()) < thresholds.FEWEST_IN_FOCUS:
             return self
-        options = learning.options(
+        options = views.options(
             self.problem, table[is_prior.int().argsort(stable=True)], self.search
         )
         with seeded(), torch.inference_mode(False):
@@ -104,7 +104,7 @@ class AmortisedEmulator:
         """An emulator of every number of the data, if they are not too many."""
         fitted = self.over_the_prior.fitted
         table, emulator = fitted.training_set.rows, fitted.emulator
-        return learning.whole_emulator(self.problem, table, self.search, emulator, self.seed)
+        return views.whole_emulator(self.problem, table, self.search, emulator, self.seed)
 
     @cached_property
     def surrogate(self) -> Emulator:
@@ -112,7 +112,7 @@ class AmortisedEmulator:
         generator = torch.Generator().manual_seed(self.seed)
         with seeded(), torch.inference_mode(False):
             rows, space = self.fitted.training_set.rows, self.problem.prior.space
-            return learning.surrogate(rows, self.problem.data_o, space, generator)
+            return views.surrogate(rows, self.problem.data_o, space, generator)
 
     @cached_property
     def gaps(self) -> str:

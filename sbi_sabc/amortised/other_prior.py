@@ -29,7 +29,7 @@ from sbi_sabc.sampling.particles import Particles
 from sbi_sabc.sampling.starts import Start
 from sbi_sabc.sampling.weights import finite
 from sbi_sabc.simulation.seeding import seeded
-from sbi_sabc.stages import answers, learning, robust
+from sbi_sabc.stages import answers, robust, views
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.answers import ObservedEmulator
 from sbi_sabc.stages.emulators import RunEmulators, share_of_draws
@@ -134,7 +134,7 @@ class RunLikelihood:
             info = replace(state.info, limits=limits)
             run = Checking(info, state.table, state.chain, state.search, answer)
             return RunEmulators(run, problem).final(None, torch.Generator().manual_seed(info.seed))
-        training_set = learning.training_set_of(problem, state.table, state.search)
+        training_set = views.training_set_of(problem, state.table, state.search)
         fitted = FittedEmulator(
             emulator, training_set, math.nan, checks.power, checks.lost, checks.mismatch
         )

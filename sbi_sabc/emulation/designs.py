@@ -29,7 +29,6 @@ from sbi_sabc.statistics.structure import Structure
 VIEWS = (ItemView, ColumnView, StatisticView, SeriesView, CourseView)
 
 _LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, True, math.inf)]
-_SMOOTH = Family("independent", 1, False, 1.0)
 _FLEXIBLE = Family("independent", 1, False, 0.1)
 _COUPLED = Family("correlated", 1, True, 0.25)
 # A series counts as stationary if, for this share of its steps, both the centre and the spread are
@@ -63,8 +62,6 @@ def families(view: View, training_set: TrainingSet) -> list[Family]:
     if may_be_autoregressive and has_inner_atoms(some(values[present])):
         return [AUTOREGRESSIVE]
     found = list(_LINEAR) if can_couple and columns > 1 else _LINEAR[:1]
-    if not isinstance(view, StatisticView):
-        found.append(_SMOOTH)
     if columns <= thresholds.MOST_MIXED_COLUMNS:
         affords_more_components = (
             1 < columns <= 4 and len(training_set.data) < thresholds.MANY_TRIALS

@@ -16,7 +16,7 @@ from sbi_sabc.problem.problem import Problem, Setup
 from sbi_sabc.sampling.importance import ImportanceSampler
 from sbi_sabc.sampling.starts import Start
 from sbi_sabc.simulation.table import PRIOR, Table
-from sbi_sabc.stages import learning
+from sbi_sabc.stages import views
 from sbi_sabc.stages.state import Finished
 
 _DRAWS = 2_000  # effective ones, which leave an error of about 0.02 nats
@@ -44,7 +44,7 @@ class FittedModel:
 
     def _whole(self, table: Table, given: Emulator | None) -> Emulator:
         state = self._state
-        found = learning.whole_emulator(self._problem, table, state.search, given, state.info.seed)
+        found = views.whole_emulator(self._problem, table, state.search, given, state.info.seed)
         if found is None:
             raise ValueError(
                 f"The model {self.name!r} has no emulator of all its data, and statistics that "

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from sbi_sabc import thresholds
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem import observation
 from sbi_sabc.problem.conditions import Trials, UnderConditions
@@ -19,7 +20,7 @@ from sbi_sabc.simulation.seeding import nth_seed, seeded
 from sbi_sabc.stages import batching, identity, plan, sequence
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
-from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Started, State
+from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Search, Started, State
 from sbi_sabc.storage import files
 from sbi_sabc.storage.checkpoint import Checkpoint
 from sbi_sabc.storage.rescue import Rescue
@@ -74,13 +75,13 @@ class Run:
                 self._check(own, stored, setup, limits, checkpoint)
             if checkpoint and stored and not own:
                 self._journal.restart(files.load_pending(checkpoint.path))
-            notice = Notice(limits, batch)
+            notice = Notice(limits, batch, setup.settings)
             state = state or begin(setup, self.x, self.seed, limits, notice)
             problem = _problem(state.info, setup, show_progress)
             finished = self._advance(_on_device(state, problem.device), problem, saver, notice)
             if _can_extend(finished, limits):
                 info = replace(finished.info, limits=[*finished.info.limits, limits])
-                parts = info, finished.table, finished.chain, finished.search
+                parts = info, finished.table, finished.chain, _search_to_extend(finished, problem)
                 finished = self._advance(
                     Annealing(*parts, *plan.remainder(info, problem)), problem, saver, notice
                 )
@@ -206,6 +207,13 @@ def _can_extend(state: Finished, limits: Limits) -> bool:
     room &= info.seconds < limits.max_time
     room &= state.chain.sweeps < limits.max_sweeps
     return room and all(limits.exceeds(old) for old in info.limits)
+
+
+def _search_to_extend(state: Finished, problem: Problem) -> Search:
+    """Return the run's search. It goes on if the budget may have ended it too early."""
+    uncertainty = state.answer.uncertainty
+    is_far = uncertainty is None or uncertainty.relative_error > thresholds.SEARCH_AGAIN_ERROR
+    return replace(state.search, is_searching=problem.searches and is_far)
 
 
 def _on_device(state: State, device: str) -> State:

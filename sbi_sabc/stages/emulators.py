@@ -11,7 +11,7 @@ from sbi_sabc.emulation.selection import select_final
 from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.sampling.starts import Start
-from sbi_sabc.stages import learning, plan
+from sbi_sabc.stages import plan, views
 from sbi_sabc.stages.answers import ObservedEmulator
 from sbi_sabc.stages.state import Checking, Concluding
 
@@ -46,10 +46,10 @@ class RunEmulators:
         if left_out is not search.left_out:  # the rounds chose their designs for other values
             search = replace(search, left_out=left_out, leaders=[])
         soon, late = plan.deadline(info), plan.deadline(info, 3)
-        options = learning.options(problem, table, search)
+        options = views.options(problem, table, search)
         best = select_final(options, search.leaders, soon, late, generator)
-        best = learning.with_information_loss(problem, best, plan.deadline(info))
-        other = learning.on_other_statistics(
+        best = views.with_information_loss(problem, best, plan.deadline(info))
+        other = views.on_other_statistics(
             problem, table, search, best, plan.deadline(info), generator
         )
         fitted, data = best.fitted(), best.training_set.data
@@ -63,7 +63,7 @@ class RunEmulators:
         )
 
     def surrogate(self, generator: torch.Generator) -> Emulator:
-        return learning.surrogate(
+        return views.surrogate(
             self.state.table, self.problem.data_o, self.state.info.space, generator
         )
 

@@ -22,7 +22,7 @@ from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import Table
-from sbi_sabc.stages import learning, plan
+from sbi_sabc.stages import plan, views
 from sbi_sabc.stages.anneal import drawing_from, logged
 from sbi_sabc.stages.emulators import Emulators
 from sbi_sabc.stages.state import Chain, Finished, Log
@@ -79,7 +79,7 @@ def shown_chain(state: Finished, prior: Prior | None) -> Chain:
     if not _draws_quickly(state.surrogate or state.answer.emulator, state.table):
         generator = torch.Generator().manual_seed(state.info.seed)
         with seeded(), torch.inference_mode(False):
-            surrogate = learning.surrogate(state.table, state.observed, prior.space, generator)
+            surrogate = views.surrogate(state.table, state.observed, prior.space, generator)
         ready = replace(state, surrogate=surrogate)
     chain = _annealed(ready, prior)
     object.__setattr__(state, "energies", chain)

@@ -23,7 +23,6 @@ from sbi_sabc.stages import plan
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.exact import exact_weights
 from sbi_sabc.stages.state import Aiming, Chain, Drawing, Goal, RunInfo, Search
-from sbi_sabc.weighting.pool import Round
 
 _BATCHES = 10  # of a small budget, with the prior draws and the misfit check
 _USEFUL_BATCH = 400  # an emulator of the law gains little from a larger one
@@ -78,8 +77,7 @@ def aim(state: Aiming, problem: Problem, generator: torch.Generator) -> Drawing 
         proposal = _emulated_proposal(rows, search, prior, generator)
     else:
         return None
-    search = replace(search, rounds=[*search.rounds, Round(proposal)])
-    return Drawing(info, table, state.chain, search, _goals(info, end, size), 1)
+    return state.drawing(proposal, _goals(info, end, size))
 
 
 def _goals(info: RunInfo, end: Goal, size: float) -> list[Goal]:

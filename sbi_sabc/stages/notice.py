@@ -4,7 +4,7 @@ import math
 import sys
 
 from sbi_sabc import thresholds
-from sbi_sabc.problem.settings import Limits
+from sbi_sabc.problem.settings import Limits, Settings
 from sbi_sabc.simulation.probe import PROBE_ROWS, Probing
 
 _FITTING_SECONDS = 10  # what a typical run spends on everything but simulating
@@ -18,10 +18,14 @@ class Notice:
         limits: The limits of each run.
         batch: The number of runs to announce: this one and those that will follow it. It is 0 if
             they have been announced already.
+        settings: They decide how much of the budget goes to sweeps, which make many calls.
     """
 
-    def __init__(self, limits: Limits, batch: int) -> None:
+    def __init__(self, limits: Limits, batch: int, settings: Settings) -> None:
         self._limits, self._batch = limits, batch
+        has_emulator = settings.adjust and settings.distance is None
+        share_of_sweeps = 0.0 if has_emulator else thresholds.ANNEALING_SHARE
+        self._share_of_sweeps = share_of_sweeps if settings.refine else 1.0
         self._call_seconds: float | None = None
 
     def after_probe(self, probing: Probing, workers: int) -> None:
@@ -45,7 +49,7 @@ class Notice:
         """Print the estimate to stderr, unless it is short or `max_sweeps` limits the run."""
         limits, batch, rows = self._limits, self._batch, self._limits.num_simulations
         # A sweep is two calls, and simulates half of its √budget particles.
-        calls = thresholds.CALLS + 4 * thresholds.ANNEALING_SHARE * math.sqrt(rows)
+        calls = thresholds.CALLS + 4 * self._share_of_sweeps * math.sqrt(rows)
         seconds = rows * row_seconds + calls * (self._call_seconds or 0) + _FITTING_SECONDS
         seconds = batch * min(limits.max_time, seconds)
         self._call_seconds = None  # so that later steps announce nothing

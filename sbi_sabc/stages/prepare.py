@@ -7,9 +7,9 @@ import torch
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import PRIOR, Table
-from sbi_sabc.stages import exact, known_law, learning, plan
+from sbi_sabc.stages import exact, known_law, learning, plan, views
 from sbi_sabc.stages.anneal import chain_of, first_population
-from sbi_sabc.stages.rounds import emulated_aim
+from sbi_sabc.stages.emulated_rounds import fitted_aim
 from sbi_sabc.stages.state import Aiming, Annealing, Preparing, Search, Tempering
 from sbi_sabc.stages.survey import usable_draws
 from sbi_sabc.statistics.distances import float32_units
@@ -44,8 +44,8 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
         return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)
     if info.observation.by_trial:
         # A single trial has no distance to a set of trials, so the annealing cannot run.
-        options = learning.options(problem, table, search)
-        proposal, particles, search, _ = emulated_aim(info, table, search, problem, options, 0, rng)
+        options = views.options(problem, table, search)
+        proposal, particles, search, _ = fitted_aim(info, table, search, problem, options, 0, rng)
         search = replace(search, rounds=[Round(proposal)])
         return Aiming(info, table, chain_of(particles, problem.prior, info.spent), search, later)
     _require_distances(draws)

@@ -275,6 +275,11 @@ class Tempering(Started):
 class Aiming(Started):
     goals: list[Goal]  # of this round and the later ones
 
+    def drawing(self, proposal: Mixture, goals: list[Goal], repeats: int = 1) -> "Drawing":
+        """Return the state that draws a new round from the proposal."""
+        search = replace(self.search, rounds=[*self.search.rounds, Round(proposal)])
+        return Drawing(self.info, self.table, self.chain, search, goals, repeats)
+
 
 @dataclass(frozen=True)
 class Drawing(Started):
