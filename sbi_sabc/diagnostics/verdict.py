@@ -187,7 +187,7 @@ class Verdict:
             is_much_smaller = 0 < thresholds.FRUITLESS_GROWTH * spent <= info.spent
             if is_much_smaller and error <= uncertainty.relative_error:
                 return f"More simulations have stopped helping: {spent:,} did as well."
-        if uncertainty.relative_error < 2 * thresholds.SMALLEST_PRECISION:
+        if uncertainty.relative_error < 2 * thresholds.SMALLEST_PRECISION and not self.doubts:
             return "That is about as exact as a fitted density gets."
         if info.pending is not None:
             return self._jobs_still_needed

@@ -26,6 +26,7 @@ from sbi_sabc.storage.schema import moved
 from sbi_sabc.storage.snapshots import SavedEmulator, SavedEmulators
 from sbi_sabc.storage.version_3 import StoredBatches
 from sbi_sabc.thresholds import MOST_ERROR
+from sbi_sabc.uncertainty.halves import HALVES
 
 _DOUBTFUL_SHARE = 0.25  # of a batch: a few unsettled posteriors are as likely noise of the check
 _NORMALISING_DRAWS = 200
@@ -56,6 +57,8 @@ class EmulatorCache(ResultCache):
     def trained(self, gaps: Observation | None = None, trials: int = 1) -> AmortisedEmulator:
         """For complete observations of so many `trials`, or for those with the gaps of `gaps`."""
         appended, convention = self._appended()
+        if "" in self._trained and self._trained[""].fitted.emulator.members != HALVES:
+            trials = 1  # an emulator from before format 4 answers any trials, as it did then
         key = f"{trials} trials" if trials > 1 else ""
         key = key if gaps is None else digest(gaps.x.isnan().float())
         if key not in self._trained:

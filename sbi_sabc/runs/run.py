@@ -213,7 +213,7 @@ def _search_to_extend(state: Finished, problem: Problem) -> Search:
     """Return the run's search. It goes on if the budget may have ended it too early."""
     uncertainty = state.answer.uncertainty
     is_far = uncertainty is None or uncertainty.relative_error > thresholds.SEARCH_AGAIN_ERROR
-    return replace(state.search, is_searching=problem.searches and is_far)
+    return replace(state.search, is_searching=problem.searches and is_far and state.table.has_data)
 
 
 def _on_device(state: State, device: str) -> State:
