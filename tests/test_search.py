@@ -95,4 +95,4 @@ def test_whether_a_step_is_dropped_depends_only_on_the_values_before_it(series, 
     values = torch.tensor([series, changed])[:, None, None]
     dropped = is_dropped(without_wild_steps(values, torch.zeros(1, len(series))))[:, 0]
     assert dropped[0, step] == dropped[1, step]
-    assert dropped[0, step] == any(abs(value) > 7.5 for value in values[0, 0, 0, :step])
+    assert dropped[0, step] == any(abs(value) > 3 for value in values[0, 0, 0, :step])

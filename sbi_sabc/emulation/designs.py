@@ -111,7 +111,9 @@ def data_views(
     course = _course_view(training_set, structure, left_out) if is_plain and may_be_course else None
     if course and course.is_enough:
         return [course]
-    courses = [course] if course else []
+    # Steps that share one law are learned together already, and with all that they tell.
+    has_shared_steps = any(view.sequence.has_shared_steps for view in series)
+    courses = [course] if course and not has_shared_steps else []
     # A column may depend on θ only near the posterior, or only over the whole prior. So the columns
     # are tested on the latest rows together with as many from the whole table.
     evenly_spaced = torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long()

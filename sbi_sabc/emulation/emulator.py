@@ -394,6 +394,7 @@ class TrainingSet:
                 [torch.arange(sequence.given, device="cpu"), sequence.given + sequence.channels]
             )
             columns = Columns.by_channel(everywhere, near, seen, channels)
+        has_atoms = bool(columns.has_atom.any())
         columns, inputs = columns.to(self.device), self.inputs(rows.free)
         is_near = inputs.abs().amax(1) < thresholds.FOCUS_RADIUS
         far_weight = thresholds.FAR_SHARE * is_near.sum() / (~is_near).sum().clamp_min(1)
@@ -401,7 +402,8 @@ class TrainingSet:
         standard = torch.cat(
             [columns(part) for part in values.split(max(1, 2**20 // values[0].numel()))]
         )
-        if sequence and len(seen) and not (sequence.given or columns.has_atom.any()):
+        # Without a proposal, the emulator is to serve any observation, and not just this one.
+        if self.log_proposal and sequence and sequence.has_shared_steps and not has_atoms:
             standard = without_wild_steps(standard, columns.standard(seen))
         return columns, Dataset(
             inputs, standard, moved(present, self.device), weights, moved(rows.folds, self.device)

@@ -89,6 +89,11 @@ class Sequence:
         )
 
     @property
+    def has_shared_steps(self) -> bool:
+        """Whether several columns are steps of one channel, and so share their weights."""
+        return len(self.channels.unique()) < len(self.channels)
+
+    @property
     def stride(self) -> int:
         """How many values back the same quantity was at the previous step, but at least two."""
         return max(2, int((self.steps == self.steps[0]).sum()))

@@ -1,4 +1,4 @@
-"""Drop the steps of a series that follow a value far beyond all observed ones.
+"""Drop the steps of a series that follow a value beyond all observed ones.
 
 The likelihood is only ever evaluated on the observed history, and a few explosive series would
 otherwise decide the fit. Whether a step is dropped depends only on the values before it, so the law
@@ -8,8 +8,8 @@ of a value given its history stays as it is.
 import torch
 from torch import Tensor
 
-_MARGIN = 1.5  # standard units beyond the largest observed value
-_LEAST_LIMIT = 7.5  # in standard units, whose tails are compressed: that is 16 spreads
+_MARGIN = 1.0  # standard units beyond the largest observed value
+_LEAST_LIMIT = 3.0  # in standard units
 _WHOLE_LINE = 1e4  # the ends of a cell that holds every value, and so has the probability one
 
 

@@ -51,7 +51,8 @@ class Aim(NamedTuple):
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
     """Aim a round with an emulator. The less the proposal has moved, the larger the round is."""
     info, search = state.info, replace(state.search, is_searching=False)
-    may_learn = all(VIEWS[design.view] is StatisticView for design in search.leaders[:1])
+    statistics_lead = all(VIEWS[design.view] is StatisticView for design in search.leaders[:1])
+    may_learn = statistics_lead or not search.statistics.weights
     state, options = _with_options(replace(state, search=search), problem, may_learn, rng)
     aimed = fitted_aim(info, state.table, state.search, problem, options, None, rng)
     proposal, dimensions = aimed.proposal, len(info.space.discrete)
@@ -99,9 +100,12 @@ def _with_options(
     options = views.options(problem, state.table, state.search)
     if not (may_learn and views.wants_statistics(problem, state.table, state.search, options)):
         return state, options
+    is_first = not state.search.statistics.weights
     state = learning.relearned(state, problem, rng.cpu)
     if not state.search.statistics.weights:
         return state, options
+    if is_first:  # the leaders have not met these statistics
+        state = replace(state, search=replace(state.search, leaders=[]))
     return state, views.with_new_statistics(options, problem, state.table, state.search)
 
 
@@ -135,19 +139,14 @@ def fitted_aim(
         d.family != AUTOREGRESSIVE for d in search.leaders[:1]
     )
     has_new_statistics = search.statistics.rounds == rounds_done
-    rows_near_posterior = options[0][1].focus.sum().item()
-    can_compare = (
-        rounds_done >= 2 or search.found
-    ) and rows_near_posterior >= thresholds.FEWEST_TO_ELIMINATE
+    is_near = rounds_done >= 2 or search.found is not None
+    can_compare = is_near and options[0][1].focus.sum() >= thresholds.FEWEST_TO_ELIMINATE
     all_compete = can_compare and (not search.leaders or is_last_chance)
     shortlist = among(search.leaders if has_new_statistics else search.leaders[:1])
     shortlist = everything if all_compete else shortlist
     best, leaders = select(options, shortlist, False, plan.deadline(info), rng.cpu)
-    search = (
-        replace(search, leaders=leaders)
-        if all_compete or (can_compare and has_new_statistics)
-        else search
-    )
+    if all_compete or (can_compare and has_new_statistics):
+        search = replace(search, leaders=leaders)
     power = thresholds.PROPOSAL_POWER * best.score.power
     if info.observation.by_trial and rounds_left != 1:
         # A single trial shows how the likelihood changes with θ only over a range far wider than

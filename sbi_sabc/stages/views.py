@@ -46,11 +46,23 @@ _SURROGATE_ROWS = 20_000  # about the most that a surrogate learns from
 def wants_statistics(problem: Problem, table: Table, search: Search, offered: Options) -> bool:
     """Return whether an emulator may make use of a summary network, beside the `offered` views."""
     found = [each for each in offered if not isinstance(each[0], StatisticView)]
-    if found and not (search.left_out is None and _statistics_may_win(found, search)):
+    if found and search.left_out is not None:
         return False
-    if search.statistics.weights or problem.observation.by_trial or not table.has_data:
-        return bool(search.statistics.weights)
+    if search.statistics.weights:
+        return not found or _statistics_may_win(found, search)
+    if problem.observation.by_trial or not table.has_data:
+        return False
+    leaders = [VIEWS[design.view] for design in search.leaders[:1]]
+    best = [each for each in found if type(each[0]) in leaders] or found
+    if not all(_can_be_bettered(view, rows) for view, rows in best):
+        return False
     return needs_network(problem, table[(~table.failed).nonzero()[-_TESTED_ROWS:, 0]])
+
+
+def _can_be_bettered(view: View, training_set: TrainingSet) -> bool:
+    """Return whether the view summarises the data, or has so many columns that errors add up."""
+    is_large = isinstance(view, ColumnView) and view.used.sum() > thresholds.MOST_COUPLED_COLUMNS
+    return bool(is_large) or view.loses(training_set.data)
 
 
 def on_other_statistics(
