@@ -7,9 +7,13 @@ of a value given its history stays as it is.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from sbi_sabc.devices import moved
 
 _MARGIN = 1.0  # standard units beyond the largest observed value
 _LEAST_LIMIT = 3.0  # in standard units
+_MEMORY = 24  # steps that are dropped after such a value
 _WHOLE_LINE = 1e4  # the ends of a cell that holds every value, and so has the probability one
 
 
@@ -22,11 +26,13 @@ def without_wild_steps(values: Tensor, observed: Tensor) -> Tensor:
     """
     limit = (observed.abs().max() + _MARGIN).clamp_min(_LEAST_LIMIT)
     is_wild = values[:, :, :1].abs() > limit
-    follows = is_wild.cumsum(3) > is_wild.long()
+    so_far = pad(is_wild.cumsum(3), (_MEMORY + 1, 0))
+    follows = so_far[..., _MEMORY:-1] > so_far[..., : -_MEMORY - 1]
     if not follows.any():
         return values
-    whole_line = values.new_tensor([0, -_WHOLE_LINE, _WHOLE_LINE])[:, None]
-    return torch.where(follows, whole_line, values)
+    ends = values[:, :, 1:] if values.shape[2] > 1 else values.expand(-1, -1, 2, -1)
+    whole_line = moved(torch.tensor([[-_WHOLE_LINE], [_WHOLE_LINE]], device="cpu"), values)
+    return torch.cat([values[:, :, :1], torch.where(follows, whole_line, ends)], 2)
 
 
 def is_dropped(values: Tensor) -> Tensor:
