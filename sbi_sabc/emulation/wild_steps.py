@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from sbi_sabc.devices import moved
 
-_MARGIN = 1.0  # standard units beyond the largest observed value
+_MARGIN = 1.5  # times the largest observed value, so a series with heavy tails keeps its spikes
 _LEAST_LIMIT = 3.0  # in standard units
 _MEMORY = 24  # steps that are dropped after such a value
 _WHOLE_LINE = 1e4  # the ends of a cell that holds every value, and so has the probability one
@@ -24,7 +24,7 @@ def without_wild_steps(values: Tensor, observed: Tensor) -> Tensor:
         values: (n, T, 1 or 3, D). The simulations, as `Columns` standardises them.
         observed: (m, D). The observed values, in the same units.
     """
-    limit = (observed.abs().max() + _MARGIN).clamp_min(_LEAST_LIMIT)
+    limit = (_MARGIN * observed.abs().max()).clamp_min(_LEAST_LIMIT)
     is_wild = values[:, :, :1].abs() > limit
     so_far = pad(is_wild.cumsum(3), (_MEMORY + 1, 0))
     follows = so_far[..., _MEMORY:-1] > so_far[..., : -_MEMORY - 1]
