@@ -59,6 +59,8 @@ WILD_SPREADS = 1e6
 
 # Of every round's draws. It bounds ABC's weights, and finds lost modes.
 DEFENSIVE_SHARE = 0.05
+# Of an emulator's proposal, from all the earlier ones: a faint mode that they held keeps its draws.
+EARLIER_SHARE = 0.12
 # Of a proposal for a smooth course, from a copy so many times as wide, where its directions show.
 COURSE_SHARE, COURSE_WIDTH = 0.3, 3.0
 # The likelihood's power in a proposal. ½ favours tails and small modes, and gives slopes room.
@@ -141,7 +143,7 @@ OVERCONFIDENCE_NATS = 3.0
 MOST_LEFT_OUT = 0.2
 # Times the misfit check's threshold that a value must pass for the rounds to aim without it: an
 # early emulator is rough, and a needless choice costs a second training at the end.
-EARLY_MARGIN = 1.5
+EARLY_MARGIN = 1.1
 # Nats by which a trial must be less likely than all simulations. Each nat divides the chance by e.
 OUTLIER_NATS = 7.0
 # The annealing against an emulator, which shows each statistic's energy: its particles, its sweeps,

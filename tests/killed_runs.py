@@ -21,7 +21,9 @@ OFFER = checkpoint.Checkpoint.offer
 
 
 def run(path):
-    inference = sabc(num_simulations=2_000, statistics=VariationalInfomax(), checkpoint=path)
+    """With `max_sweeps`, the run has the paper's annealing as well as the search."""
+    options = {"statistics": VariationalInfomax(), "max_sweeps": 1_000, "checkpoint": path}
+    inference = sabc(num_simulations=2_000, **options)
     inference.train(max_num_epochs=4)
     return inference.build_posterior().result(X_O).sample((1_000,), seed=0)
 

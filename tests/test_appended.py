@@ -188,7 +188,7 @@ def test_a_runs_simulations_serve_again_and_not_as_prior_draws():
     found = result(prior=prior, x=0.3 * torch.ones(2), num_simulations=3_000)
     theta, x, proposal = found.simulations()
     assert 2_950 < len(theta) == len(x) <= found.num_simulations
-    assert {0, -1, 2, -4} <= set(proposal.origin.tolist()) and not proposal.failed.any()
+    assert {0, 1, 2, -4} <= set(proposal.origin.tolist()) and not proposal.failed.any()
     inference = SABC(prior, seed=0).append_simulations(theta, x, proposal)
     assert not inference.get_simulations()[2].any()
     assert_moments(inference.sample((10_000,), X_O), sd=(1 / 0.04 + 100) ** -0.5)

@@ -151,9 +151,8 @@ class ValidationSet:
         return self.fit(emulator) + sum(log_jacobians)
 
     def score(self, emulator: Emulator) -> Score:
-        """Return the score, with each fold under the mean of the members that have not seen it."""
-        own = [self.contrasts.new_empty(0, dtype=torch.float64)]
-        others = [self.contrasts.new_empty(0, len(self.contrasts), dtype=torch.float64)]
+        """Return the score, with each fold under the members that have not seen it."""
+        own, others = [], []
         for fold, rows in enumerate(self.folds):
             if len(rows) < self.trials:
                 continue
@@ -163,31 +162,37 @@ class ValidationSet:
             at_others = [
                 factor.pairs(m, self.contrasts, part) for m in members for factor, part in pairs
             ]
-            own.append(torch.stack(at_own).sum(0).double() / len(members))
-            others.append(torch.stack(at_others).sum(0) / len(members))
-        both = on_host(*own, *others)
-        own, others = both[: len(own)], both[len(own) :]
-        return self._calibrated(torch.cat(own).nan_to_num(-1e9, -1e9, -1e9), torch.cat(others))
+            own.append(torch.stack(at_own).unflatten(0, (len(members), -1)).sum(1).double())
+            others.append(torch.stack(at_others).unflatten(0, (len(members), -1)).sum(1))
+        if not own:
+            return Score(self.contrasts.new_empty(0, dtype=torch.float64), 1.0)
+        own_fits, other_fits = on_host(torch.cat(own, 1), torch.cat(others, 1))
+        return self._calibrated(own_fits.nan_to_num(-1e9, -1e9, -1e9), other_fits)
 
     def _calibrated(self, own: Tensor, others: Tensor) -> Score:
         """Return the score at the best power, which stays one unless the rows clearly reject that.
 
+        As in the answer, the members' posteriors are averaged. Their disagreement widens that
+        average already, and must not lower the power as well.
+
         Args:
-            own: (n,). The log likelihood of each held-out set at its own θ.
-            others: (n, K). Its log likelihood at each contrast. A contrast that equals its own θ is
-                ignored.
+            own: (M, n). Each member's log likelihood of each held-out set at its own θ.
+            others: (M, n, K). The same at each contrast. One that equals its own θ is ignored.
         """
-        theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[: len(own)]
+        members, count = own.shape
+        theta = torch.cat([rows.free[:: self.trials] for rows in self.folds])[:count]
         is_other = (theta[:, None] != self.contrasts).any(2)
-        gaps = (others - own[:, None]).nan_to_num(0.0).where(is_other, -math.inf)
-        gaps = torch.cat([gaps, torch.zeros_like(own)[:, None]], 1)
-        ceiling = (is_other.sum(1) + 1).log()
-        scores = [
-            Score((ceiling - (p * gaps).logsumexp(1)).clamp_min(_LOWEST_ROW_SCORE), p)
-            for p in _POWERS
-        ]
+        gaps = (others - own[..., None]).nan_to_num(0.0).where(is_other, -math.inf)
+        gaps = torch.cat([gaps, torch.zeros_like(own)[..., None]], 2)
+        ceiling = (is_other.sum(1) + 1).log() - math.log(members)
+
+        def at_power(power: float) -> Score:
+            rows = ceiling + (power * gaps).logsumexp(2).neg().logsumexp(0)
+            return Score(rows.clamp_min(_LOWEST_ROW_SCORE), power)
+
+        scores = [at_power(power) for power in _POWERS]
         best = max(scores, key=lambda score: score.value)
-        is_clear = (best.value - scores[0].value) * len(own) > thresholds.OVERCONFIDENCE_NATS
+        is_clear = (best.value - scores[0].value) * count > thresholds.OVERCONFIDENCE_NATS
         # Sets of trials are so few that a single one could lower the power, and so widen every
         # posterior. Their gain must also exceed its noise.
         if self.trials > 1:

@@ -19,6 +19,7 @@ from sbi_sabc.simulation.closures import names_in, own_functions
 from sbi_sabc.simulation.dispatch import WorkerLost
 from sbi_sabc.simulation.simulator import Simulator
 
+DETERMINISTIC = "The simulator is deterministic"  # how that concern begins
 PROBE_ROWS = 8  # of parameters that `probe` needs
 _SEEDING = {"seed", "manual_seed", "default_rng", "RandomState", "PRNGKey"}
 
@@ -283,7 +284,7 @@ def _noise_concern(trials: _TrialCalls, convention: Convention, repeatable: bool
             "take a `seed` argument. "
         ) * bool(reseeds)
         return (
-            f"The simulator is deterministic: the same parameters gave the same output. {cause}"
+            f"{DETERMINISTIC}: the same parameters gave the same output. {cause}"
             "If the observation has noise and the simulator has none, the posterior is far too "
             "narrow."
         )

@@ -60,6 +60,10 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
         share = thresholds.COURSE_SHARE
         proposal = blend((1 - share, proposal), (share, proposal.widened(thresholds.COURSE_WIDTH)))
     change = _change(proposal, search)
+    if search.rounds:
+        earlier = blend(*((1, each.proposal) for each in search.rounds))
+        share = thresholds.EARLIER_SHARE
+        proposal = blend((1 - share, proposal), (share, earlier))
     if _has_settled(aimed, change):
         share = 1.0
     elif change > thresholds.MOVING_NATS * dimensions:
