@@ -72,6 +72,9 @@ def first_answer(
         reason = "a custom distance" if problem.settings.adjust else "switched off"
         return Decision(answers.by_kernel_abc(abc, reason, prior, rng.cpu), chain)
 
+    if chain and abc and info.has_no_noise:
+        return Decision(answers.by_kernel_abc(abc, "there is no noise", prior, rng.cpu), chain)
+
     emulator = emulators.final(state.search.left_out, rng.cpu)
     answer, particles = answers.by_emulator(emulator, rng.cpu)
     if chain is None or info.observation.by_trial:

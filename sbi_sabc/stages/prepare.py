@@ -6,7 +6,6 @@ import torch
 
 from sbi_sabc.annealing.moves import Randomness
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.simulation.probe import DETERMINISTIC
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import exact, known_law, learning, plan, views
 from sbi_sabc.stages.anneal import chain_of, first_population
@@ -39,9 +38,7 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     useful = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
     if not statistics.weights and problem.distance is None and not draws.failed.any():
         useful = relevant(draws.free, draws.offsets)
-    # Without noise, the search would cool until nothing is left but rounding.
-    is_searching = problem.searches and not info.probe.concern.startswith(DETERMINISTIC)
-    search = Search(statistics, useful, state.tried, [], [], is_searching=is_searching)
+    search = Search(statistics, useful, state.tried, [], [], is_searching=problem.searches)
     if info.observation.by_trial and has_law:
         parts = info, table, known_law.first_chain(info, table, problem, rng.cpu), search
         return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)

@@ -47,6 +47,8 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         state = _with_search_step(state, problem, rng)
         if drawing := _aimed_by_search(state):
             return drawing
+    if info.has_no_noise and state.search.found:  # there is no likelihood to emulate
+        return state.drawing(state.search.found, goals[-1:])
     return emulated_rounds.aim(state, problem, rng)
 
 

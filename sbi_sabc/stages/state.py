@@ -21,7 +21,7 @@ from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits
-from sbi_sabc.simulation.probe import Probe
+from sbi_sabc.simulation.probe import DETERMINISTIC, Probe
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.uncertainty.errors import Uncertainty
@@ -61,6 +61,11 @@ class RunInfo:
     errors: list[tuple[int, float]] = field(default_factory=list)
     pending: int | None = None  # in a run by `ask` and `tell`: the jobs that have not returned
     wanted_batch: int = 1  # the rows that the simulator would best be given at a time
+
+    @property
+    def has_no_noise(self) -> bool:
+        """Whether θ fixes the data of the one observation, so that they have no density."""
+        return self.probe.concern.startswith(DETERMINISTIC) and not self.observation.by_trial
 
     def charged(self, sets: int, failed: int) -> "RunInfo":
         """After simulating so many parameter sets."""
