@@ -92,8 +92,8 @@ WHOLE_PRIOR_STEPS = 4
 # share: they only have to show that the posterior is not there.
 FOCUS_RADIUS, FAR_WEIGHT, FAR_SHARE = 4.0, 0.3, 0.25
 FEWEST_IN_FOCUS = 40
-# A proposal's density, or a likelihood, that lies this far below its usual value in the focus is
-# out of it: these nats, and as many for each √parameter. A normal law has 0.01% of its mass there.
+# A point is out of the focus if a proposal's log density there, or a log likelihood, is below the
+# usual one by TAIL_NATS + TAIL_NATS_EACH × √parameters. A normal law has 0.01% of its mass there.
 TAIL_NATS, TAIL_NATS_EACH = 5.0, 2.0
 # An emulator holds where the simulations are about as dense as in the focus: down to this quantile
 # of their density there, less these nats and √parameters. A result warns if more than the last
@@ -108,6 +108,9 @@ MOST_SERIES_VALUES = 5_000
 # Values from which a smooth course is looked for, and so many for each parameter. Fewer are better
 # learned one by one.
 FEWEST_IN_A_COURSE, COURSE_VALUES_EACH = 64, 8
+# A course stands for the data alone if other features would remove no more than the first share of
+# any variance of θ, or for many values the second. Half of the first is the noise of that test.
+COURSE_LOSS, LARGEST_COURSE_LOSS = 0.04, 0.12
 # Larger networks are tried from so many rows on, and the next size from ten times as many.
 ROWS_TO_GROW = 3_000
 # The density is cut where a simulation is this much less likely to succeed than is typical, as long
@@ -115,7 +118,7 @@ ROWS_TO_GROW = 3_000
 EDGE_ODDS, EDGE_MASS = 0.3, 0.02
 # With trials, the last round is at least so many whole sets, to check the product of likelihoods.
 WHOLE_SETS = 24
-# Before it, the power is also divided by the trials to at least this exponent: single trials show
+# Earlier rounds divide the likelihood's power by trials^TRIAL_SPREAD, or more. Single trials show
 # the likelihood's slope only over a spread well beyond the posterior's.
 TRIAL_SPREAD = 0.4
 # From so many trials on, the noise of the last training's steps would show, so its batches grow.
@@ -134,6 +137,9 @@ FEWEST_TO_ELIMINATE = 600
 HOPELESS_NATS = 0.25
 # Nats for the whole observation by which the autoregressive design must beat a cheaper one.
 AUTOREGRESSIVE_LEAD = 0.05
+# Nats for each trial by which a mixture may trail a single law in a quick fit, and still be chosen.
+# It gains more from the full training.
+MIXTURE_LEEWAY = 0.04
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 

@@ -7,7 +7,8 @@ import torch
 from helpers import assert_right, sabc
 from torch import distributions as td
 
-from sbi_sabc.statistics.course import fit_course, is_enough
+from sbi_sabc import thresholds
+from sbi_sabc.statistics.course import fit_course, information_loss
 from sbi_sabc.statistics.structure import Structure
 
 TIMES = torch.linspace(0, 1, 300)
@@ -48,4 +49,5 @@ def test_a_course_is_enough_only_if_nothing_else_tells_about_the_parameters(has_
     values = theta[:, :1] * TIMES[::3] + noise
     course = fit_course(theta, values, torch.ones(len(theta), dtype=torch.bool), 1)
     assert course.basis.shape[1] == 1
-    assert is_enough(course, Structure("series", 100), theta, values) != has_hidden_information
+    loss = information_loss(course, Structure("series", 100), theta, values)
+    assert (loss > thresholds.COURSE_LOSS) == has_hidden_information

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import distributions as td
 
+from sbi_sabc import SABCWarning
 from sbi_sabc.emulation.wild_steps import is_dropped, without_wild_steps
 from sbi_sabc.statistics.ranked import predictions
 from sbi_sabc.statistics.structure import Structure
@@ -34,6 +35,16 @@ def test_the_search_keeps_two_distant_modes():
     draws = result(simulator, vague(1, 30.0), torch.tensor([20.0])).sample((10_000,))
     assert abs((draws > 0).float().mean() - 0.5) < 0.1
     assert_right(draws.abs(), 20.0, 0.05)
+
+
+def test_failures_at_random_do_not_mislead_the_search():
+    def simulator(theta):
+        x = theta + 0.1 * torch.randn_like(theta)
+        return x.where(torch.rand(len(theta), 1) < 0.2, torch.nan)
+
+    with pytest.warns(SABCWarning, match="simulations failed"):
+        found = result(simulator, vague(2, 100.0), num_simulations=10_000)
+    assert_right(found.sample((10_000,)))
 
 
 def autoregression(theta, length=120):

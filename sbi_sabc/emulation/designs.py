@@ -1,7 +1,7 @@
 """The views and families that suit a given kind of data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from sbi_sabc.emulation.views import (
     StatisticView,
     View,
 )
-from sbi_sabc.statistics.course import fit_course, is_enough
+from sbi_sabc.statistics.course import fit_course, information_loss
 from sbi_sabc.statistics.features import coarse
 from sbi_sabc.statistics.relevance import dependence, relevant
 from sbi_sabc.statistics.scaling import centre_and_spread, some
@@ -78,7 +78,7 @@ def data_views(
     observed: Tensor | None,
     left_out: Tensor | None = None,
     is_whole: bool = False,
-    may_be_course: bool = True,
+    may_be_course: bool = False,
 ) -> list[View]:
     """Return the views that suit the raw data, and so need no learned statistics.
 
@@ -167,8 +167,14 @@ def _course_view(
     if course is None or 3 * course.basis.shape[1] > len(order):
         return None
     layout = Structure("series", len(order) // channels, channels)
-    enough = is_enough(course, layout, inputs[chosen][is_near], values[is_near])
-    return CourseView(structure, order, columns, course, enough)
+    loss = information_loss(course, layout, inputs[chosen][is_near], values[is_near])
+    # An emulator of the D single values would itself lose a share of about D / n.
+    allowed = thresholds.COURSE_LOSS + len(order) / int(is_near.sum()) / 2
+    if is_enough := loss <= min(allowed, thresholds.LARGEST_COURSE_LOSS):
+        # A loss of information shifts the posterior by its square root, in sds.
+        clear_loss = max(0.0, loss - thresholds.COURSE_LOSS / 2)
+        course = replace(course, error=math.sqrt(course.error**2 + clear_loss))
+    return CourseView(structure, order, columns, course, is_enough)
 
 
 def _series_view(

@@ -67,8 +67,8 @@ def remaining_slopes(
 ) -> Tensor:
     """Return the regression (C, inputs + 1) on θ of what `ridge` leaves in the allowed rows."""
     coefficients, count = ridge.slopes, ridge.slopes.shape[1] - LAGS
-    if has_products := ridge.interactions is not None:
-        assert ridge.interactions is not None
+    has_products = ridge.interactions is not None
+    if ridge.interactions is not None:
         coefficients = torch.cat([ridge.interactions.flatten(1), coefficients], 1)
     gram = _moments(examples, channels, given, is_allowed, has_products, _VALUES)
     gram = gram[:, -count - 1 : -1]

@@ -1,4 +1,4 @@
-"""Drop the steps of a series that follow a value beyond all observed ones.
+"""Drop the steps of a series that follow a value well beyond the observed ones.
 
 The likelihood is only ever evaluated on the observed history, and a few explosive series would
 otherwise decide the fit. Whether a step is dropped depends only on the values before it, so the law

@@ -21,7 +21,9 @@ from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.uncertainty.halves import HALVES
 
-_FEWEST_TO_HAND_OVER = 1_000  # rows of the search's last step, for emulators to need no more
+_FEWEST_TO_HAND_OVER = (
+    1_000  # rows of a last step, as in a large batch, after which emulators start
+)
 _ABC_COMPONENTS = 16
 # Draws outside the prior's support cost no simulations, so the budget alone might never end a
 # round. It ends after this many draws for each row of its goal.
@@ -43,7 +45,7 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
         return _aimed_by_abc(state, problem, rng)
     if info.observation.by_trial:
         return emulated_rounds.aim_at_trials(state, problem, rng)
-    if search.is_searching and thresholds.SEARCH_SHARE:
+    if search.is_searching and (search.found or plan.may_search(info) or table.overflowed.any()):
         state = _with_search_step(state, problem, rng)
         if drawing := _aimed_by_search(state):
             return drawing
@@ -55,7 +57,8 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
 def _aimed_by_search(state: Aiming) -> Drawing | None:
     """Return the round at the search's proposal, or None if the emulators can take over at once."""
     info, search, end = state.info, state.search, state.goals[-1]
-    assert search.found
+    if search.found is None:
+        return None
     if search.is_searching and plan.may_search(info):
         state = replace(state, search=replace(search, leaders=[]))
         return state.drawing(search.found, plan.search_step(info, end))
@@ -84,7 +87,7 @@ def _with_search_step(state: Aiming, problem: Problem, rng: Randomness) -> Aimin
     return replace(state, chain=chain, search=cooled(table, state.search, problem, rng.cpu))
 
 
-def _require_valid_rows(state: Aiming) -> None:
+def _require_valid_rows(state: Aiming | Drawing) -> None:
     """Raise a ValueError if the search has not got beyond simulations that overflow."""
     if (valid := int((~state.table.failed).sum())) < MIN_ROWS:
         raise ValueError(
@@ -144,5 +147,7 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
 
 def _next_stage(state: Aiming | Drawing, table: Table, search: Search) -> Aiming | Concluding:
     """Return the state that starts the next round, or concludes if this was the last."""
+    if search.is_searching and not state.goals[1:]:
+        _require_valid_rows(state)
     parts = state.info, table, state.chain, search
     return Aiming(*parts, state.goals[1:]) if state.goals[1:] else Concluding(*parts)

@@ -1,7 +1,7 @@
 """The search: an annealing that takes a run from the prior to the region of the posterior.
 
-As in the paper, a population cools towards the simulations that lie nearest to the observation, and
-only ranks count. Two things are ours. The statistics are learned anew at each temperature, and each
+As in the paper, a population cools towards the simulations that lie nearest to the observation, on
+a scale of ranks. Two things are ours. The statistics are learned anew at each temperature, and each
 population is drawn afresh from a proposal, so that every simulation has a known density.
 """
 
@@ -22,6 +22,7 @@ from sbi_sabc.sampling.starts import with_prior
 from sbi_sabc.sampling.weights import finite, largest_power
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages.state import Search
+from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.ranked import normal_scores, predictions
 from sbi_sabc.statistics.scaling import centre_and_spread
 from sbi_sabc.statistics.structure import find_structure
@@ -43,12 +44,16 @@ def cooled(table: Table, search: Search, problem: Problem, generator: torch.Gene
     y, observed = prior.space.unbound(rows.free)[0], problem.data_o.cpu()
     wildness = _wildness(rows.data, observed)
     is_tame = (wildness.amax(1) < math.log(thresholds.WILD_SPREADS)) & ~rows.failed
-    is_wild = int(is_tame.sum()) < min(_kept(y, thresholds.KEPT_SHARE), len(y) / 2)
+    # A simulation that has failed for another reason says nothing about where to go.
+    tame, exploded = int(is_tame.sum()), int((rows.overflowed | ~(is_tame | rows.failed)).sum())
+    is_wild = tame < min(_kept(y, thresholds.KEPT_SHARE), exploded)
     if is_wild:
         # No regression leads from such data to the observation. The mildest explosions lead there.
         points = y[wildness.mean(1).argsort()[: _kept(y, thresholds.KEPT_SHARE / 3)]]
-    else:
+    elif tame >= MIN_ROWS // 2:
         points = _adjusted(y[is_tame], rows.data[is_tame], observed)
+    else:
+        return replace(search, is_searching=False)
     proposal = _proposal(points, search, prior, generator)
     is_gaining = is_wild or _gain(proposal, search, prior, generator) > thresholds.SEARCH_GAIN
     return replace(search, found=proposal, is_searching=is_gaining)

@@ -1,4 +1,4 @@
-"""The views of a run's table that emulators may learn from, and those beside the answer's."""
+"""The views of a run's table that emulators may learn from, and the auxiliary emulators."""
 
 import functools
 import math

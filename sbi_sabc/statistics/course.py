@@ -26,9 +26,6 @@ _NOISE_EDGE = 1.15  # times the largest singular value that noise alone would gi
 _LEAST_SIGNAL = 0.003  # variance of a direction near the posterior, over that of its noise
 _NOISE_LEVEL = 1e-3  # the chance that a feature of the noise is kept needlessly
 _TESTED_ROWS = 2_500
-# The course is enough if other features lower no direction's variance of θ by more than the first
-# share, or if the values are many, the second.
-_MOST_LOSS, _MOST_LOSS_OF_MANY = 0.04, 0.12
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class Course:
         channels: The number of values for each time step.
         basis: (D, K). Orthonormal directions in which the whitened values move with θ.
         informative: A mask of the features of the noise that depend on θ.
-        error: The sds by which the noise in the basis may shift a posterior.
+        error: The sds by which what the basis misses may shift a posterior.
     """
 
     centre: Tensor
@@ -202,11 +199,12 @@ def _near_basis(local: Tensor, white: Tensor, span: Tensor) -> Tensor:
     return torch.linalg.qr(span @ whitening @ axes[sizes > least].T).Q
 
 
-def is_enough(course: Course, structure: Structure, inputs: Tensor, values: Tensor) -> bool:
-    """Return whether other features of the data add nothing to the course's statistics.
+def information_loss(course: Course, structure: Structure, inputs: Tensor, values: Tensor) -> float:
+    """Return the largest share of a variance of θ that other features of the data would remove.
 
     They are those of what the course leaves, as a series, and of how its tails and its size vary
-    along the course. The test is whether they lower the error of a regression of θ.
+    along the course. The share is that by which they lower the error of a regression of θ. It is
+    one if the rows are too few to tell.
 
     Args:
         course: The course.
@@ -214,7 +212,6 @@ def is_enough(course: Course, structure: Structure, inputs: Tensor, values: Tens
         inputs: (n, f). The standardised θ of rows near the posterior.
         values: (n, D). Their values.
     """
-    count = len(inputs)
     inputs, values = inputs[-_TESTED_ROWS:].double(), values[-_TESTED_ROWS:]
     own, rest = course(values), course.split(values)[1]
     rest = rest / rest.square().mean(1, keepdim=True).sqrt().clamp_min(1e-100)
@@ -225,13 +222,11 @@ def is_enough(course: Course, structure: Structure, inputs: Tensor, values: Tens
     known = _local_features(own.clamp(-5, 5))
     everything = torch.cat([known, normal_scores(torch.cat(others, 1)) / len(own) ** 0.5], 1)
     if len(own) < 4 * everything.shape[1]:
-        return False
+        return 1.0
     errors = []
     for features in (known, everything):
         axes, sizes, _ = torch.linalg.svd(features, full_matrices=False)
         axes = axes[:, sizes > 1e-4 * sizes[0]]
         residuals = inputs - axes @ (axes.T @ inputs)
         errors.append((residuals.T @ residuals).diagonal() / (len(own) - axes.shape[1]))
-    # An emulator of the D single values would itself lose a share of about D / n.
-    tolerance = min(_MOST_LOSS + values.shape[1] / count / 2, _MOST_LOSS_OF_MANY)
-    return bool((errors[1] > (1 - tolerance) * errors[0]).all())
+    return float((1 - errors[1] / errors[0]).max())
