@@ -137,9 +137,6 @@ FEWEST_TO_ELIMINATE = 600
 HOPELESS_NATS = 0.25
 # Nats for the whole observation by which the autoregressive design must beat a cheaper one.
 AUTOREGRESSIVE_LEAD = 0.05
-# Nats for each trial by which a mixture may trail a single law in a quick fit, and still be chosen.
-# It gains more from the full training.
-MIXTURE_LEEWAY = 0.04
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 

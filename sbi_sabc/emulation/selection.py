@@ -265,8 +265,6 @@ def _train_candidates(
     for view, training_set, tried in line_up:
         emulators = learn(training_set, view, tried, budget, generator)
         losses = _losses(emulators, validation)
-        is_mixture = losses.new_tensor([each.family.components > 1 for each in emulators])
-        losses = losses - thresholds.MIXTURE_LEEWAY * is_mixture
         best = int(losses.argmin())
         is_linear = emulators[-1].family.is_linear and not tried[-1].is_linear
         candidates.append(Candidate(emulators[best], training_set, validation, is_linear=is_linear))
