@@ -105,7 +105,7 @@ def _add_accuracy_benchmarks(group: Any) -> None:
     parser.add_argument("--method", choices=["sabc", "npe"], default="sabc")
     parser.add_argument("--timeout", type=float, default=1_800, help="seconds for each cell")
     parser = _command(group, "annealing", commands.without_annealing, "what the annealing adds")
-    parser.add_argument("--problems", dest="names", nargs="+", default=["floods", "survival"])
+    parser.add_argument("--problems", dest="names", nargs="+", default=["census"])
     parser.add_argument("--module", help="a module whose PROBLEMS can be named too")
     parser.add_argument("--num-simulations", dest="budget", type=count, default=10_000)
     parser.add_argument("--seeds", type=count, default=1)
