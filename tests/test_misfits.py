@@ -122,3 +122,19 @@ def test_a_value_that_a_wild_one_had_pulled_off_comes_back():
     """The negative minimum first pulls the shape to where the variance looks the wilder."""
     row = misfits._run("contaminated", 2, None)[0]
     assert row["left_out"] == "x[2]" and row["covers"]
+
+
+def test_a_line_that_outliers_pull_flat_is_not_taken_for_a_sample():
+    times = torch.linspace(0, 1, 20)
+
+    def line(theta):
+        return theta[:, :1] + theta[:, 1:] * times + 0.3 * torch.randn(len(theta), 20)
+
+    torch.manual_seed(0)
+    x = line(torch.tensor([[1.0, -0.5]]))[0]
+    x[[3, 17]] += torch.tensor([4.0, 9.0])
+    prior = torch.distributions.Uniform(-3 * torch.ones(2), 3 * torch.ones(2))
+    with pytest.warns(SABCWarning, match="does not fit"):
+        found = result(line, prior, x, num_simulations=5_000)
+    assert sorted(found.left_out) == ["x[17]", "x[3]"]
+    assert "exchangeable" not in str(found)

@@ -102,8 +102,9 @@ def data_views(
         length_depends_on_theta = bool(dependence(rows.free, lengths.double()) < 0.01)
         counts = length_depends_on_theta or (is_whole and structure.kind == "list")
         kept = None if left_out is None else ~structure.items(left_out[None])[0].any(1)
-        views.append(ItemView(structure, counts, kept))
-        if structure.length > thresholds.MOST_MIXED_COLUMNS:
+        if kept is None or kept.any():
+            views.append(ItemView(structure, counts, kept))
+        if views and structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
     # Neighbouring pixels are alike, which statistics of an image make use of, and a course cannot.
     is_plain = patterns.all() and not (is_whole or training_set.conditions or views)

@@ -39,7 +39,7 @@ from sbi_sabc.statistics.scaling import centre_and_spread, some
 from sbi_sabc.statistics.structure import Structure, find_structure
 
 _TESTED_ROWS = 4_000  # the latest simulations, which show whether a summary network is needed
-_STRUCTURE_ROWS = 1_000  # the latest simulations, in which the data's structure is looked for
+_STRUCTURE_ROWS = 500  # the latest simulations, and as many earlier ones, that show the structure
 _SURROGATE_ROWS = 20_000  # about the most that a surrogate learns from
 
 
@@ -204,8 +204,11 @@ def _data_options(
     may_be_course: bool = False,
 ) -> Options:
     """Return the views of the data themselves, each paired with the training set."""
-    near = training_set.valid[-_STRUCTURE_ROWS:]
-    structure = Structure() if training_set.conditions else find_structure(near.free, near.data)
+    # Near a slope of zero, a line passes for an exchangeable sample. So earlier rows count too.
+    numbers = torch.arange(len(training_set.valid), device="cpu")
+    earlier, latest = numbers.tensor_split([-_STRUCTURE_ROWS])
+    rows = training_set.valid[torch.cat([some(earlier, _STRUCTURE_ROWS), latest])]
+    structure = Structure() if training_set.conditions else find_structure(rows.free, rows.data)
     observed = problem.data.observed if problem.data.closes_gaps else None
     return [
         (view, training_set)
