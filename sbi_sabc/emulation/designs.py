@@ -110,11 +110,13 @@ def data_views(
     is_plain = patterns.all() and not (is_whole or training_set.conditions or views)
     is_plain = is_plain and structure.kind != "image"
     course = _course_view(training_set, structure, left_out) if is_plain and may_be_course else None
+    # Steps that share one law are learned together already, and with all that they tell. A level
+    # that moves with θ is then no course.
+    if course and any(view.sequence.has_shared_steps for view in series):
+        course = course if course.is_enough and course.course.basis.shape[1] > 1 else None
     if course and course.is_enough:
         return [course]
-    # Steps that share one law are learned together already, and with all that they tell.
-    has_shared_steps = any(view.sequence.has_shared_steps for view in series)
-    courses = [course] if course and not has_shared_steps else []
+    courses = [course] if course else []
     # A column may depend on θ only near the posterior, or only over the whole prior. So the columns
     # are tested on the latest rows together with as many from the whole table.
     evenly_spaced = torch.linspace(0, len(rows) - 1, 2_000, device="cpu").long()

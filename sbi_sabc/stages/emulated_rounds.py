@@ -51,8 +51,7 @@ class Aim(NamedTuple):
 def aim(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
     """Aim a round with an emulator. The less the proposal has moved, the larger the round is."""
     info, search = state.info, replace(state.search, is_searching=False)
-    statistics_lead = all(VIEWS[design.view] is StatisticView for design in search.leaders[:1])
-    may_learn = statistics_lead or not search.statistics.weights
+    may_learn = _statistics_lead(search) or not search.statistics.weights
     state, options = _with_options(replace(state, search=search), problem, may_learn, rng)
     aimed = fitted_aim(info, state.table, state.search, problem, options, None, rng)
     proposal, dimensions = aimed.proposal, len(info.space.discrete)
@@ -64,7 +63,10 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
         earlier = blend(*((1, each.proposal) for each in search.rounds))
         share = thresholds.EARLIER_SHARE
         proposal = blend((1 - share, proposal), (share, earlier))
-    if _has_settled(aimed, change):
+    # Learned statistics gain from one more training, on the rows of a larger round.
+    statistics_can_gain = bool(search.statistics.weights) and _statistics_lead(aimed.search)
+    statistics_can_gain &= 2 * info.spent < plan.affordable(info) * info.observation.cost
+    if _has_settled(aimed, change) and not statistics_can_gain:
         share = 1.0
     elif change > thresholds.MOVING_NATS * dimensions:
         share = thresholds.MOVING_ROUND
@@ -72,6 +74,11 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
         share = thresholds.STEADY_ROUND
     goals = plan.round_of(info, state.goals[-1], share)
     return replace(state, search=aimed.search).drawing(proposal, goals)
+
+
+def _statistics_lead(search: Search) -> bool:
+    """Return whether no view of the data has beaten the statistics so far."""
+    return all(VIEWS[design.view] is StatisticView for design in search.leaders[:1])
 
 
 def aim_at_trials(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
