@@ -122,8 +122,11 @@ def test_the_verdict_has_four_states():
 def test_a_coarse_emulator_does_not_blame_the_model_alone(monkeypatch):
     monkeypatch.setattr("sbi_sabc.stages.check.unexplained", lambda *rows: 0.5)
     with pytest.warns(SABCWarning, match="does not fit, or the run is unsettled"):
-        result(x=[50.0, 50.0], num_simulations=500).save("result.sabc")
+        result(x=[4.0, 4.0], num_simulations=500).save("result.sabc")
     assert "Raise num_simulations" in Result.load("result.sabc").verdict
+    # No budget explains a value that lies far beyond every simulation.
+    with pytest.warns(SABCWarning, match="does not fit: "):
+        result(x=[50.0, 50.0], num_simulations=500)
 
 
 @pytest.mark.parametrize(

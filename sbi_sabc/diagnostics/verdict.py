@@ -228,11 +228,8 @@ class Verdict:
         findings += [str(self.residuals)] if failures else []
         found = "; ".join(findings)
         # Wrong parameters shift and scale the residuals, but put no wild one among them.
-        if (
-            has_simulator
-            and (answer.is_coarse or self.misses_likelihoods)
-            and "tails" not in failures
-        ):
+        is_certain = "tails" in failures or self._is_beyond_all_simulations
+        if has_simulator and (answer.is_coarse or self.misses_likelihoods) and not is_certain:
             remedy = "Raise num_simulations" if self.state.info.pending is None else "Ask for more"
             return (
                 f"{opening}, or the run is unsettled: {found}, but the emulator is too coarse for "
@@ -244,6 +241,17 @@ class Verdict:
             f"{opening}: {found}. Nothing was left out, so the posterior is only its best "
             f"compromise (see {look_at})."
         )
+
+    @property
+    def _is_beyond_all_simulations(self) -> bool:
+        """Whether an observed value lies further from all simulations than their whole range."""
+        table, observed = self.state.table, self.state.predictive.observed
+        data = table.data[~table.failed].flatten(1).double()
+        if not data.numel() or data.shape[1] != len(observed):
+            return False
+        low, high = data.aminmax(dim=0)
+        is_beyond = (observed < 2 * low - high) | (observed > 2 * high - low)
+        return bool((is_beyond & (high > low)).any())
 
     @property
     def _harmless_failures(self) -> int:
