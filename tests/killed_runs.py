@@ -7,12 +7,14 @@ import json
 import os
 import random
 import signal
+import threading
 import warnings
 from collections import defaultdict
 from pathlib import Path
 
 import torch
 from helpers import X_O, sabc
+from tqdm import tqdm
 
 from sbi_sabc import VariationalInfomax, thresholds
 from sbi_sabc.storage import checkpoint, files
@@ -57,6 +59,7 @@ def was_killed(path, step, seconds):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    tqdm.set_lock(threading.RLock())  # forks share its own lock, which a killed one may still hold
     checkpoint._MIN_SECONDS = checkpoint._PATIENCE = 0  # kills also strike in the midst of saving
     thresholds.QUICK_STEPS = thresholds.FINAL_STEPS = 10  # only sameness counts here
     expected, moments, steps = run(None), random.Random(0), defaultdict(list)
