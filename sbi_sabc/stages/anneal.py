@@ -84,7 +84,7 @@ def _distances(rows: Table) -> Tensor:
     return rows.offsets.T.abs().nan_to_num(_FARTHEST, _FARTHEST).contiguous()
 
 
-def following(chain: Chain, rows: Table, problem: Problem, spent: int) -> Chain:
+def with_search_population(chain: Chain, rows: Table, problem: Problem, spent: int) -> Chain:
     """Return the chain with these rows of a search step as its population, and a row in its log.
 
     So a result shows how the energies fell during the search. A population at the inverse

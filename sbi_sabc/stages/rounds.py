@@ -13,17 +13,16 @@ from sbi_sabc.densities.sample import Sample
 from sbi_sabc.problem.problem import Problem
 from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import emulated_rounds, known_law, learning, plan
-from sbi_sabc.stages.anneal import following
+from sbi_sabc.stages.anneal import with_search_population
 from sbi_sabc.stages.draws import proposed
-from sbi_sabc.stages.search import cooled
+from sbi_sabc.stages.search import take_search_step
 from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Search
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.uncertainty.halves import HALVES
 
-_FEWEST_TO_HAND_OVER = (
-    1_000  # rows of a last step, as in a large batch, after which emulators start
-)
+# If the search's last step had so many rows, as a large batch does, emulators start at once.
+_FEWEST_TO_HAND_OVER = 1_000
 _ABC_COMPONENTS = 16
 # Draws outside the prior's support cost no simulations, so the budget alone might never end a
 # round. It ends after this many draws for each row of its goal.
@@ -83,8 +82,13 @@ def _with_search_step(state: Aiming, problem: Problem, rng: Randomness) -> Aimin
     table, chain = state.table, state.chain
     latest = table[table.origin == len(state.search.rounds)]
     if state.search.rounds and len(latest) and not math.isfinite(state.info.limits[-1].max_sweeps):
-        chain = following(chain, latest[-len(latest) * 9 // 10 :], problem, state.info.spent)
-    return replace(state, chain=chain, search=cooled(table, state.search, problem, rng.cpu))
+        # A round begins with its few draws from the prior, which are no part of the population.
+        chain = with_search_population(
+            chain, latest[-len(latest) * 9 // 10 :], problem, state.info.spent
+        )
+    return replace(
+        state, chain=chain, search=take_search_step(table, state.search, problem, rng.cpu)
+    )
 
 
 def _require_valid_rows(state: Aiming | Drawing) -> None:

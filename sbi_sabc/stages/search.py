@@ -37,25 +37,29 @@ _COMPONENTS = 8  # the most that a proposal has, so that modes stay apart
 _PROBES = 300  # draws that show a proposal's usual density
 
 
-def cooled(table: Table, search: Search, problem: Problem, generator: torch.Generator) -> Search:
+def take_search_step(
+    table: Table, search: Search, problem: Problem, generator: torch.Generator
+) -> Search:
     """Take one step, and return the search with its next proposal, and whether it is to go on."""
     prior = problem.prior
     rows = _within_last_proposal(table, search, prior, generator)
     y, observed = prior.space.unbound(rows.free)[0], problem.data_o.cpu()
-    wildness = _wildness(rows.data, observed)
-    is_tame = (wildness.amax(1) < math.log(thresholds.WILD_SPREADS)) & ~rows.failed
+    log_sizes = _log_relative_sizes(rows.data, observed)
+    is_tame = (log_sizes.amax(1) < math.log(thresholds.WILD_SPREADS)) & ~rows.failed
     # A simulation that has failed for another reason says nothing about where to go.
     tame, exploded = int(is_tame.sum()), int((rows.overflowed | ~(is_tame | rows.failed)).sum())
-    is_wild = tame < min(_kept(y, thresholds.KEPT_SHARE), exploded)
+    is_wild = tame < min(_number_to_keep(y, thresholds.KEPT_SHARE), exploded)
     if is_wild:
         # No regression leads from such data to the observation. The mildest explosions lead there.
-        points = y[wildness.mean(1).argsort()[: _kept(y, thresholds.KEPT_SHARE / 3)]]
+        points = y[log_sizes.mean(1).argsort()[: _number_to_keep(y, thresholds.KEPT_SHARE / 3)]]
     elif tame >= MIN_ROWS // 2:
-        points = _adjusted(y[is_tame], rows.data[is_tame], observed)
+        points = _nearest_adjusted(y[is_tame], rows.data[is_tame], observed)
     else:
         return replace(search, is_searching=False)
     proposal = _proposal(points, search, prior, generator)
-    is_gaining = is_wild or _gain(proposal, search, prior, generator) > thresholds.SEARCH_GAIN
+    is_gaining = (
+        is_wild or _log_shrinkage(proposal, search, prior, generator) > thresholds.SEARCH_GAIN
+    )
     return replace(search, found=proposal, is_searching=is_gaining)
 
 
@@ -75,14 +79,14 @@ def _within_last_proposal(
     return rows[chosen[-count:]]
 
 
-def _kept(y: Tensor, share: float) -> int:
+def _number_to_keep(y: Tensor, share: float) -> int:
     """Return how many of the rows with the parameters y (n, f) a step keeps."""
     n, f = y.shape
     fewest = max(_FEWEST_KEPT, _FEWEST_KEPT_FOR_EACH * f)
     return int(min(max(share * n, fewest), _MOST_KEPT + _MOST_KEPT_FOR_EACH * f, n))
 
 
-def _wildness(data: Tensor, observed: Tensor) -> Tensor:
+def _log_relative_sizes(data: Tensor, observed: Tensor) -> Tensor:
     """Return the logarithm (n, D) of each value's size, in units of the observed values' size."""
     centre, spread = centre_and_spread(observed.flatten().double())
     unit = (observed.abs().max() + spread).where(observed.abs().max() > 0, 1)
@@ -90,7 +94,7 @@ def _wildness(data: Tensor, observed: Tensor) -> Tensor:
     return sizes.nan_to_num(1e300, 1e300).clamp_min(1).log()
 
 
-def _adjusted(y: Tensor, data: Tensor, observed: Tensor) -> Tensor:
+def _nearest_adjusted(y: Tensor, data: Tensor, observed: Tensor) -> Tensor:
     """Return the parameters of the simulations that lie nearest to the observation.
 
     Each is moved by as much as the statistics say that it lies from the observation's (the
@@ -112,7 +116,7 @@ def _adjusted(y: Tensor, data: Tensor, observed: Tensor) -> Tensor:
     noise = (targets - statistics.simulated).T.cov()
     noise.diagonal().mul_(1 + 1e-3).add_(1e-12)
     distances = (torch.linalg.solve(noise, gaps, left=False) * gaps).sum(1)
-    nearest = distances.argsort()[: _kept(y, thresholds.KEPT_SHARE)]
+    nearest = distances.argsort()[: _number_to_keep(y, thresholds.KEPT_SHARE)]
     return y[nearest] - gaps[nearest, :f] @ colouring
 
 
@@ -134,8 +138,10 @@ def _proposal(points: Tensor, search: Search, prior: Prior, generator: torch.Gen
     return resolvable(blend(*parts).widened(width), prior)
 
 
-def _gain(proposal: Mixture, search: Search, prior: Prior, generator: torch.Generator) -> float:
-    """Return the logarithm of the factor by which the volume has shrunk, for each of two steps."""
+def _log_shrinkage(
+    proposal: Mixture, search: Search, prior: Prior, generator: torch.Generator
+) -> float:
+    """Return by how much the proposal's entropy fell in a step, averaged over the last two."""
 
     def entropy(mixture: Mixture) -> float:
         return -float(mixture.log_prob(mixture.sample(_PROBES, generator)).mean())
