@@ -33,7 +33,7 @@ from sbi_sabc.simulation.seeding import on_device
 # The numbers of the network's features that come from the values, and from `Sequence.clock`.
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
 _STATE, _HIDDEN = 16, 32  # the units of the LSTM, and of the layers after it
-_RATE = 0.01  # the peak learning rate
+_RATE = 0.02  # the peak learning rate
 # The weight decay, and the number of training values at which it applies. It falls as they grow.
 _DECAY, _AT_VALUES = 0.1, 50_000
 # Training maximises the log likelihood plus this factor times half the squared weight of the first
@@ -41,13 +41,13 @@ _DECAY, _AT_VALUES = 0.1, 50_000
 # which would matter for real data that reach into them. The weight is squared so that the bonus
 # fades where the noise is not normal; otherwise it would blur sharp edges.
 _NORMAL_BONUS = 0.01
-_VALUES_FOR_A_ROW = 10  # a batch has this many values for each row in the batch of an MLP
+_VALUES_FOR_A_ROW = 5  # a batch has this many values for each row in the batch of an MLP
 _FEWEST_SEQUENCES, _MOST_SEQUENCES = 16, 1_024  # in a batch
 # Sequences above the usual length get more training steps, up to this limit (times the growth).
 _USUAL_LENGTH, _MOST_STEPS = 16, 1_100
 # Longer sequences are learned from windows of this length. If a window begins within a sequence,
 # its first values only warm up the LSTM's state, and do not count in the loss.
-_WINDOW, _BURN_IN = 512, 64
+_WINDOW, _BURN_IN = 128, 24
 _VALUES = 2**13  # values that are evaluated at a time, so the activations stay in the CPU cache
 
 
@@ -336,7 +336,8 @@ class Recurrent(nn.Module):
     def window(self, step: int | None) -> tuple[int, int, int]:
         """Return the part of the sequence that a training step sees; all of it if `step` is None.
 
-        Every fourth window begins at the start, and the others are scattered over the sequence.
+        The windows are scattered over the sequence. Those that would stick out are moved inside,
+        so that the values at both ends are learned about as often as the others.
 
         Returns:
             The index of the first value, the number of values, and the number of leading ones among
@@ -346,10 +347,9 @@ class Recurrent(nn.Module):
             return 0, len(self._channels), 0
         length = min(len(self._channels), _WINDOW)
         spare = len(self._channels) - length
-        if spare == 0 or step % 4 == 0:
-            return 0, length, 0
-        first = step * 7_919 % spare + 1  # a large prime scatters the windows
-        return first, length, _BURN_IN
+        # A large prime scatters the windows.
+        first = min(max(step * 7_919 % (spare + length) - length // 2, 0), spare)
+        return first, length, _BURN_IN if first else 0
 
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
         (first, length, burn_in), trials = self.window(step), values.shape[2]
