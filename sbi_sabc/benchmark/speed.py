@@ -1,6 +1,5 @@
 """Speeds, as ratios within one run. They mean something only on an otherwise idle machine."""
 
-import concurrent.futures
 import contextlib
 import io
 import json
@@ -21,8 +20,7 @@ from sbi.inference import NPE_C
 from torch import Tensor
 
 from sbi_sabc.comparison.baselines import NoTracker
-from sbi_sabc.comparison.methods import sabc_options, within
-from sbi_sabc.comparison.store import ScoredSamples
+from sbi_sabc.comparison.methods import sabc_options
 from sbi_sabc.inference import SABC
 from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.tasks import get_task
@@ -104,40 +102,6 @@ def _timed_sweeps(problem: Any, temperatures: str, sweeps: int, seed: int, devic
     energy = float(inference.build_posterior().result(problem.x).energies.mean())
     seconds = time.perf_counter() - began
     return {"seconds": seconds, "own_over_simulator": seconds / inside - 1, "energy": energy}
-
-
-def against_npe(tasks: Sequence[str], budget: int, timeout: float | None) -> pd.DataFrame:
-    """A default run against only the training of a default NPE_C. A time-out gives a bound."""
-    rows = []
-    for name in tasks:
-        problem = get_problem(name)
-        inference = SABC(
-            problem.task.prior,
-            simulator=problem.task.simulator,
-            num_simulations=budget,
-            seed=0,
-            show_progress_bars=False,
-        )
-        began = time.perf_counter()
-        inference.sample((10_000,), problem.x)
-        own = time.perf_counter() - began
-        try:
-            other, finished = within(timeout, partial(_train_npe, name, budget))[0]["seconds"], True
-        except concurrent.futures.TimeoutError:
-            other, finished = timeout, False
-        rows.append({"task": name, "seconds": own, "npe_seconds": other, "npe_finished": finished})
-    return pd.DataFrame(rows).eval("speed_up = npe_seconds / seconds")
-
-
-def _train_npe(name: str, budget: int) -> ScoredSamples:
-    task = get_task(name)
-    with seeded(0):
-        theta = task.prior.sample((budget,))
-        trainer = NPE_C(task.prior, tracker=NoTracker(), show_progress_bars=False)
-        trainer.append_simulations(theta, task.simulator(theta))
-        began = time.perf_counter()
-        trainer.train()
-    return {"seconds": time.perf_counter() - began}, theta[:0]
 
 
 def calibration(task: str, methods: Sequence[str]) -> pd.DataFrame:

@@ -1,9 +1,10 @@
-"""Whole runs, each in a new process: beside another version, on two cores, and as they grow.
+"""Whole runs in new processes: beside another version or NPE, on two cores, and as they grow.
 
 The results are ratios within one call. They mean something only on an otherwise idle machine.
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
@@ -23,7 +24,13 @@ import psutil
 
 from sbi_sabc import tasks
 from sbi_sabc.benchmark import workloads
-from sbi_sabc.benchmark.workloads import default_run, one_more_observation, workload
+from sbi_sabc.benchmark.workloads import (
+    default_run,
+    from_prior_draws,
+    npe_training,
+    one_more_observation,
+    workload,
+)
 
 MODELS = "sir_sbibm", "influenza", "queue", "lynx_hare", "garch"
 WORK = {"run": default_run, "observation": one_more_observation}
@@ -41,12 +48,20 @@ def _by_value(job: Callable) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def in_new_process(job: Callable[[], dict], threads: int = 1, checkout: Path = _HERE) -> dict:
-    """What the `job` gives under the package in that `checkout`, and the process's peak memory."""
+def in_new_process(
+    job: Callable[[], dict], threads: int = 1, checkout: Path = _HERE, timeout: float = math.inf
+) -> dict:
+    """Return what the `job` gives under the package in that `checkout`, and the peak memory.
+
+    Raises:
+        TimeoutError: If the process is still running after `timeout` seconds. It is then killed.
+    """
     if not (checkout / "sbi_sabc" / "__init__.py").is_file():
         raise ValueError(f"{checkout} has no package sbi_sabc. Give the folder of a checkout.")
     settings = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
-    settings["PYTHONPATH"] = str(checkout.absolute())
+    # The job may come from a module of the user's, which has to be found there too.
+    settings["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, [str(checkout), *sys.path]))
+    deadline = time.perf_counter() + timeout
     with tempfile.TemporaryDirectory() as folder:
         path, log, peak = Path(folder, "job"), Path(folder, "log"), 0
         path.write_bytes(_by_value(job))
@@ -56,6 +71,10 @@ def in_new_process(job: Callable[[], dict], threads: int = 1, checkout: Path = _
                 command, stdout=out, stderr=subprocess.STDOUT, cwd=folder, env=os.environ | settings
             )
         while (status := child.poll()) is None:
+            if time.perf_counter() > deadline:
+                child.kill()
+                child.wait()
+                raise TimeoutError
             with suppress(psutil.Error):  # it has just ended
                 peak = max(peak, child.memory_info().rss)
             time.sleep(0.05)
@@ -72,41 +91,86 @@ def _compile(*checkouts: Path) -> None:
 
 
 def against_checkout(
-    peer: Path, models: Sequence[str], work: str, budget: int, seeds: int
+    peer: Path, models: Sequence[str], work: str, budget: int, seeds: int, module: str | None
 ) -> pd.DataFrame:
     """The mean CPU time on one thread, in turns with the version in the folder `peer`."""
     _compile(peer, _HERE)
     rows: list[dict[str, Any]] = []
     for name, seed in product(models, range(seeds)):
-        job = partial(WORK[work], workload(name), budget, seed)
+        job = partial(WORK[work], workload(name, module), budget, seed)
         own, other = (in_new_process(job, checkout=each)["cpu_seconds"] for each in (_HERE, peer))
         rows.append({"model": name, "seconds": own, "peer_seconds": other})
     table = pd.DataFrame(rows).groupby("model", sort=False, as_index=False).mean()
-    table["ratio"] = table["seconds"] / table["peer_seconds"]
-    mean = {"model": "geometric mean", "ratio": geometric_mean(table["ratio"])}
-    return pd.concat([table, pd.DataFrame([mean])])
+    return _with_mean(table.eval("ratio = seconds / peer_seconds"), "ratio")
 
 
-def cores(models: Sequence[str], budget: int) -> pd.DataFrame:
+def _with_mean(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """Return the table with a last row that has the geometric mean of these columns."""
+    means = {column: geometric_mean(table[column]) for column in columns}
+    return pd.concat([table, pd.DataFrame([{"model": "geometric mean"} | means])])
+
+
+def against_npe(
+    tasks: Sequence[str], budget: int, timeout: float | None, module: str | None
+) -> pd.DataFrame:
+    """Return our seconds on NPE's own prior draws, and with the simulator, beside its training's.
+
+    If that is stopped by the `timeout`, the speed-ups are lower bounds.
+    """
+    _compile(_HERE)
+    rows = []
+    for name in tasks:
+        arguments = workload(name, module), budget, 0
+        row: dict[str, Any] = {"model": name}
+        for column, work in (("same_draws", from_prior_draws), ("simulator", default_run)):
+            row[column] = in_new_process(partial(work, *arguments))["seconds"]
+        try:
+            npe = in_new_process(partial(npe_training, *arguments), timeout=timeout or math.inf)
+            rows.append(row | {"npe": npe["seconds"], "npe_finished": True})
+        except TimeoutError:
+            rows.append(row | {"npe": timeout, "npe_finished": False})
+    table = pd.DataFrame(rows).eval("speed_up = npe / same_draws")
+    table = table.eval("with_simulator = npe / simulator")
+    return _with_mean(table, "speed_up", "with_simulator")
+
+
+def cores(models: Sequence[str], budget: int, module: str | None) -> pd.DataFrame:
     """A default run on one thread and twice on two, and whether those two gave the same samples."""
     _compile(_HERE)
     rows = []
     for name in models:
-        job = partial(default_run, workload(name), budget, 0)
+        job = partial(default_run, workload(name, module), budget, 0)
         first, alone, second = (in_new_process(job, threads) for threads in (2, 1, 2))
         row = {"model": name, "one_core": alone["seconds"]}
         row["two_cores"] = (first["seconds"] + second["seconds"]) / 2
         rows.append(row | {"repeats": first["digest"] == second["digest"]})
-    return pd.DataFrame(rows).eval("speed_up = one_core / two_cores")
+    return _with_mean(pd.DataFrame(rows).eval("speed_up = one_core / two_cores"), "speed_up")
 
 
 def growth(budget: int) -> pd.DataFrame:
-    """GARCH on 400 returns; with ten times as many of those; and with ten times the budget."""
+    """Return the time and the memory of runs with ten times as much of one thing.
+
+    More trials also get ten times the budget, since a run needs some simulations for each.
+    """
     _compile(_HERE)
-    cases = [("garch", budget), ("long_garch", budget), ("garch", 10 * budget)]
+
+    @cache
+    def run(name: str, rows: int) -> dict:
+        return in_new_process(partial(default_run, workload(name), rows, 0))
+
+    pairs = {
+        "rows": (("garch", budget), ("garch", 10 * budget)),
+        "columns": (("garch", budget), ("long_garch", budget)),
+        "trials": (("trials", budget), ("many_trials", 10 * budget)),
+        "parameters": (("parameters", budget), ("many_parameters", budget)),
+    }
     table = pd.DataFrame(
-        {"model": name, "budget": rows}
-        | in_new_process(partial(default_run, workload(name), rows, 0))
-        for name, rows in cases
-    )[["model", "budget", "seconds", "megabytes"]]
-    return table.assign(ratio=table["seconds"] / table["seconds"][0])
+        {
+            "ten_times_the": what,
+            "seconds_before": run(*small)["seconds"],
+            "seconds": run(*large)["seconds"],
+            "megabytes": run(*large)["megabytes"],
+        }
+        for what, (small, large) in pairs.items()
+    )
+    return table.eval("ratio = seconds / seconds_before")

@@ -7,12 +7,14 @@ import hashlib
 import time
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from sbi_sabc.simulation.seeding import seeded
+from sbi_sabc.tasks import TASK_NAMES
 from sbi_sabc.tasks.problems import get_problem
 from sbi_sabc.tasks.task import box
 
@@ -52,24 +54,56 @@ def _garch(length: int, theta: Tensor) -> Tensor:
     return (mean + shocks).T
 
 
-# The prior's corners, the simulator, and the parameters behind the observation.
-OWN_MODELS: dict[str, tuple[list[float], list[float], Callable, list[float]]] = {
-    "line": ([-3, -3], [3, 3], _line, [1, -0.5]),
-    "queue": ([0, 0, 0], [10, 10, 1 / 3], _queue, [4, 3, 0.15]),
-    "garch": ([-1, 0, 0, 0], [1, 1, 1, 1], partial(_garch, 400), [0, 0.1, 0.2, 0.7]),
-    "long_garch": ([-1, 0, 0, 0], [1, 1, 1, 1], partial(_garch, 4_000), [0, 0.1, 0.2, 0.7]),
+def _bent(theta: Tensor) -> Tensor:
+    """One noisy value for each parameter, which is not linear in it."""
+    return theta + theta.sin() + 0.3 * torch.randn_like(theta)
+
+
+def _waiting_time(theta: Tensor) -> Tensor:
+    """One trial: a Weibull time, given the logarithms of its scale and its shape."""
+    scale, shape = theta.exp().split(1, 1)
+    return scale * torch.empty_like(scale).exponential_() ** (1 / shape)
+
+
+class _Model(NamedTuple):
+    """A model with a uniform prior between two corners. Its observation is simulated at `truth`."""
+
+    low: list[float]
+    high: list[float]
+    simulator: Callable[[Tensor], Tensor]
+    truth: list[float]
+    trials: int = 1
+
+
+_GARCH = _Model([-1, 0, 0, 0], [1, 1, 1, 1], partial(_garch, 400), [0, 0.1, 0.2, 0.7])
+_TRIALS = _Model([-2, -1], [2, 1], _waiting_time, [0.5, 0.3], 100)
+OWN_MODELS = {
+    "line": _Model([-3, -3], [3, 3], _line, [1, -0.5]),
+    "queue": _Model([0, 0, 0], [10, 10, 1 / 3], _queue, [4, 3, 0.15]),
+    "garch": _GARCH,
+    "long_garch": _GARCH._replace(simulator=partial(_garch, 4_000)),
+    "trials": _TRIALS,
+    "many_trials": _TRIALS._replace(trials=1_000),
+    "parameters": _Model([-3] * 5, [3] * 5, _bent, [0.5] * 5),
+    "many_parameters": _Model([-3] * 50, [3] * 50, _bent, [0.5] * 50),
 }
 
 
-def workload(name: str) -> Workload:
-    """One of our own, or a task with its first observation."""
-    if name not in OWN_MODELS:
-        problem = get_problem(name)
-        return Workload(problem.task.prior, problem.task.simulator, problem.x)
-    low, high, simulator, truth = OWN_MODELS[name]
-    with seeded(0):
-        x = simulator(torch.tensor([truth], device="cpu"))[0]
-    return Workload(box(low, high), simulator, x)
+def workload(name: str, module: str | None = None) -> Workload:
+    """Return one of the `PROBLEMS` of that module, or else one of our own models or tasks."""
+    problems = import_module(module).PROBLEMS if module else {}
+    if name in problems:
+        return Workload(*problems[name]()[:3])
+    if name in OWN_MODELS:
+        model = OWN_MODELS[name]
+        with seeded(0):
+            x = model.simulator(torch.tensor([model.truth] * model.trials, device="cpu"))
+        return Workload(box(model.low, model.high), model.simulator, x.squeeze(0))
+    if name not in TASK_NAMES:
+        known = ", ".join([*problems, *OWN_MODELS, *TASK_NAMES])
+        raise ValueError(f"There is no model {name!r}. Choose among {known}.")
+    problem = get_problem(name)
+    return Workload(problem.task.prior, problem.task.simulator, problem.x)
 
 
 def _timed(work: Callable[[], Tensor], count: int = 1) -> dict[str, Any]:
@@ -92,13 +126,43 @@ def default_run(work: Workload, budget: int, seed: int) -> dict[str, Any]:
     )
 
 
+def _prior_draws(work: Workload, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    torch.manual_seed(seed)
+    theta = work.prior.sample((count,))
+    return theta, work.simulator(theta)
+
+
+def from_prior_draws(work: Workload, budget: int, seed: int) -> dict[str, Any]:
+    """Time the training on prior draws, and 10,000 samples for the observation."""
+    from sbi_sabc import SABC
+
+    rows = _prior_draws(work, budget, seed)
+    inference = SABC(work.prior, seed=seed, show_progress_bars=False)
+    return _timed(lambda: inference.append_simulations(*rows).sample((10_000,), work.x))
+
+
+def npe_training(work: Workload, budget: int, seed: int) -> dict[str, Any]:
+    """Time only the training of a default `NPE_C`, on the same draws as `from_prior_draws`."""
+    from sbi.inference import NPE_C
+
+    from sbi_sabc.comparison.baselines import NoTracker
+
+    theta, x = _prior_draws(work, budget, seed)
+    trainer = NPE_C(work.prior, tracker=NoTracker(), show_progress_bars=False)
+    trainer.append_simulations(theta.float(), x.float().flatten(1))
+
+    def train() -> Tensor:
+        trainer.train()
+        return theta[:0]
+
+    return _timed(train)
+
+
 def one_more_observation(work: Workload, budget: int, seed: int) -> dict[str, Any]:
     """After a training on prior draws: 1,000 samples for each of some others, as SBC asks."""
     from sbi_sabc import SABC
 
-    torch.manual_seed(seed)
-    theta = work.prior.sample((budget + 1 + _OBSERVATIONS,))
-    x = work.simulator(theta)
+    theta, x = _prior_draws(work, budget + 1 + _OBSERVATIONS, seed)
     inference = SABC(work.prior, seed=seed, show_progress_bars=False)
     posterior = inference.append_simulations(theta[:budget], x[:budget]).build_posterior()
     posterior.sample((1_000,), x[budget])

@@ -176,7 +176,7 @@ def coverage(
 def measured(benchmark: str, out: Path | None, **options: Any) -> None:
     functions: dict[str, Any] = {
         "sweep": speed.sweep,
-        "npe": speed.against_npe,
+        "npe": timing.against_npe,
         "kernels": speed.kernels,
         "density": densities.densities,
         "workers": speed.workers,

@@ -17,7 +17,6 @@ from sbi_sabc.benchmark.misfits import MISFITS
 from sbi_sabc.benchmark.raw_problems import FIRST, RAW_PROBLEMS
 from sbi_sabc.benchmark.scale import CASES
 from sbi_sabc.benchmark.timing import MODELS, WORK
-from sbi_sabc.benchmark.workloads import OWN_MODELS
 from sbi_sabc.cli import commands
 from sbi_sabc.comparison.baselines import PRESETS
 from sbi_sabc.comparison.methods import METHODS
@@ -123,21 +122,21 @@ def _add_speed_benchmarks(group: Any) -> None:
     peer.add_argument("--work", choices=WORK, default="run", help="a run, or one more observation")
     peer.add_argument("--seeds", type=count, default=3)
     cores = _command(group, "cores", commands.measured, "two cores against one")
-    growth = _command(group, "growth", commands.measured, "a longer series, and more simulations")
+    growth = _command(group, "growth", commands.measured, "time and memory of ten times the work")
+    npe = _command(group, "npe", commands.measured, "our time against the training of NPE_C")
+    npe.add_argument("--tasks", nargs="+", default=["two_moons"])
+    npe.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
+    npe.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
     for parser in (peer, cores):
-        parser.add_argument(
-            "--models", nargs="+", choices=[*OWN_MODELS, *TASK_NAMES], default=MODELS
-        )
+        parser.add_argument("--models", nargs="+", default=MODELS)
+    for parser in (peer, cores, npe):
+        parser.add_argument("--module", help="a module whose PROBLEMS can be named too")
     for parser in (peer, cores, growth):
         parser.add_argument("--num-simulations", dest="budget", type=count, default=10_000)
     parser = _command(group, "sweep", commands.measured, "speed of the paper's algorithm")
     parser.add_argument("--peer", help="command that runs another implementation")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--sweeps", type=count, default=1_000)
-    parser = _command(group, "npe", commands.measured, "a default run against training NPE_C")
-    parser.add_argument("--tasks", nargs="+", choices=TASK_NAMES, default=["two_moons"])
-    parser.add_argument("--num-simulations", dest="budget", type=count, default=100_000)
-    parser.add_argument("--timeout", type=float, help="seconds after which to stop NPE_C")
     parser = _command(group, "kernels", commands.measured, "speed of the compiled simulators")
     parser.add_argument("--peer", help="a Python that has jrnmm")
     parser = _command(group, "gains", commands.measured, "what each kernel saves in a whole run")
