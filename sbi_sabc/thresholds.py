@@ -10,13 +10,9 @@ PRIOR_SHARE = 0.1
 MOST_PRIOR_DRAWS = 100_000
 # Of what is then left, for the paper's annealing: the only guide that plain ABC's first round has.
 ANNEALING_SHARE = 0.2
-# Where each round of plain ABC or of a run on trials ends, as a share of what the annealing leaves.
-# Early proposals improve fastest, so early rounds are short.
-ROUND_ENDS = (0.1, 0.22, 0.36, 0.53, 0.74, 1.0)
-RELEARN_BEFORE = (4, 1)  # their statistics are trained further when so many rounds are left
-# Any other round has a share of what is left: the first if the proposal has moved by more than so
-# many nats for each parameter, and else the second. The last round has at least the third.
-MOVING_ROUND, STEADY_ROUND, LAST_ROUND, MOVING_NATS = 0.2, 0.45, 0.25, 0.5
+# A round has the first share of what is left. The last has at least the second share of all, since
+# it sets the emulator's scales and tests it.
+ROUND_SHARE, LAST_ROUND = 0.3, 0.28
 # Simulations from the posterior for the misfit check: 50 can show a 2% outlier.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.01, 50, 1_000
 # Times that each of their θ is simulated, to tell an emulator's error from the simulator's noise.
@@ -75,9 +71,6 @@ ABC_PROPOSAL = (0.45, 0.45, 0.1)
 # Of ABC's usual sample size, while the weights only have to place a proposal; and the share and
 # width of a broad kernel beside it, since a faint mode may have no draw in the narrow one yet.
 ABC_PROPOSAL_SIZE, BROAD_SHARE, BROAD_WIDTH = 0.25, 0.15, 4.0
-# When a proposal moves by fewer nats than this for each √parameter, and the members differ by fewer
-# than this for each parameter, further fits would only repeat it.
-SETTLED_NATS, SETTLED_DISAGREEMENT = 0.2, 0.05
 PROPOSAL_PARTICLES, FINAL_PARTICLES = 600, 2_000
 
 # --- The emulator --------------------------------------------------------------------------------
@@ -111,8 +104,6 @@ FEWEST_IN_A_COURSE, COURSE_VALUES_EACH = 64, 8
 # A course stands for the data alone if other features would remove no more than the first share of
 # any variance of θ, or for many values the second. Half of the first is the noise of that test.
 COURSE_LOSS, LARGEST_COURSE_LOSS = 0.04, 0.12
-# Larger networks are tried from so many rows on, and the next size from ten times as many.
-ROWS_TO_GROW = 3_000
 # The density is cut where a simulation is this much less likely to succeed than is typical, as long
 # as that costs no more than this mass.
 EDGE_ODDS, EDGE_MASS = 0.3, 0.02
@@ -121,8 +112,8 @@ WHOLE_SETS = 24
 # Earlier rounds divide the likelihood's power by trials^TRIAL_SPREAD, or more. Single trials show
 # the likelihood's slope only over a spread well beyond the posterior's.
 TRIAL_SPREAD = 0.4
-# From so many trials on, the noise of the last training's steps would show, so its batches grow.
-MANY_TRIALS, LARGER_BATCH = 50, 4
+# From so many trials on, a flaw adds up that is too faint to be seen in one.
+MANY_TRIALS = 50
 # One of many trials tells so little that its law hardly bends within the posterior, while the noise
 # of the fit counts once for each. So the autoregressive weight decay grows with this power of them.
 TRIAL_DECAY = 0.4
@@ -131,12 +122,8 @@ TRIAL_DECAY = 0.4
 
 # Standard errors by which a model must beat one with more structure.
 CLEAR_LEAD = 2.0
-# Rows in a round before designs are dropped. Of fewer, too few are held out to tell.
-FEWEST_TO_ELIMINATE = 600
-# Learned statistics that trail by more nats, though trained near the posterior, are given up.
-HOPELESS_NATS = 0.25
-# Nats for the whole observation by which the autoregressive design must beat a cheaper one.
-AUTOREGRESSIVE_LEAD = 0.05
+# Rows in a round before designs are compared. Of fewer, too few are held out to tell.
+FEWEST_TO_COMPARE = 600
 # The summed gain that a power below one must bring: a likelihood-ratio test at about 1%.
 OVERCONFIDENCE_NATS = 3.0
 
@@ -182,7 +169,8 @@ FITTED_DRAWS, SMALLEST_PRECISION = 5_000, 0.015
 FEWEST_TO_JUDGE = 150
 # More simulations have stopped helping if so many times as many left the error as large.
 FRUITLESS_GROWTH = 3.0
-# Nats that the statistics of a user's learner may lose: as much as 35% more sd in one parameter.
+# Nats that learned statistics may lose against other ones or the data: as
+# much as 35% more sd in one parameter.
 MOST_LOST = 0.3
 # Sds by which a feature of real simulations may differ from the emulator's draws, beyond chance:
 # for it to match the simulator, and for it to be of use without a warning.

@@ -232,7 +232,7 @@ def test_every_kind_of_run_is_right_on_the_stand_in(gpu, run, monkeypatch):
         for name, value in {
             "FINAL_STEPS": 50,
             "QUICK_STEPS": 15,
-            "ROUND_ENDS": (0.3, 1),
+            "ROUND_SHARE": 0.5,
         }.items():
             monkeypatch.setattr(thresholds, name, value)
         monkeypatch.setattr("sbi_sabc.emulation.target._SEQUENTIAL_VALUES", 0)

@@ -19,7 +19,7 @@ BRIEF = {
     "FINAL_STEPS": 40,
     "QUICK_STEPS": 20,
     "WHOLE_PRIOR_STEPS": 1,
-    "ROUND_ENDS": (0.3, 0.6, 1),
+    "ROUND_SHARE": 0.5,
     "FINAL_PARTICLES": 600,
     "ENERGY_SWEEPS": 40,
 }

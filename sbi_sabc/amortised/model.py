@@ -20,7 +20,7 @@ from sbi_sabc.simulation.seeding import seeded
 from sbi_sabc.simulation.table import FOLDS, PRIOR, Table, finite_rows
 from sbi_sabc.stages import learning, views
 from sbi_sabc.stages.opening import appended_rows
-from sbi_sabc.stages.state import Search
+from sbi_sabc.stages.state import Findings
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner
@@ -40,7 +40,7 @@ class AmortisedEmulator:
     """What the appended rows teach, for observations with the gaps of the problem's own."""
 
     problem: Problem
-    search: Search
+    findings: Findings
     fitted: FittedEmulator
     seed: int
 
@@ -60,23 +60,23 @@ class AmortisedEmulator:
             statistics = _statistics(problem, table, generator)
             table = problem.measured(table, statistics)
             relevant = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
-            search = Search(statistics, relevant, int((table.origin == PRIOR).sum()), [], [])
-            options = views.options(problem, table, search)
-            candidate = select_final(options, [], _FOREVER, _FOREVER, generator)
+            findings = Findings(statistics, relevant, int((table.origin == PRIOR).sum()), [])
+            options = views.options(problem, table, findings)
+            candidate = select_final(options, None, _FOREVER, _FOREVER, generator)
             candidate = views.with_information_loss(problem, candidate, _FOREVER)
         return cls(
             problem,
-            search,
+            findings,
             replace(candidate.fitted(), training_set=replace(candidate.training_set, rows=table)),
             seed,
         )
 
     def without(self, left_out: Tensor, generator: torch.Generator) -> "AmortisedEmulator":
         """Return an emulator of the same rows, without the values that are `left_out` (D,)."""
-        table, search = self.fitted.training_set.rows, replace(self.search, left_out=left_out)
-        options = views.options(self.problem, table, search)
-        fitted = select_final(options, [], _FOREVER, _FOREVER, generator).fitted()
-        return AmortisedEmulator(self.problem, search, fitted, self.seed)
+        table, findings = self.fitted.training_set.rows, replace(self.findings, left_out=left_out)
+        options = views.options(self.problem, table, findings)
+        fitted = select_final(options, None, _FOREVER, _FOREVER, generator).fitted()
+        return AmortisedEmulator(self.problem, findings, fitted, self.seed)
 
     @cached_property
     def over_the_prior(self) -> "AmortisedEmulator":
@@ -86,13 +86,13 @@ class AmortisedEmulator:
         if is_prior[-1] or int((is_prior & ~table.failed).sum()) < thresholds.FEWEST_IN_FOCUS:
             return self
         options = views.options(
-            self.problem, table[is_prior.int().argsort(stable=True)], self.search
+            self.problem, table[is_prior.int().argsort(stable=True)], self.findings
         )
         with seeded(), torch.inference_mode(False):
             best = select_final(
-                options, [], _FOREVER, _FOREVER, torch.Generator().manual_seed(self.seed)
+                options, None, _FOREVER, _FOREVER, torch.Generator().manual_seed(self.seed)
             )
-        return AmortisedEmulator(self.problem, self.search, best.fitted(), self.seed)
+        return AmortisedEmulator(self.problem, self.findings, best.fitted(), self.seed)
 
     def is_far(self, free: Tensor) -> bool:
         """Whether the posterior with these draws (n, f) lies far from the last appended round."""
@@ -104,7 +104,7 @@ class AmortisedEmulator:
         """An emulator of every number of the data, if they are not too many."""
         fitted = self.over_the_prior.fitted
         table, emulator = fitted.training_set.rows, fitted.emulator
-        return views.whole_emulator(self.problem, table, self.search, emulator, self.seed)
+        return views.whole_emulator(self.problem, table, self.findings, emulator, self.seed)
 
     @cached_property
     def surrogate(self) -> Emulator:
@@ -143,7 +143,7 @@ class AmortisedEmulator:
 
     @property
     def network(self) -> SummaryNetwork | None:
-        statistics = self.search.statistics
+        statistics = self.findings.statistics
         return self.problem.network(statistics) if statistics.weights else None
 
     @property
@@ -158,7 +158,7 @@ class AmortisedEmulator:
 
     def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The data and the offsets of the rows x."""
-        data, statistics = self.problem.data(x.to(self.problem.device)), self.search.statistics
+        data, statistics = self.problem.data(x.to(self.problem.device)), self.findings.statistics
         return data.cpu(), self.problem.offsets(data.nan_to_num(0), statistics).T.cpu()
 
     def likelihood(self, x: Tensor) -> Likelihood:
@@ -171,7 +171,7 @@ class AmortisedEmulator:
     def summaries(self, data: Tensor, offsets: Tensor) -> Tensor:
         """What the guide sees: the learned statistics, or else the emulator's own columns."""
         emulator = self.fitted.emulator
-        if self.search.statistics.weights or not isinstance(emulator.view, ColumnView):
+        if self.findings.statistics.weights or not isinstance(emulator.view, ColumnView):
             return offsets.double()
         values = emulator.view(data, offsets)[0].values
         return emulator.factors[0].columns(values)[:, 0, 0].cpu().double()

@@ -67,7 +67,7 @@ def result_for(trained: AmortisedEmulator, observation: Observation, seed: int) 
     emulators = _TrainedEmulators(trained, problem.x_o)
     with seeded():
         state = sequence.step(
-            Concluding(info, table, None, trained.search), problem, rng, emulators
+            Concluding(info, table, None, trained.findings), problem, rng, emulators
         )
         assert isinstance(state, Checking)
         is_far = trained.is_far(state.chain.annealing.population.theta.T)

@@ -132,9 +132,9 @@ class RunLikelihood:
             # The run's time limit is spent, and must not cut this training short.
             limits = [replace(each, max_time=math.inf) for each in state.info.limits]
             info = replace(state.info, limits=limits)
-            run = Checking(info, state.table, state.chain, state.search, answer)
+            run = Checking(info, state.table, state.chain, state.findings, answer)
             return RunEmulators(run, problem).final(None, torch.Generator().manual_seed(info.seed))
-        training_set = views.training_set_of(problem, state.table, state.search)
+        training_set = views.training_set_of(problem, state.table, state.findings)
         fitted = FittedEmulator(
             emulator, training_set, math.nan, checks.power, checks.lost, checks.mismatch
         )
@@ -150,7 +150,7 @@ class RunLikelihood:
 
         Appended rows are measured from one of themselves, and not from the observation.
         """
-        table, statistics = self._state.table, self._state.search.statistics
+        table, statistics = self._state.table, self._state.findings.statistics
         row = table[(~table.failed).nonzero()[:1, 0]]
         data = torch.cat([self._problem.data_o.cpu().nan_to_num(0).to(row.data), row.data])
         gaps = self._problem.differences(data, statistics).T.cpu()

@@ -40,7 +40,7 @@ def describe(verdict: Verdict, chain: Chain, summary: pd.DataFrame | None) -> st
 
 
 def _method(state: Finished, shown: Chain) -> list[_Line]:
-    info, search, chain = state.info, state.search, state.chain
+    info, findings, chain = state.info, state.findings, state.chain
     observation = info.observation
     cost = f"{info.spent:,} of {info.limits[-1].num_simulations:,} in {info.seconds:.1f} s"
     if observation.cost > 1:
@@ -48,17 +48,17 @@ def _method(state: Finished, shown: Chain) -> list[_Line]:
     lines = [_Line("simulations", cost if info.spent else f"none; {len(state.table):,} appended")]
     if observation.by_trial:
         lines.append(_Line("trials", f"{observation.trials:,}, learned from one at a time"))
-    if observation.left_out:
-        lines.append(_Line("missing", f"{observation.left_out:,} values of x were left out"))
+    if observation.num_missing:
+        lines.append(_Line("missing", f"{observation.num_missing:,} values of x were left out"))
     if info.spent and not observation.by_trial:
         statistics = f"{len(chain.names)}, given"
-        if search.statistics.weights:
-            statistics = f"{len(search.relevant)}, learned from {search.statistics.structure}"
-            if search.statistics.rounds > 0:
+        if findings.statistics.weights:
+            statistics = f"{len(findings.relevant)}, learned from {findings.statistics.structure}"
+            if findings.statistics.rounds > 0:
                 statistics += " near the posterior"
-        if state.answer.weighing and not search.relevant.all():
+        if state.answer.weighing and not findings.relevant.all():
             statistics += (
-                f"; {int((~search.relevant).sum())} are independent noise and carry no weight"
+                f"; {int((~findings.relevant).sum())} are independent noise and carry no weight"
             )
         lines.append(_Line("statistics", statistics))
     is_emulated = shown is not chain or not (info.spent or info.identity.settings["refine"])

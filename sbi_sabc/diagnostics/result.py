@@ -455,7 +455,7 @@ class Result:
             none = torch.zeros(state.info.observation.x.numel(), device="cpu")
             return Evidence(exact.log_evidence, exact.evidence_error, none)
         is_plain = state.info.identity.settings["distance"] == "default"
-        if weighing is None or state.search.statistics.weights or not is_plain:
+        if weighing is None or state.findings.statistics.weights or not is_plain:
             raise ValueError(
                 "The evidence needs a simulator, refine=True, the default distance, and statistics "
                 "that all models share: 'identity' or a fixed function, not learned ones."
@@ -466,7 +466,7 @@ class Result:
                 "each observation's run."
             )
         known = weighing.log_weights.isfinite()
-        offsets, units = state.table.offsets[: len(known)][known], state.search.statistics.units
+        offsets, units = state.table.offsets[: len(known)][known], state.findings.statistics.units
         draws = Draws(offsets, units, weighing.log_weights[known], weighing.tried)
         tolerance = None if tolerance is None else as_tensor(tolerance).cpu().double()
         return evidence(draws, weighing.kernel, tolerance)

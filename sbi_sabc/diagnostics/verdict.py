@@ -272,7 +272,7 @@ class Verdict:
             "did not fail."
         )
         concerns = [failures] if info.failed > self._harmless_failures else []
-        if info.failed and info.observation.left_out and not info.observation.padded:
+        if info.failed and info.observation.num_missing and not info.observation.padded:
             concerns.append(
                 "Both the observation and the simulations have gaps. If they have one cause, such "
                 "as a deadline, the gaps tell about θ, and this posterior is wrong: put one code, "

@@ -31,6 +31,7 @@ VIEWS = (ItemView, ColumnView, StatisticView, SeriesView, CourseView)
 _LINEAR = [Family("normal", 1, False, math.inf), Family("correlated normal", 1, True, math.inf)]
 _FLEXIBLE = Family("independent", 1, False, 0.1)
 _COUPLED = Family("correlated", 1, True, 0.25)
+_MIXED = Family("mixed", 4, True, 0.1)
 # A series counts as stationary if, for this share of its steps, both the centre and the spread are
 # within this many spreads of their typical values. The other steps may be a transient at its start.
 _STATIONARY_SHARE, _STATIONARY_GAP = 0.85, 0.25
@@ -40,10 +41,28 @@ _COURSE_NUMBERS = 6_000_000  # to learn a course from, near the posterior and ag
 
 @dataclass(frozen=True)
 class Design:
-    """A kind of view and a family. A run remembers the best designs for its next fit."""
+    """A kind of view and a family. A run remembers the best design for its next fit."""
 
     view: int  # the index of the view's class in `VIEWS`
     family: Family
+
+    @classmethod
+    def of(cls, view: View, family: Family) -> "Design":
+        return cls(VIEWS.index(type(view)), family)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one pass of a network gives the law of all values, unlike an autoregression."""
+        return self.family != AUTOREGRESSIVE
+
+    def sees(self, kind: type[View]) -> bool:
+        """Return whether its view is of this kind."""
+        return VIEWS[self.view] is kind
+
+
+def suits_a_first_look(design: Design) -> bool:
+    """Return whether the design is linear, which costs nothing, or the most flexible plain one."""
+    return design.is_plain and design.family != _COUPLED
 
 
 def families(view: View, training_set: TrainingSet) -> list[Family]:
@@ -63,10 +82,7 @@ def families(view: View, training_set: TrainingSet) -> list[Family]:
         return [AUTOREGRESSIVE]
     found = list(_LINEAR) if can_couple and columns > 1 else _LINEAR[:1]
     if columns <= thresholds.MOST_MIXED_COLUMNS:
-        affords_more_components = (
-            1 < columns <= 4 and len(training_set.data) < thresholds.MANY_TRIALS
-        )
-        found += [_COUPLED, Family("mixed", 8 if affords_more_components else 4, True, 0.1)]
+        found += [_COUPLED, _MIXED]
     else:
         found += [_COUPLED, _FLEXIBLE] if can_couple else [_FLEXIBLE]
     return [*found, AUTOREGRESSIVE] if may_be_autoregressive else found
@@ -78,9 +94,11 @@ def data_views(
     observed: Tensor | None,
     left_out: Tensor | None = None,
     is_whole: bool = False,
-    may_be_course: bool = False,
+    leader: Design | None = None,
 ) -> list[View]:
     """Return the views that suit the raw data, and so need no learned statistics.
+
+    A smooth course that holds all that the data tell is the only view.
 
     Args:
         training_set: The simulations and the observation.
@@ -89,8 +107,7 @@ def data_views(
             values that remain. Otherwise None.
         left_out: (D,). A mask of the values that the views must not hold, or None.
         is_whole: Whether the views must hold all other values, even those that are pure noise.
-        may_be_course: Whether to look for a smooth course. One that holds all that the data tell is
-            the only view.
+        leader: The best design so far, if any.
     """
     rows, views = training_set.valid, list[View]()
     patterns = coarse(structure, training_set.data).isfinite()
@@ -107,12 +124,15 @@ def data_views(
         if views and structure.length > thresholds.MOST_MIXED_COLUMNS:
             return views
     # Neighbouring pixels are alike, which statistics of an image make use of, and a course cannot.
-    is_plain = patterns.all() and not (is_whole or training_set.conditions or views)
-    is_plain = is_plain and structure.kind != "image"
-    course = _course_view(training_set, structure, left_out) if is_plain and may_be_course else None
-    # Steps that share one law are learned together already, and with all that they tell. A level
-    # that moves with θ is then no course.
-    if course and any(view.sequence.has_shared_steps for view in series):
+    may_be_course = patterns.all() and structure.kind != "image"
+    may_be_course = may_be_course and not (is_whole or training_set.conditions or views)
+    # Steps that share one law are learned together already, and with all that they tell. So they
+    # stay once they have won, and a level that moves with θ is no course.
+    has_shared_steps = any(view.sequence.has_shared_steps for view in series)
+    if has_shared_steps and leader and leader.sees(SeriesView):
+        return [*series]
+    course = _course_view(training_set, structure, left_out) if may_be_course else None
+    if course and has_shared_steps:
         course = course if course.is_enough and course.course.basis.shape[1] > 1 else None
     if course and course.is_enough:
         return [course]

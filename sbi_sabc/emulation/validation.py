@@ -28,7 +28,6 @@ from sbi_sabc.statistics.scaling import some
 _POWERS = (1.0, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _LOWEST_ROW_SCORE = -8.0  # in nats, so that a single outlier decides nothing
 _CONTRASTS = 128
-_MANY_ROWS, _TAIL_SHARE = 600, 0.4  # of so many rows in the focus, this share counts as its tails
 # If a set of trials has more values than this, there are at most 16 contrasts for each parameter.
 _MANY_VALUES = 64
 # The most held-out sets for each of up to three members. More members share the same total.
@@ -81,9 +80,7 @@ class ValidationSet:
     contrasts: Tensor
 
     @classmethod
-    def of(
-        cls, training_set: TrainingSet, members: int, is_sequential: bool, is_final: bool = True
-    ) -> "ValidationSet":
+    def of(cls, training_set: TrainingSet, members: int, is_sequential: bool) -> "ValidationSet":
         """Return held-out rows from the focus, as many as can be scored at a bounded cost.
 
         Args:
@@ -91,10 +88,8 @@ class ValidationSet:
             members: The number of members of each emulator.
             is_sequential: Whether an autoregressive emulator will be scored. The limits on rows and
                 contrasts are then lower.
-            is_final: Whether the emulators give the posterior. If not, the rounds may still be
-                wide, and only their core counts.
         """
-        rows = training_set.valid[training_set.focus] if is_final else _core(training_set)
+        rows = training_set.valid[training_set.focus]
         _, group, sizes = rows.free.unique_consecutive(
             dim=0, return_inverse=True, return_counts=True
         )
@@ -123,32 +118,20 @@ class ValidationSet:
             for values, present in emulator.view(rows.data, rows.offsets)
         ]
 
-    def fit(self, emulator: Emulator) -> Tensor:
-        """Return the log likelihood (n,) of each held-out set, by the member of its fold.
+    def density(self, emulator: Emulator) -> Tensor:
+        """Return the log density (n,) of each held-out set, by the member of its fold.
 
-        It is in standardised units, so it compares only emulators of one view. It does so with less
-        noise than the score.
+        It is in the data's own units, so it compares any emulators that model the same values.
         """
-        parts = [self.contrasts.new_empty(0, dtype=torch.float64)]
+        fits, log_jacobians = [self.contrasts.new_empty(0, dtype=torch.float64)], []
         for m, rows in enumerate(self.folds):
             if len(rows) >= self.trials:
-                pairs = zip(emulator.factors, self._parts(emulator, rows), strict=True)
+                pairs = list(zip(emulator.factors, self._parts(emulator, rows), strict=True))
                 own = [factor.own(m, rows.free[:: self.trials], part) for factor, part in pairs]
-                parts.append(torch.stack(own).sum(0).double())
-        return torch.cat(on_host(*parts)).nan_to_num(-1e9, -1e9, -1e9)
-
-    def density(self, emulator: Emulator) -> Tensor:
-        """Return the log likelihoods (n,) of `fit` in the data's own units.
-
-        These can be compared between different views that hold the same values.
-        """
-        if not (folds := [rows for rows in self.folds if len(rows) >= self.trials]):
-            return self.fit(emulator)
-        parts = self._parts(emulator, Table.joined(folds))
-        log_jacobians = (
-            factor.log_slope(part) for factor, part in zip(emulator.factors, parts, strict=True)
-        )
-        return self.fit(emulator) + sum(log_jacobians)
+                fits.append(torch.stack(own).sum(0).double())
+                log_jacobians.append(torch.stack([f.log_slope(part) for f, part in pairs]).sum(0))
+        total = torch.cat(on_host(*fits)).nan_to_num(-1e9, -1e9, -1e9)
+        return total + torch.cat([total[:0], *log_jacobians])
 
     def score(self, emulator: Emulator) -> Score:
         """Return the score, with each fold under the members that have not seen it."""
@@ -198,16 +181,3 @@ class ValidationSet:
         if self.trials > 1:
             is_clear &= best.lead_over(scores[0]) > 0
         return best if is_clear else scores[0]
-
-
-def _core(training_set: TrainingSet) -> Table:
-    """Return the rows of the focus on which quick emulators are compared.
-
-    If there are many, those in the proposal's tails are left out. The data there may be of another
-    kind, as where a series explodes, and say little about the fit at the observation.
-    """
-    rows = training_set.valid[training_set.focus]
-    if training_set.log_proposal is None or len(training_set.data) > 1 or len(rows) < _MANY_ROWS:
-        return rows
-    density = training_set.log_proposal(rows.free)
-    return rows[density >= some(density).quantile(_TAIL_SHARE)]

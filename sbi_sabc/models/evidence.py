@@ -44,7 +44,7 @@ class FittedModel:
 
     def _whole(self, table: Table, given: Emulator | None) -> Emulator:
         state = self._state
-        found = views.whole_emulator(self._problem, table, state.search, given, state.info.seed)
+        found = views.whole_emulator(self._problem, table, state.findings, given, state.info.seed)
         if found is None:
             raise ValueError(
                 f"The model {self.name!r} has no emulator of all its data, and statistics that "

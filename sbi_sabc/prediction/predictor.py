@@ -112,7 +112,7 @@ class Predictor:
                 "NaN in this observation is padding after its last trial, as in the simulations, "
                 "so no value is missing. For new data, use predict(n)."
             )
-        if not self._has_all_trials and observation.left_out > data.values.isnan().sum():
+        if not self._has_all_trials and observation.num_missing > data.values.isnan().sum():
             warn(
                 "A saved result lacks the trials that its run left out, so the copies lack them "
                 "too. To keep them, use posterior.result(x).impute(n)."

@@ -33,7 +33,7 @@ class Observation:
         trials: T, or 1.
         by_trial: Whether the run learns from single trials, and not from sets of T.
         padded: Whether NaN is padding after a varying number of trials, in the simulations too.
-        left_out: The number of values that are missing or were dropped.
+        num_missing: The number of values that are missing or were dropped.
         conditions: The description of the conditions, if the first columns of x are those.
         distinct_conditions: If the noise is known and each θ is simulated under all the conditions
             that the trials have, their number; otherwise zero.
@@ -43,7 +43,7 @@ class Observation:
     trials: int
     by_trial: bool = False
     padded: bool = False
-    left_out: int = 0
+    num_missing: int = 0
     conditions: Conditions | None = None
     distinct_conditions: int = 0
 
@@ -72,7 +72,7 @@ class Observation:
             if by_trial:
                 kept[(counts * kinds.sum(1)).argsort(descending=True)[_MOST_PATTERNS:]] = False
             x, trials = shaped(x[0, kept[which]], event)
-        return cls(x, trials, by_trial and trials > 1, left_out=size - int(x.isfinite().sum()))
+        return cls(x, trials, by_trial and trials > 1, num_missing=size - int(x.isfinite().sum()))
 
 
 def checked(x: Any) -> Given:

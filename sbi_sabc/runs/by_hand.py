@@ -111,8 +111,9 @@ class HandRun:
         """Return whether enough jobs have returned since the last proposal to fit a new one."""
         if self._round is None:
             return True
-        search, fewest = self._round.search, _FEWEST_NEW
-        if search.found and search.is_searching:  # a smaller step gains little, which would end it
+        findings, fewest = self._round.findings, _FEWEST_NEW
+        if findings.search_proposal and findings.is_searching:
+            # A smaller step would gain little, and so end the search.
             fewest = thresholds.SMALLEST_SEARCH_STEP
         return self.book.num_told - self._told_at_aim >= max(fewest, _GROWTH * self._told_at_aim)
 
@@ -136,9 +137,8 @@ class HandRun:
         now = replace(now, info=replace(now.info, is_exact=now.info.is_exact or now.lacks_twins))
         started = self._started(now, rng)
         done = int(self.book.jobs.rows.origin.max().clamp_min(0)) if len(self.book.jobs) else 0
-        ends = range(1, max(1, _PLANNED_ROUNDS - done) + 1)
-        goals = [Goal(now.info.spent + end * max(n, MIN_ROWS), math.inf) for end in ends]
-        aiming = Aiming(started.info, started.table, started.chain, started.search, goals)
+        end = Goal(now.info.spent + max(1, _PLANNED_ROUNDS - done) * max(n, MIN_ROWS), math.inf)
+        aiming = Aiming(started.info, started.table, started.chain, started.findings, [end])
         state = sequence.step(aiming, now.problem, rng)
         assert isinstance(state, Drawing)
         info = replace(state.info, seconds=state.info.seconds + time.perf_counter() - began)
@@ -149,8 +149,8 @@ class HandRun:
 
         A round may repeat each θ, so that its trials can be held out as a set.
         """
-        repeats, origin = state.repeats, len(state.search.rounds)
-        sets, empty = -(-n // repeats), Round(state.search.rounds[-1].proposal)
+        repeats, origin = state.repeats, len(state.findings.rounds)
+        sets, empty = -(-n // repeats), Round(state.findings.rounds[-1].proposal)
         free, tried = proposed(
             empty, max(sets, _FEWEST_DRAWS), repeats == 1, setup.prior, generator
         )
@@ -193,7 +193,7 @@ class HandRun:
                     "or ask for more."
                 )
             started = self._started(now, rng)
-            concluding = Concluding(started.info, started.table, started.chain, started.search)
+            concluding = Concluding(started.info, started.table, started.chain, started.findings)
             emulators = _KeptEmulators(RunEmulators(concluding, now.problem))
             state: State = concluding
             while not isinstance(state, Finished):

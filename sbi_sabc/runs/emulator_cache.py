@@ -182,7 +182,7 @@ class EmulatorCache(ResultCache):
             training_set=replace(fitted.training_set, device=device),
         )
         problem = Problem(self.setup, saved.observation, convention, 0)
-        trained = AmortisedEmulator(problem, saved.search, fitted, saved.seed)
+        trained = AmortisedEmulator(problem, saved.findings, fitted, saved.seed)
         if saved.guide:
             vars(trained)["guide"] = moved(saved.guide, device)
         if saved.over_the_prior:
@@ -193,5 +193,5 @@ class EmulatorCache(ResultCache):
 def _saved(trained: AmortisedEmulator) -> SavedEmulator:
     """With those of its parts that have been trained so far."""
     guide, other = vars(trained).get("guide"), vars(trained).get("over_the_prior", trained)
-    parts = trained.problem.observation, trained.search, trained.fitted, trained.seed, guide
+    parts = trained.problem.observation, trained.findings, trained.fitted, trained.seed, guide
     return SavedEmulator(*parts, None if other is trained else _saved(other))

@@ -159,4 +159,4 @@ def observation_beside(x: Given, setup: Setup, form: Convention, simulated: Tens
     As in a run with a simulator, NaN can be padding only if the observation has some too.
     """
     observation = read(setup, x, form, simulated[:_PADDING_ROWS])
-    return replace(observation, padded=observation.padded and observation.left_out > 0)
+    return replace(observation, padded=observation.padded and observation.num_missing > 0)

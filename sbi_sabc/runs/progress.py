@@ -71,7 +71,7 @@ class Progress:
         info = replace(state.info, spent=state.info.spent + rows_since)
         state = replace(state, info=info)
         text = f"{info.spent:,}/{info.limits[-1].num_simulations:,} simulations"
-        is_searching = isinstance(state, Aiming | Drawing) and state.search.is_searching
+        is_searching = isinstance(state, Aiming | Drawing) and state.findings.is_searching
         if isinstance(state, Started) and (is_searching or isinstance(state, Annealing)):
             energies = state.chain.log.rows[-1, 2 : 2 + len(state.chain.names)]
             text += f", energy {float(energies.mean()):.2g}"

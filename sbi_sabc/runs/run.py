@@ -20,7 +20,7 @@ from sbi_sabc.simulation.seeding import nth_seed, seeded
 from sbi_sabc.stages import batching, identity, plan, sequence
 from sbi_sabc.stages.notice import Notice
 from sbi_sabc.stages.opening import SIMULATOR_STREAM, begin
-from sbi_sabc.stages.state import Annealing, Finished, RunInfo, Search, Started, State
+from sbi_sabc.stages.state import Annealing, Findings, Finished, RunInfo, Started, State
 from sbi_sabc.storage import files
 from sbi_sabc.storage.checkpoint import Checkpoint
 from sbi_sabc.storage.rescue import Rescue
@@ -81,7 +81,7 @@ class Run:
             finished = self._advance(_on_device(state, problem.device), problem, saver, notice)
             if _can_extend(finished, limits):
                 info = replace(finished.info, limits=[*finished.info.limits, limits])
-                parts = info, finished.table, finished.chain, _search_to_extend(finished, problem)
+                parts = info, finished.table, finished.chain, _findings_to_extend(finished, problem)
                 finished = self._advance(
                     Annealing(*parts, *plan.remainder(info, problem)), problem, saver, notice
                 )
@@ -209,11 +209,13 @@ def _can_extend(state: Finished, limits: Limits) -> bool:
     return room and all(limits.exceeds(old) for old in info.limits)
 
 
-def _search_to_extend(state: Finished, problem: Problem) -> Search:
+def _findings_to_extend(state: Finished, problem: Problem) -> Findings:
     """Return the run's search. It goes on if the budget may have ended it too early."""
     uncertainty = state.answer.uncertainty
     is_far = uncertainty is None or uncertainty.relative_error > thresholds.SEARCH_AGAIN_ERROR
-    return replace(state.search, is_searching=problem.searches and is_far and state.table.has_data)
+    return replace(
+        state.findings, is_searching=problem.searches and is_far and state.table.has_data
+    )
 
 
 def _on_device(state: State, device: str) -> State:

@@ -97,7 +97,7 @@ class RunCache(ResultCache):
             info.space.to_theta(rows.free), x, rounds, info.probe.convention.layout, is_own=True
         )
         statistics = first.chain.statistics
-        has_network = statistics.weights and not info.observation.left_out
+        has_network = statistics.weights and not info.observation.num_missing
         return replace(
             setup, appended=shared, network=problem.network(statistics) if has_network else None
         )

@@ -69,13 +69,13 @@ class SoFar:
         """
         jobs, rounds = self.book.jobs, []
         origin, tries = jobs.rows.origin[self.told], jobs.tries[self.told]
-        for number, each in enumerate(state.search.rounds, 1):
+        for number, each in enumerate(state.findings.rounds, 1):
             from_proposal, from_prior = tries[origin == number].sum(0).tolist()
             rounds.append(replace(each, from_proposal=from_proposal, from_prior=from_prior))
-        search = replace(state.search, first_draws=self.first_draws, rounds=rounds)
-        table = self.problem.measured(self.table, search.statistics)
+        findings = replace(state.findings, first_draws=self.first_draws, rounds=rounds)
+        table = self.problem.measured(self.table, findings.statistics)
         return Started(
-            self.info, within_capacity(table, search, self.problem.prior), state.chain, search
+            self.info, within_capacity(table, findings, self.problem.prior), state.chain, findings
         )
 
     def concern_for_weights(self) -> str:

@@ -136,7 +136,7 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
         chain.annealing, simulated.target, problem.settings.rules, rng, budget, None, metropolis
     )
     if simulated.kept:
-        table = table + problem.measured(Table.joined(simulated.kept), state.search.statistics)
+        table = table + problem.measured(Table.joined(simulated.kept), state.findings.statistics)
     chain = Chain(
         annealing,
         logged(chain.log, simulated.spent, annealing, outcome),
@@ -144,7 +144,7 @@ def anneal(state: Annealing, problem: Problem, rng: Randomness) -> Annealing | A
         chain.names,
     )
     info = info.charged((simulated.spent - info.spent) // cost, outcome.failed)
-    return Annealing(info, table, chain, state.search, state.goal, state.later)
+    return Annealing(info, table, chain, state.findings, state.goal, state.later)
 
 
 def _metropolis(annealing: sweep.Ensemble, updates: float) -> type[Metropolis]:
@@ -166,7 +166,7 @@ def _next_stage(state: Annealing, goals: list[Goal]) -> Aiming | Concluding:
     annealing, log = state.chain.annealing, state.chain.log
     annealing = replace(annealing, energy=Energy(annealing.energy.distances))
     chain = replace(state.chain, annealing=annealing, log=Log(log.rows.clone(), log.length))
-    parts = state.info, state.table, chain, state.search
+    parts = state.info, state.table, chain, state.findings
     return Aiming(*parts, goals) if goals else Concluding(*parts)
 
 

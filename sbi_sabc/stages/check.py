@@ -68,7 +68,7 @@ def _simulated(
     if not outputs:
         return state, Predictive.nothing()
     rows = Table.joined([problem.rows(at, x, CHECK, generator, fit) for at, x, fit in outputs])
-    rows = problem.measured(rows, state.search.statistics)
+    rows = problem.measured(rows, state.findings.statistics)
     if answer.emulator and answer.emulation and not rows.failed.all():
         share = unexplained(answer.emulator, rows[~rows.failed], generator)
         answer = replace(answer, emulation=replace(answer.emulation, unexplained=share))

@@ -37,7 +37,7 @@ def conclude(
 ) -> Checking:
     """Take the step from the table to the first answer."""
     answer, chain = first_answer(state, problem, emulators, rng)
-    return Checking(state.info, state.table, chain, state.search, answer)
+    return Checking(state.info, state.table, chain, state.findings, answer)
 
 
 def first_answer(
@@ -54,12 +54,12 @@ def first_answer(
         chain = energies.in_the_place_of_a_run(state.table, problem, emulators, rng)
         return Decision(Answer("none (the paper's algorithm, against an emulator)"), chain)
 
-    exact = exact_weights(info, state.table, state.search, problem)
+    exact = exact_weights(info, state.table, state.findings, problem)
     if chain and exact and exact.pool.size >= thresholds.EXACT_SIZE:
         return Decision(answers.by_exact_weights(exact, prior, rng.cpu), chain)
 
     if chain and (rows := known_law.usable_rows(info, state.table, problem)):
-        answer = answers.by_emulated_law(rows, known_law.start(state.search, prior), rng.cpu)
+        answer = answers.by_emulated_law(rows, known_law.start(state.findings, prior), rng.cpu)
         if exact and _are_better(exact.pool.size, answer, problem):
             answer = answers.by_exact_weights(exact, prior, rng.cpu)
         return Decision(answer, chain)
@@ -75,7 +75,7 @@ def first_answer(
     if chain and abc and info.has_no_noise:
         return Decision(answers.by_kernel_abc(abc, "there is no noise", prior, rng.cpu), chain)
 
-    emulator = emulators.final(state.search.left_out, rng.cpu)
+    emulator = emulators.final(state.findings.left_out, rng.cpu)
     answer, particles = answers.by_emulator(emulator, rng.cpu)
     if chain is None or info.observation.by_trial:
         chain = chain_of(particles, prior, info.spent)
@@ -88,7 +88,7 @@ def _abc(state: Concluding | Checking | Finished, problem: Problem) -> Abc | Non
     """Return kernel ABC on a run's table. Appended rows alone have no known density."""
     if problem.setup.simulator is None:
         return None
-    return kernel_abc(state.table, state.search, problem.prior, _ABC_SIZE)
+    return kernel_abc(state.table, state.findings, problem.prior, _ABC_SIZE)
 
 
 def _are_better(exact_size: float, emulated: Answer, problem: Problem) -> bool:
@@ -119,8 +119,8 @@ def checked_answer(
     """
 
     def answer_without(left_out: Tensor | None) -> Answer:
-        search = replace(state.search, left_out=left_out, leaders=[])
-        return first_answer(replace(state, search=search), problem, emulators, rng).answer
+        findings = replace(state.findings, left_out=left_out, leader=None)
+        return first_answer(replace(state, findings=findings), problem, emulators, rng).answer
 
     answer, are_many_wild = state.answer, bool(predictive.misfit.names)
     has_likelihood = bool(answer.emulation or answer.exact)
@@ -129,16 +129,16 @@ def checked_answer(
         if answer.exact.miss is not None and state.table.origin[-1] == CHECK:
             answer = first_answer(state, problem, emulators, rng).answer
     elif has_likelihood and robust.can_leave_out(problem, predictive):
-        known = robust.known_outliers(state.search, predictive.observed)
+        known = robust.known_outliers(state.findings, predictive.observed)
         found = robust.robust_answer(problem, answer, predictive, known, answer_without, rng.cpu)
         answer, predictive = found or (answer, predictive)
         are_many_wild = found is None
-    elif state.search.left_out is not None:  # no simulation was left to confirm them
+    elif state.findings.left_out is not None:  # no simulation was left to confirm them
         answer = answer_without(None)
 
     # An extension must not go on without values that have come back.
-    search = state.search if answer.left_out else replace(state.search, left_out=None)
-    finished = Finished(state.info, state.table, state.chain, search, answer, predictive)
+    findings = state.findings if answer.left_out else replace(state.findings, left_out=None)
+    finished = Finished(state.info, state.table, state.chain, findings, answer, predictive)
     if are_many_wild and answer.emulation and not answer.left_out:
         finished = _without_an_emulators_posterior(finished, problem, emulators, rng)
     finished = energies.prepared(finished, problem, emulators, rng.cpu)

@@ -37,27 +37,23 @@ class RunEmulators:
     problem: Problem
 
     def final(self, left_out: Tensor | None, generator: torch.Generator) -> ObservedEmulator:
-        problem, info, table, search = (
-            self.problem,
-            self.state.info,
-            self.state.table,
-            self.state.search,
-        )
-        if left_out is not search.left_out:  # the rounds chose their designs for other values
-            search = replace(search, left_out=left_out, leaders=[])
+        problem, info = self.problem, self.state.info
+        table, findings = self.state.table, self.state.findings
+        if left_out is not findings.left_out:  # the rounds chose their designs for other values
+            findings = replace(findings, left_out=left_out, leader=None)
         soon, late = plan.deadline(info), plan.deadline(info, 3)
-        options = views.options(problem, table, search)
-        best = select_final(options, search.leaders, soon, late, generator)
+        options = views.options(problem, table, findings)
+        best = select_final(options, findings.leader, soon, late, generator)
         best = views.with_information_loss(problem, best, plan.deadline(info))
         other = views.on_other_statistics(
-            problem, table, search, best, plan.deadline(info), generator
+            problem, table, findings, best, plan.deadline(info), generator
         )
         fitted, data = best.fitted(), best.training_set.data
         return ObservedEmulator(
             fitted,
             data,
             best.training_set.offsets,
-            Start(problem.prior, [each.proposal for each in search.rounds[-1:]]),
+            Start(problem.prior, [each.proposal for each in findings.rounds[-1:]]),
             share_of_draws(fitted, data),
             other.likelihood() if other else None,
         )

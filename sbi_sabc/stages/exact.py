@@ -30,7 +30,7 @@ from sbi_sabc.sampling.weights import finite
 from sbi_sabc.simulation.calls import Convention
 from sbi_sabc.simulation.table import ANNEALING, PRIOR, PROBE, Table
 from sbi_sabc.stages import plan
-from sbi_sabc.stages.state import Aiming, Drawing, Goal, RunInfo, Search, Swarm, Tempering
+from sbi_sabc.stages.state import Aiming, Drawing, Findings, Goal, RunInfo, Swarm, Tempering
 from sbi_sabc.weighting.pool import Round, pool_of
 
 _MOST_PARTICLES = 20_000
@@ -125,7 +125,7 @@ def temper(state: Tempering, problem: Problem, rng: Randomness) -> Tempering | A
         return replace(state, goal=replace(state.goal, rows=state.goal.rows - size))
     room = min(thresholds.TRAINING_ROWS, plan.capacity(state.table.width) // 2)
     kept = Table.joined(target.rows)[: room // thresholds.TEMPERED_SWEEPS]
-    return replace(state, table=state.table + problem.measured(kept, state.search.statistics))
+    return replace(state, table=state.table + problem.measured(kept, state.findings.statistics))
 
 
 def _as_particles(swarm: Swarm) -> Particles:
@@ -146,9 +146,12 @@ def _as_swarm(particles: Particles, sweeps_left: int) -> Swarm:
 def _to_the_rounds(state: Tempering, problem: Problem, rng: Randomness) -> Aiming | Drawing:
     """Draw around the particles; or if they have not reached the posterior, learn from them."""
     proposal = _proposal(Sample.of(state.swarm.points, rng.cpu), problem.prior)
-    search = replace(state.search, rounds=[Round(proposal)])
-    parts = state.info, state.table, state.chain, search, plan.remainder(state.info, problem)[1]
-    return Drawing(*parts, 1) if state.swarm.beta == 1 else Aiming(*parts)
+    findings = replace(state.findings, rounds=[Round(proposal)])
+    parts = state.info, state.table, state.chain, findings
+    end = plan.end_of_rounds(state.info, problem)
+    if state.swarm.beta < 1:
+        return Aiming(*parts, [end])
+    return Drawing(*parts, plan.round_of(state.info, end), 1)
 
 
 def _proposal(sample: Sample, prior: Prior) -> Mixture:
@@ -176,17 +179,17 @@ class ExactWeights(NamedTuple):
 
 
 def exact_weights(
-    info: RunInfo, table: Table, search: Search, problem: Problem
+    info: RunInfo, table: Table, findings: Findings, problem: Problem
 ) -> ExactWeights | None:
     """Return the exact weights, if the simulations gave the likelihood of all the values in use."""
     # With hidden randomness, one simulation's likelihood is unbiased for one trial only.
     is_unbiased = info.is_exact or info.observation.trials == 1
-    if not (problem.knows_noise and is_unbiased) or search.left_out is not None:
+    if not (problem.knows_noise and is_unbiased) or findings.left_out is not None:
         return None
     rows = table.without_data()[(table.origin >= PRIOR) & ~table.log_likelihood.isnan()]
     if not rows.log_likelihood.isfinite().any():
         return None
     first_draws = float(rows.chance[rows.origin == PRIOR].reciprocal().sum())
     rows = rows[rows.log_likelihood > rows.log_likelihood.max() - _NEGLIGIBLE_NATS]
-    pool = pool_of(rows, problem.prior, first_draws, search.rounds)
+    pool = pool_of(rows, problem.prior, first_draws, findings.rounds)
     return ExactWeights(rows, pool.times(rows.log_likelihood))

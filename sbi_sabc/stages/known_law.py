@@ -22,7 +22,7 @@ from sbi_sabc.simulation.table import Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.anneal import chain_of
 from sbi_sabc.stages.exact import exact_weights
-from sbi_sabc.stages.state import Aiming, Chain, Drawing, Goal, RunInfo, Search
+from sbi_sabc.stages.state import Aiming, Chain, Drawing, Findings, Goal, RunInfo
 
 _BATCHES = 10  # of a small budget, with the prior draws and the misfit check
 _USEFUL_BATCH = 400  # an emulator of the law gains little from a larger one
@@ -60,21 +60,21 @@ def aim(state: Aiming, problem: Problem, generator: torch.Generator) -> Drawing 
 
     It divides what is left of the budget itself, and so reads only the last of the goals.
     """
-    info, table, search, end = state.info, state.table, state.search, state.goals[-1]
+    info, table, findings, end = state.info, state.table, state.findings, state.goals[-1]
     if not plan.allowance(info, end):
         return None
     prior, rows = problem.prior, usable_rows(info, table, problem)
-    exact = exact_weights(info, table, search, problem)
+    exact = exact_weights(info, table, findings, problem)
     # A proposal has about f² / 2 numbers for each component, which the weights must determine.
     wanted = thresholds.EXACT_TO_AIM
     wanted = wanted if rows is None else max(wanted, 5 * len(info.space.discrete) ** 2)
     size = min(plan.affordable(info) / _BATCHES, max(_USEFUL_BATCH, len(table) / 4))
     if exact and exact.pool.size >= wanted:
-        proposal, drawn = exact.proposal(prior), sum(r.from_proposal for r in search.rounds)
-        is_settled = exact.pool.size > thresholds.EXACT_SETTLED * drawn and len(search.rounds) > 1
+        proposal, drawn = exact.proposal(prior), sum(r.from_proposal for r in findings.rounds)
+        is_settled = exact.pool.size > thresholds.EXACT_SETTLED * drawn and len(findings.rounds) > 1
         size = math.inf if is_settled else max(size, info.spent / info.observation.cost / 2)
     elif rows is not None:
-        proposal = _emulated_proposal(rows, search, prior, generator)
+        proposal = _emulated_proposal(rows, findings, prior, generator)
     else:
         return None
     return state.drawing(proposal, _goals(info, end, size))
@@ -90,19 +90,19 @@ def _goals(info: RunInfo, end: Goal, size: float) -> list[Goal]:
     return [Goal(info.spent + math.ceil(left / rounds), seconds), end]
 
 
-def start(search: Search, prior: Prior) -> Start:
+def start(findings: Findings, prior: Prior) -> Start:
     """Return where a sampler starts: from the prior and the latest proposal."""
-    return Start(prior, [each.proposal for each in search.rounds[-1:]])
+    return Start(prior, [each.proposal for each in findings.rounds[-1:]])
 
 
 def _emulated_proposal(
-    rows: Table, search: Search, prior: Prior, generator: torch.Generator
+    rows: Table, findings: Findings, prior: Prior, generator: torch.Generator
 ) -> Mixture:
     """Return a mixture around prior × emulated likelihood^β.
 
     The more parameters there are, the nearer β is to one, since a little widening then reaches far.
     """
     power = max(thresholds.PROPOSAL_POWER, 1 / (1 + 2 / math.sqrt(rows.free.shape[1])))
-    is_exploring = len(search.rounds) < _EXPLORING_ROUNDS
-    particles = located(rows, start(search, prior), power, generator, is_exploring)
+    is_exploring = len(findings.rounds) < _EXPLORING_ROUNDS
+    particles = located(rows, start(findings, prior), power, generator, is_exploring)
     return resolvable(sampler.around(particles, generator), prior)

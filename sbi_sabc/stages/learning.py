@@ -14,7 +14,7 @@ from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.seeding import draw_seed
 from sbi_sabc.simulation.table import APPENDED, FOLDS, PRIOR, Table
 from sbi_sabc.stages import plan
-from sbi_sabc.stages.state import Aiming, Search
+from sbi_sabc.stages.state import Aiming, Findings
 from sbi_sabc.statistics.fitted import Statistics, weights_of
 from sbi_sabc.statistics.learners import MIN_ROWS, Learner, learn
 from sbi_sabc.statistics.relevance import relevant
@@ -150,13 +150,13 @@ def unseen(table: Table, statistics: Statistics) -> Tensor:
     return ~(is_first | (is_early & is_training_half))
 
 
-def near_posterior(table: Table, search: Search) -> Table | None:
+def near_posterior(table: Table, findings: Findings) -> Table | None:
     """Return half of the last three rounds' valid rows, or None if they are too few to train on.
 
     The choice does not look at the values of the data, so sufficient statistics stay sufficient.
     """
     rows = table.fair(2 * thresholds.TRAINING_ROWS)
-    first_round = max(1, len(search.rounds) - 2)
+    first_round = max(1, len(findings.rounds) - 2)
     rows = rows[~rows.failed & (rows.origin >= first_round) & (rows.folds >= FOLDS // 2)]
     return rows if table.has_data and len(rows) >= FEWEST_TRAINING_ROWS else None
 
@@ -166,24 +166,24 @@ def relearned(state: Aiming, problem: Problem, generator: torch.Generator) -> Ai
 
     The table's offsets are computed anew. Nothing changes if there are too few such rows.
     """
-    table, search, old = state.table, state.search, state.search.statistics
-    if (rows := near_posterior(table, search)) is None:
+    table, findings, old = state.table, state.findings, state.findings.statistics
+    if (rows := near_posterior(table, findings)) is None:
         return state
     start, deadline = old if old.weights else None, plan.deadline(state.info, 2)
     network = trained(problem, rows, start, _RETRAINING_EFFORT, deadline, generator)
     units = old.units if old.weights else Statistics.of(None).units
-    new = Statistics(*network, units, len(search.rounds), bool(old.weights) and old.saw_first)
-    table, search = problem.measured(table, new), replace(search, statistics=new)
+    new = Statistics(*network, units, len(findings.rounds), bool(old.weights) and old.saw_first)
+    table, findings = problem.measured(table, new), replace(findings, statistics=new)
     if not old.weights:
-        search = replace(search, relevant=table.failed.new_ones(table.offsets.shape[1]))
-    return replace(state, table=table, search=search)
+        findings = replace(findings, relevant=table.failed.new_ones(table.offsets.shape[1]))
+    return replace(state, table=table, findings=findings)
 
 
 def with_relevant_columns(state: Aiming) -> Aiming:
     """Return the state in which columns count again that matter only near the posterior."""
-    table, search = state.table, state.search
-    if not search.relevant.all():
+    table, findings = state.table, state.findings
+    if not findings.relevant.all():
         fair = table.fair(_LATER_RELEVANCE_ROWS)
         found = relevant(fair.free[~fair.failed], fair.offsets[~fair.failed])
-        search = replace(search, relevant=search.relevant | found)
-    return replace(state, search=search)
+        findings = replace(findings, relevant=findings.relevant | found)
+    return replace(state, findings=findings)

@@ -23,13 +23,13 @@ def from_the_posterior(
     The rounds' proposals are known, so a row's weight is the answer's density over theirs. It does
     not depend on the row's data.
     """
-    density, prior, search = state.answer.approximation, problem.prior, state.search
+    density, prior, findings = state.answer.approximation, problem.prior, state.findings
     rows = state.table.fair(len(state.table))
     rows = rows[(rows.origin >= PRIOR) & ~rows.failed]
     x = raw_output(state.info, rows)
-    if density is None or x is None or not search.rounds:
+    if density is None or x is None or not findings.rounds:
         return None
-    pool = pool_of(rows, prior, search.first_draws, search.rounds)
+    pool = pool_of(rows, prior, findings.first_draws, findings.rounds)
     theta = prior.space.to_theta(rows.free)
     ratio = density.log_prob(theta, prior).double() - prior.theta_log_prob(theta).double()
     log_weights = pool.log_weights + (rows.chance / rows.spared).log() + ratio

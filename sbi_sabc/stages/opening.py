@@ -101,9 +101,9 @@ def read(setup: Setup, x: Given, convention: Convention, simulated: torch.Tensor
         dropped = (
             x.values[:, x.conditions.count :].numel() - values[:, x.conditions.count :].numel()
         )
-        left_out = observation.left_out + dropped
-        return replace(observation, conditions=x.conditions, left_out=left_out)
-    may_be_padded = observation.trials == 1 and (observation.left_out or setup.simulator is None)
+        num_missing = observation.num_missing + dropped
+        return replace(observation, conditions=x.conditions, num_missing=num_missing)
+    may_be_padded = observation.trials == 1 and (observation.num_missing or setup.simulator is None)
     if may_be_padded and is_padded(
         torch.cat([simulated, observation.x.to(simulated).view_as(simulated[:1])])
     ):

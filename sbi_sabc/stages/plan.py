@@ -120,51 +120,46 @@ def ending(info: RunInfo) -> Goal:
     return Goal(limits.num_simulations - spare_rows(info), limits.max_time)
 
 
-def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:
-    """Return the goal of the annealing and those of the rounds.
-
-    Together they spend what the latest limits leave, less the misfit check's share. With
-    `refine=False` there are no rounds.
-    """
+def end_of_rounds(info: RunInfo, problem: Problem) -> Goal:
+    """Return the goal at which only the misfit check's share of the latest limits is left."""
     reserved = checks(problem, affordable(info)) * info.observation.cost
-    rows = ending(info).rows - reserved - info.spent
-    seconds = thresholds.TIME_SHARE * info.limits[-1].max_time - info.seconds
+    return Goal(ending(info).rows - reserved, thresholds.TIME_SHARE * info.limits[-1].max_time)
 
-    def goal(share: float) -> Goal:
-        return Goal(info.spent + int(share * rows), info.seconds + max(share, 1e-9) * seconds)
 
+def remainder(info: RunInfo, problem: Problem) -> tuple[Goal, list[Goal]]:
+    """Return the goal of the annealing, and a list with the end of the rounds.
+
+    With `refine=False` there are no rounds, and the list is empty.
+    """
+    end = end_of_rounds(info, problem)
     if not problem.settings.refine:
-        return goal(1), []
+        return end, []
     # A run with an emulator has the search in the place of the paper's sweeps, unless the user
     # counts in sweeps. Single trials have no distance to a set, and get neither.
     has_sweeps = not problem.emulates or math.isfinite(info.limits[-1].max_sweeps)
-    has_sweeps &= not info.observation.by_trial
-    annealing_share = thresholds.ANNEALING_SHARE if has_sweeps else 0.0
-    round_ends = [annealing_share + (1 - annealing_share) * end for end in thresholds.ROUND_ENDS]
-    return goal(annealing_share), [goal(end) for end in round_ends]
+    if info.observation.by_trial or not has_sweeps:
+        return Goal(info.spent, end.seconds), [end]
+    rows = thresholds.ANNEALING_SHARE * (end.rows - info.spent)
+    seconds = thresholds.ANNEALING_SHARE * (end.seconds - info.seconds)
+    return Goal(info.spent + int(rows), info.seconds + seconds), [end]
 
 
 def shortened(goals: list[Goal], spent: int) -> list[Goal]:
-    """Return the rounds' goals, scaled down to an annealing that ended after `spent` rows.
+    """Return the end of the rounds, in proportion to an annealing that `max_sweeps` has ended.
 
-    This is for an annealing that `max_sweeps` has ended early.
+    Args:
+        goals: The second result of `remainder`.
+        spent: The rows that the run had spent when the annealing ended.
     """
-    most = spent / thresholds.ANNEALING_SHARE
-    if not goals or goals[-1].rows <= most:
-        return goals
-    ends = thresholds.ROUND_ENDS[-len(goals) :]
-    return [
-        Goal(int(spent + end * (most - spent)), g.seconds)
-        for g, end in zip(goals, ends, strict=True)
-    ]
+    most = int(spent / thresholds.ANNEALING_SHARE)
+    return [Goal(min(end.rows, most), end.seconds) for end in goals[-1:]]
 
 
 def search_step(info: RunInfo, end: Goal) -> list[Goal]:
     """Return the goals of one step of the search, and of the last round, which is `end`."""
     fewest = thresholds.SEARCH_STEP_EACH * len(info.space.discrete)
     size = min(thresholds.SEARCH_STEP * affordable(info), thresholds.LARGEST_SEARCH_STEP)
-    rows = max(size, fewest, thresholds.SMALLEST_SEARCH_STEP) * info.observation.cost
-    return round_of(info, end, rows / (affordable(info) * info.observation.cost - info.spent))
+    return round_of(info, end, max(size, fewest, thresholds.SMALLEST_SEARCH_STEP))
 
 
 def may_search(info: RunInfo) -> bool:
@@ -172,20 +167,26 @@ def may_search(info: RunInfo) -> bool:
     return info.spent < thresholds.SEARCH_SHARE * affordable(info) * info.observation.cost
 
 
-def round_of(info: RunInfo, end: Goal, share: float) -> list[Goal]:
-    """Return the goals of a round with this share of what is left, and of the last, which is `end`.
+def total(info: RunInfo, end: Goal) -> float:
+    """Return how many parameter sets the run will have simulated when it reaches `end`."""
+    return min(end.rows / info.observation.cost, affordable(info))
 
-    If the last round would be too small, the two are one.
+
+def round_of(info: RunInfo, end: Goal, size: float | None = None) -> list[Goal]:
+    """Return the goals of the next round and of the last, or only `end` if they are one.
+
+    Args:
+        info: The run's limits, and what it has spent.
+        end: The goal of the last round.
+        size: The parameter sets that the round should have. By default it is a share of those left.
     """
-    total = min(end.rows / info.observation.cost, affordable(info))
-    left = allowance(info, Goal(end.rows, math.inf))
-    left = min(left, int(total - info.spent / info.observation.cost))
-    fewest = max(2 * MIN_ROWS, batching.smallest_round(info) / info.observation.cost)
-    share = max(share, fewest / max(left, 1))
-    if (1 - share) * left < thresholds.LAST_ROUND * total:
+    cost = info.observation.cost
+    left = total(info, end) - info.spent / cost
+    fewest = max(2 * MIN_ROWS, batching.smallest_round(info) / cost)
+    size = max(thresholds.ROUND_SHARE * left if size is None else size, fewest)
+    if left - size < thresholds.LAST_ROUND * total(info, end):
         return [end]
-    rows = info.spent + math.ceil(share * left) * info.observation.cost
-    return [Goal(rows, end.seconds), end]
+    return [Goal(info.spent + math.ceil(size) * cost, end.seconds), end]
 
 
 def allowance(info: RunInfo, goal: Goal) -> int:

@@ -10,19 +10,18 @@ from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import exact, known_law, learning, plan, views
 from sbi_sabc.stages.anneal import chain_of, first_population
 from sbi_sabc.stages.emulated_rounds import fitted_aim
-from sbi_sabc.stages.state import Aiming, Annealing, Preparing, Search, Tempering
+from sbi_sabc.stages.state import Aiming, Annealing, Findings, Preparing, Started, State, Tempering
 from sbi_sabc.stages.survey import usable_draws
 from sbi_sabc.statistics.distances import float32_units
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.relevance import relevant
-from sbi_sabc.weighting.pool import Round
 
 _FIRST_EFFORT = 0.2  # the share of a full training, for a network that will be trained again
 _UNIT_ROWS = 2_000  # simulations from which the units of the statistics are set
 
 
-def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | Tempering | Aiming:
+def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Started:
     """Fix the statistics and the energies, pick the first population, and start the next stage.
 
     That is tempering if the likelihood is known and the budget allows it. Otherwise it is the
@@ -38,23 +37,23 @@ def prepare(state: Preparing, problem: Problem, rng: Randomness) -> Annealing | 
     useful = torch.ones(table.offsets.shape[1], dtype=torch.bool, device="cpu")
     if not statistics.weights and problem.distance is None and not draws.failed.any():
         useful = relevant(draws.free, draws.offsets)
-    search = Search(statistics, useful, state.tried, [], [], is_searching=problem.searches)
+    findings = Findings(statistics, useful, state.tried, [], is_searching=problem.searches)
     if info.observation.by_trial and has_law:
-        parts = info, table, known_law.first_chain(info, table, problem, rng.cpu), search
+        parts = info, table, known_law.first_chain(info, table, problem, rng.cpu), findings
         return Tempering(*parts, *tempering) if tempering else Aiming(*parts, later)
     if info.observation.by_trial:
         # A single trial has no distance to a set of trials, so the annealing cannot run.
-        options = views.options(problem, table, search)
-        proposal, particles, search, _ = fitted_aim(info, table, search, problem, options, 0, rng)
-        search = replace(search, rounds=[Round(proposal)])
-        return Aiming(info, table, chain_of(particles, problem.prior, info.spent), search, later)
+        options = views.options(problem, table, findings)
+        aimed = fitted_aim(State(info, table), findings, problem, options, later[-1], rng)
+        chain = chain_of(aimed.particles, problem.prior, info.spent)
+        return aimed.drawing(Aiming(info, table, chain, findings, later))
     _require_distances(draws)
     chain = first_population(info, problem, draws, statistics, rng)
     if tempering:
-        return Tempering(info, table, chain, replace(search, is_searching=False), *tempering)
+        return Tempering(info, table, chain, replace(findings, is_searching=False), *tempering)
     if problem.searches and not plan.allowance(info, goal):
-        return Aiming(info, table, chain, search, later)
-    return Annealing(info, table, chain, search, goal, later)
+        return Aiming(info, table, chain, findings, later)
+    return Annealing(info, table, chain, findings, goal, later)
 
 
 def _first_statistics(
@@ -70,7 +69,7 @@ def _first_statistics(
     statistics = Statistics.of(None)
     if problem.observation.by_trial or len(rows) < MIN_ROWS:
         return statistics
-    if network is not None and not problem.in_sets and not problem.observation.left_out:
+    if network is not None and not problem.in_sets and not problem.observation.num_missing:
         statistics = Statistics.of(network)
     elif may_learn and learning.starts_with_network(problem, rows):
         # A network that will be trained again only has to find the posterior's region.

@@ -13,7 +13,7 @@ from sbi_sabc.densities.sample import Sample
 from sbi_sabc.emulation.emulator import Emulator
 from sbi_sabc.emulation.selection import Candidate
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.stages.state import Answer, Search
+from sbi_sabc.stages.state import Answer, Findings
 from sbi_sabc.statistics.learners import Learner
 
 _DRAWS = 300  # from an emulator, for a misfit check
@@ -66,7 +66,11 @@ def predicted(
 
 
 def early_outliers(
-    problem: Problem, search: Search, best: Candidate, sample: Sample, generator: torch.Generator
+    problem: Problem,
+    findings: Findings,
+    best: Candidate,
+    sample: Sample,
+    generator: torch.Generator,
 ) -> Tensor | None:
     """Return a new mask (D,) of values to leave out, if a round's emulator shows more outliers.
 
@@ -75,7 +79,7 @@ def early_outliers(
 
     Args:
         problem: The inference problem.
-        search: The search so far, with the values that it already leaves out.
+        findings: The search so far, with the values that it already leaves out.
         best: The round's emulator.
         sample: Draws of θ from that emulator's tempered posterior.
         generator: The source of randomness.
@@ -87,7 +91,7 @@ def early_outliers(
     order = torch.randperm(len(sample.points), generator=generator, device="cpu")
     if (predictive := predicted(best.emulator, sample.points[order], before, generator)) is None:
         return None
-    known = known_outliers(search, observed)
+    known = known_outliers(findings, observed)
     # The emulator does not model the known outliers, so they must not set the threshold.
     predictive = replace(predictive, simulated=predictive.simulated.where(~known, observed))
     found = known | outlying_values(predictive, known, best.emulator.view, thresholds.EARLY_MARGIN)
@@ -97,10 +101,12 @@ def early_outliers(
     return found if is_few and (found != known).any() else None
 
 
-def known_outliers(search: Search, observed: Tensor) -> Tensor:
+def known_outliers(findings: Findings, observed: Tensor) -> Tensor:
     """Return a mask (D,) of the `observed` values that the search already leaves out."""
     return (
-        torch.zeros_like(observed, dtype=torch.bool) if search.left_out is None else search.left_out
+        torch.zeros_like(observed, dtype=torch.bool)
+        if findings.left_out is None
+        else findings.left_out
     )
 
 

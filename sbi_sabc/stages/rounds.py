@@ -16,7 +16,7 @@ from sbi_sabc.stages import emulated_rounds, known_law, learning, plan
 from sbi_sabc.stages.anneal import with_search_population
 from sbi_sabc.stages.draws import proposed
 from sbi_sabc.stages.search import take_search_step
-from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Search
+from sbi_sabc.stages.state import Aiming, Concluding, Drawing, Findings
 from sbi_sabc.stages.weighing import kernel_abc, within_capacity
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.uncertainty.halves import HALVES
@@ -37,57 +37,61 @@ def aim(state: Aiming, problem: Problem, rng: Randomness) -> Aiming | Drawing | 
     """
     if drawing := known_law.aim(state, problem, rng.cpu):
         return drawing
-    info, table, search, goals = state.info, state.table, state.search, state.goals
+    info, table, findings, goals = state.info, state.table, state.findings, state.goals
     if plan.allowance(info, goals[0]) < MIN_ROWS:
-        return _next_stage(state, table, search)
+        return _next_stage(state, table, findings)
     if not problem.emulates:
         return _aimed_by_abc(state, problem, rng)
-    if info.observation.by_trial:
-        return emulated_rounds.aim_at_trials(state, problem, rng)
-    if search.is_searching and (search.found or plan.may_search(info) or table.overflowed.any()):
+    can_step = findings.search_proposal or plan.may_search(info) or table.overflowed.any()
+    if findings.is_searching and can_step:
         state = _with_search_step(state, problem, rng)
         if drawing := _aimed_by_search(state):
             return drawing
-    if info.has_no_noise and state.search.found:  # there is no likelihood to emulate
-        return state.drawing(state.search.found, goals[-1:])
+    if info.has_no_noise and state.findings.search_proposal:  # there is no likelihood to emulate
+        return state.drawing(state.findings.search_proposal, goals[-1:])
     return emulated_rounds.aim(state, problem, rng)
 
 
 def _aimed_by_search(state: Aiming) -> Drawing | None:
     """Return the round at the search's proposal, or None if the emulators can take over at once."""
-    info, search, end = state.info, state.search, state.goals[-1]
-    if search.found is None:
+    info, findings, end = state.info, state.findings, state.goals[-1]
+    if findings.search_proposal is None:
         return None
-    if search.is_searching and plan.may_search(info):
-        state = replace(state, search=replace(search, leaders=[]))
-        return state.drawing(search.found, plan.search_step(info, end))
+    if findings.is_searching and plan.may_search(info):
+        state = replace(state, findings=replace(findings, leader=None))
+        return state.drawing(findings.search_proposal, plan.search_step(info, end))
     _require_valid_rows(state)
-    if search.rounds and search.rounds[-1].from_proposal >= _FEWEST_TO_HAND_OVER:
+    if findings.rounds and findings.rounds[-1].from_proposal >= _FEWEST_TO_HAND_OVER:
         return None
     # One larger round gives the first emulators enough rows to be compared on.
-    state = replace(state, search=replace(search, is_searching=False))
-    return state.drawing(search.found, plan.round_of(info, end, thresholds.MOVING_ROUND))
+    state = replace(state, findings=replace(findings, is_searching=False))
+    return state.drawing(findings.search_proposal, plan.round_of(info, end))
 
 
 def _aimed_by_abc(state: Aiming, problem: Problem, rng: Randomness) -> Drawing:
-    """Aim a round of plain ABC, on a fixed plan."""
-    if state.search.statistics.weights and len(state.goals) in thresholds.RELEARN_BEFORE:
+    """Aim a round of plain ABC, and train its statistics further if they are learned."""
+    if state.findings.statistics.weights:
         state = learning.relearned(state, problem, rng.cpu)
     state = learning.with_relevant_columns(state)
-    return state.drawing(_abc_proposal(state, problem, rng), state.goals)
+    goals = plan.round_of(state.info, state.goals[-1])
+    return state.drawing(_abc_proposal(state, problem, rng), goals)
 
 
 def _with_search_step(state: Aiming, problem: Problem, rng: Randomness) -> Aiming:
     """Return the state with the search's next proposal, and with its last round in the chain."""
     table, chain = state.table, state.chain
-    latest = table[table.origin == len(state.search.rounds)]
-    if state.search.rounds and len(latest) and not math.isfinite(state.info.limits[-1].max_sweeps):
+    latest = table[table.origin == len(state.findings.rounds)]
+    if (
+        state.findings.rounds
+        and len(latest)
+        and not math.isfinite(state.info.limits[-1].max_sweeps)
+    ):
         # A round begins with its few draws from the prior, which are no part of the population.
         chain = with_search_population(
             chain, latest[-len(latest) * 9 // 10 :], problem, state.info.spent
         )
     return replace(
-        state, chain=chain, search=take_search_step(table, state.search, problem, rng.cpu)
+        state, chain=chain, findings=take_search_step(table, state.findings, problem, rng.cpu)
     )
 
 
@@ -108,13 +112,13 @@ def _abc_proposal(state: Aiming, problem: Problem, rng: Randomness) -> Mixture:
     narrow one yet. The annealed population is included until a round has drawn from its proposal,
     and whenever ABC has too few rows.
     """
-    table, search, parts = state.table, state.search, []
-    if abc := kernel_abc(table, search, problem.prior, thresholds.ABC_PROPOSAL_SIZE):
+    table, findings, parts = state.table, state.findings, []
+    if abc := kernel_abc(table, findings, problem.prior, thresholds.ABC_PROPOSAL_SIZE):
         variance = (thresholds.BROAD_WIDTH * abc.kernel.bandwidth) ** 2
         broad = abc.pool.log_weights - abc.kernel.squares(abc.rows.offsets) / (2 * variance)
         weights = (abc.weights / abc.weights.sum()).lerp(broad.softmax(0), thresholds.BROAD_SHARE)
         parts.append(replace(abc.sample, weights=weights))
-    if not parts or not any(r.from_proposal for r in search.rounds):
+    if not parts or not any(r.from_proposal for r in findings.rounds):
         parts.append(Sample.of(state.chain.annealing.population.theta.T, rng.cpu))
     return fit_proposal(problem.prior, Sample.joined(parts), _ABC_COMPONENTS, rng.cpu)
 
@@ -125,33 +129,33 @@ def draw(state: Drawing, problem: Problem, rng: Randomness) -> Drawing | Aiming 
     Most θ come from the round's proposal. Unless each θ is repeated, a small defensive share comes
     from the prior.
     """
-    info, search, prior, repeats = state.info, state.search, problem.prior, state.repeats
-    latest, size = search.rounds[-1], max(plan.step_size(info, state.table.width), repeats)
+    info, findings, prior, repeats = state.info, state.findings, problem.prior, state.repeats
+    latest, size = findings.rounds[-1], max(plan.step_size(info, state.table.width), repeats)
     n = min(plan.allowance(info, state.goals[0]), size) // repeats
     if not n or latest.from_proposal > _MOST_TRIES * state.goals[0].rows:
-        return _next_stage(state, state.table, search)
+        return _next_stage(state, state.table, findings)
     earlier = int(latest.from_proposal)
     free, latest = proposed(latest, n, repeats == 1, prior, rng.cpu)
-    search = replace(search, rounds=[*search.rounds[:-1], latest])
+    findings = replace(findings, rounds=[*findings.rounds[:-1], latest])
     if not len(free):
-        return replace(state, search=search)
+        return replace(state, findings=findings)
     rows = problem.simulate(
-        free.repeat_interleave(repeats, 0), info.spent, len(search.rounds), rng.cpu
+        free.repeat_interleave(repeats, 0), info.spent, len(findings.rounds), rng.cpu
     )
-    rows = problem.measured(rows, search.statistics)
+    rows = problem.measured(rows, findings.statistics)
     if repeats > 1:
         # The trials of one θ share a fold, so they are held out together. The folds take turns.
         turn = torch.arange(len(rows), device="cpu") // repeats + earlier
         rows = rows.in_sets(repeats, turn % HALVES)
-    table = within_capacity(state.table + rows, search, prior)
+    table = within_capacity(state.table + rows, findings, prior)
     return replace(
-        state, info=info.charged(len(rows), int(rows.failed.sum())), table=table, search=search
+        state, info=info.charged(len(rows), int(rows.failed.sum())), table=table, findings=findings
     )
 
 
-def _next_stage(state: Aiming | Drawing, table: Table, search: Search) -> Aiming | Concluding:
+def _next_stage(state: Aiming | Drawing, table: Table, findings: Findings) -> Aiming | Concluding:
     """Return the state that starts the next round, or concludes if this was the last."""
-    if search.is_searching and not state.goals[1:]:
+    if findings.is_searching and not state.goals[1:]:
         _require_valid_rows(state)
-    parts = state.info, table, state.chain, search
+    parts = state.info, table, state.chain, findings
     return Aiming(*parts, state.goals[1:]) if state.goals[1:] else Concluding(*parts)

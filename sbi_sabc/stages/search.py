@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 
 from sbi_sabc import thresholds
-from sbi_sabc.densities.mixture import Mixture, blend
-from sbi_sabc.densities.proposal import resolvable, rough_fit
+from sbi_sabc.densities.mixture import Mixture
+from sbi_sabc.densities.proposal import defensive, resolvable, rough_fit
 from sbi_sabc.densities.sample import Sample
 from sbi_sabc.priors.prior import Prior
 from sbi_sabc.problem.problem import Problem
-from sbi_sabc.sampling.pool import log_mixture
 from sbi_sabc.sampling.starts import with_prior
 from sbi_sabc.sampling.weights import finite, largest_power
 from sbi_sabc.simulation.table import PRIOR, Table
-from sbi_sabc.stages.state import Search
+from sbi_sabc.stages.state import Findings
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.statistics.ranked import normal_scores, predictions
 from sbi_sabc.statistics.scaling import centre_and_spread
 from sbi_sabc.statistics.structure import find_structure
+from sbi_sabc.weighting.pool import log_density_of_draws
 
 # A step learns from the latest rows within the last proposal: at least the first number, or so many
 # for each parameter, or else all of the last round up to the third number.
@@ -38,11 +38,11 @@ _PROBES = 300  # draws that show a proposal's usual density
 
 
 def take_search_step(
-    table: Table, search: Search, problem: Problem, generator: torch.Generator
-) -> Search:
+    table: Table, findings: Findings, problem: Problem, generator: torch.Generator
+) -> Findings:
     """Take one step, and return the search with its next proposal, and whether it is to go on."""
     prior = problem.prior
-    rows = _within_last_proposal(table, search, prior, generator)
+    rows = _within_last_proposal(table, findings, prior, generator)
     y, observed = prior.space.unbound(rows.free)[0], problem.data_o.cpu()
     log_sizes = _log_relative_sizes(rows.data, observed)
     is_tame = (log_sizes.amax(1) < math.log(thresholds.WILD_SPREADS)) & ~rows.failed
@@ -55,24 +55,24 @@ def take_search_step(
     elif tame >= MIN_ROWS // 2:
         points = _nearest_adjusted(y[is_tame], rows.data[is_tame], observed)
     else:
-        return replace(search, is_searching=False)
-    proposal = _proposal(points, search, prior, generator)
+        return replace(findings, is_searching=False)
+    proposal = _proposal(points, findings, prior, generator)
     is_gaining = (
-        is_wild or _log_shrinkage(proposal, search, prior, generator) > thresholds.SEARCH_GAIN
+        is_wild or _log_shrinkage(proposal, findings, prior, generator) > thresholds.SEARCH_GAIN
     )
-    return replace(search, found=proposal, is_searching=is_gaining)
+    return replace(findings, search_proposal=proposal, is_searching=is_gaining)
 
 
 def _within_last_proposal(
-    table: Table, search: Search, prior: Prior, generator: torch.Generator
+    table: Table, findings: Findings, prior: Prior, generator: torch.Generator
 ) -> Table:
     """Return the latest rows whose θ the last proposal could well have drawn."""
     rows = table.fair(len(table))
     chosen = (rows.origin >= PRIOR).nonzero()[:, 0]
-    latest = search.rounds[-1].from_proposal if search.rounds else len(chosen)
+    latest = findings.rounds[-1].from_proposal if findings.rounds else len(chosen)
     count = max(_FEWEST_ROWS, _ROWS_FOR_EACH * rows.free.shape[1], min(int(latest), _MOST_ROWS))
-    if search.rounds:
-        proposal = search.rounds[-1].proposal
+    if findings.rounds:
+        proposal = findings.rounds[-1].proposal
         least = proposal.log_prob(proposal.sample(_PROBES, generator)).quantile(_TAIL_SHARE)
         is_within = proposal.log_prob(prior.space.unbound(rows.free[chosen])[0]) > least
         chosen = chosen[is_within] if is_within.sum() >= _FEWEST_KEPT else chosen
@@ -120,34 +120,33 @@ def _nearest_adjusted(y: Tensor, data: Tensor, observed: Tensor) -> Tensor:
     return y[nearest] - gaps[nearest, :f] @ colouring
 
 
-def _proposal(points: Tensor, search: Search, prior: Prior, generator: torch.Generator) -> Mixture:
+def _proposal(
+    points: Tensor, findings: Findings, prior: Prior, generator: torch.Generator
+) -> Mixture:
     """Return a mixture around the points (n, f), with tails that can recover a lost posterior.
 
     Weights turn the density that the points were drawn from into the prior. They are flattened
     until half of the points count.
     """
-    log_prior, rounds = with_prior(prior, points)[1], search.rounds
-    log_densities = torch.stack([log_prior, *(each.proposal.log_prob(points) for each in rounds)])
-    counts = [float(search.first_draws + sum(each.from_prior for each in rounds))]
-    counts += [each.from_proposal for each in rounds]
-    log_weights = finite(log_prior - log_mixture(log_densities, counts))
+    log_prior = with_prior(prior, points)[1]
+    log_draws = log_density_of_draws(points, log_prior, findings.first_draws, findings.rounds)
+    log_weights = finite(log_prior - log_draws)
     power = largest_power(log_weights[None], log_weights.new_ones(1), len(points) / 2)
     sample = Sample.of(points, generator, (power * log_weights).softmax(0))
-    fitted, width = rough_fit(sample, generator, _COMPONENTS), 1 + 1 / max(points.shape[1], 3)
-    parts = (1 - thresholds.WIDE_SHARE, fitted), (thresholds.WIDE_SHARE, fitted.widened(2))
-    return resolvable(blend(*parts).widened(width), prior)
+    fitted = defensive(rough_fit(sample, generator, _COMPONENTS))
+    return resolvable(fitted.widened(1 + 1 / max(points.shape[1], 3)), prior)
 
 
 def _log_shrinkage(
-    proposal: Mixture, search: Search, prior: Prior, generator: torch.Generator
+    proposal: Mixture, findings: Findings, prior: Prior, generator: torch.Generator
 ) -> float:
     """Return by how much the proposal's entropy fell in a step, averaged over the last two."""
 
     def entropy(mixture: Mixture) -> float:
         return -float(mixture.log_prob(mixture.sample(_PROBES, generator)).mean())
 
-    if len(search.rounds) >= 2:
-        return (entropy(search.rounds[-2].proposal) - entropy(proposal)) / 2
+    if len(findings.rounds) >= 2:
+        return (entropy(findings.rounds[-2].proposal) - entropy(proposal)) / 2
     draws = prior.space.unbound(prior.draws[:_PROBES])[0]
     prior_entropy = -float(with_prior(prior, draws)[1].mean())
-    return (prior_entropy - entropy(proposal)) / (len(search.rounds) + 1)
+    return (prior_entropy - entropy(proposal)) / (len(findings.rounds) + 1)

@@ -18,6 +18,7 @@ from sbi_sabc.densities.approximation import Approximation
 from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.emulation.designs import Design
 from sbi_sabc.emulation.emulator import Emulator
+from sbi_sabc.emulation.views import StatisticView
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.observation import Observation
 from sbi_sabc.problem.settings import Limits
@@ -118,17 +119,22 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Search:
+class Findings:
     """What the rounds have found so far."""
 
     statistics: Statistics  # those of the table's offsets
     relevant: Tensor  # (k,): the offsets that are more than noise
     first_draws: int  # from the prior, failed ones included
     rounds: list[Round]
-    leaders: list[Design]  # the emulators still in the running, the best first
+    leader: Design | None = None  # the best design of emulator, once all have been compared
     left_out: Tensor | None = None  # (D,): the numbers of the data that the model cannot have made
-    found: Mixture | None = None  # the last proposal of the search on ranks, if one has run
+    search_proposal: Mixture | None = None  # the last of the search on ranks, if that has run
     is_searching: bool = False  # whether that search is still gaining
+
+    @property
+    def statistics_lead(self) -> bool:
+        """Whether no view of the data themselves has beaten the statistics so far."""
+        return self.leader is None or self.leader.sees(StatisticView)
 
 
 @dataclass(frozen=True)
@@ -249,13 +255,13 @@ class Started(State):
     """What every stage has once there is a population."""
 
     chain: Chain
-    search: Search
+    findings: Findings
 
 
 @dataclass(frozen=True)
 class Annealing(Started):
     goal: Goal
-    later: list[Goal]  # one for each round
+    later: list[Goal]  # the end of the rounds, unless there are none
 
 
 @dataclass(frozen=True)
@@ -278,17 +284,17 @@ class Tempering(Started):
 
 @dataclass(frozen=True)
 class Aiming(Started):
-    goals: list[Goal]  # of this round and the later ones
+    goals: list[Goal]  # the last is the end of the rounds
 
     def drawing(self, proposal: Mixture, goals: list[Goal], repeats: int = 1) -> "Drawing":
         """Return the state that draws a new round from the proposal."""
-        search = replace(self.search, rounds=[*self.search.rounds, Round(proposal)])
-        return Drawing(self.info, self.table, self.chain, search, goals, repeats)
+        findings = replace(self.findings, rounds=[*self.findings.rounds, Round(proposal)])
+        return Drawing(self.info, self.table, self.chain, findings, goals, repeats)
 
 
 @dataclass(frozen=True)
 class Drawing(Started):
-    goals: list[Goal]
+    goals: list[Goal]  # the end of this round, and that of the last if this is not the last
     repeats: int  # of each θ
 
 

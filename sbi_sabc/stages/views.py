@@ -10,16 +10,9 @@ from torch import Tensor
 
 from sbi_sabc import thresholds
 from sbi_sabc.densities.mixture import Mixture, blend
-from sbi_sabc.emulation.designs import VIEWS, data_views
+from sbi_sabc.emulation.designs import Design, data_views, suits_a_first_look
 from sbi_sabc.emulation.emulator import Emulator, TrainingSet
-from sbi_sabc.emulation.selection import (
-    Candidate,
-    Options,
-    among,
-    most_general,
-    select,
-    select_final,
-)
+from sbi_sabc.emulation.selection import Candidate, Options, select, select_design, select_final
 from sbi_sabc.emulation.views import ColumnView, CourseView, StatisticView, View
 from sbi_sabc.priors.space import Space
 from sbi_sabc.problem.problem import Problem
@@ -32,7 +25,7 @@ from sbi_sabc.stages.learning import (
     trained,
     unseen,
 )
-from sbi_sabc.stages.state import Search
+from sbi_sabc.stages.state import Findings
 from sbi_sabc.statistics.fitted import Statistics
 from sbi_sabc.statistics.learners import Learner
 from sbi_sabc.statistics.scaling import centre_and_spread, some
@@ -43,18 +36,16 @@ _STRUCTURE_ROWS = 500  # the latest simulations, and as many earlier ones, that 
 _SURROGATE_ROWS = 20_000  # about the most that a surrogate learns from
 
 
-def wants_statistics(problem: Problem, table: Table, search: Search, offered: Options) -> bool:
+def wants_statistics(problem: Problem, table: Table, findings: Findings, offered: Options) -> bool:
     """Return whether an emulator may make use of a summary network, beside the `offered` views."""
     found = [each for each in offered if not isinstance(each[0], StatisticView)]
-    if found and search.left_out is not None:
+    if found and findings.left_out is not None:
         return False
-    if search.statistics.weights:
-        return not found or _statistics_may_win(found, search)
+    if findings.statistics.weights:
+        return not found or _statistics_may_win(found, findings)
     if problem.observation.by_trial or not table.has_data:
         return False
-    leaders = [VIEWS[design.view] for design in search.leaders[:1]]
-    best = [each for each in found if type(each[0]) in leaders] or found
-    if not all(_can_be_bettered(view, rows) for view, rows in best):
+    if not all(_can_be_bettered(view, rows) for view, rows in found):
         return False
     return needs_network(problem, table[(~table.failed).nonzero()[-_TESTED_ROWS:, 0]])
 
@@ -68,7 +59,7 @@ def _can_be_bettered(view: View, training_set: TrainingSet) -> bool:
 def on_other_statistics(
     problem: Problem,
     table: Table,
-    search: Search,
+    findings: Findings,
     winner: Candidate,
     deadline: float,
     generator: torch.Generator,
@@ -83,22 +74,27 @@ def on_other_statistics(
         None if the winner does not see statistics that "auto" has learned, if there are too few
         rows, or if the new emulator scores clearly worse than the winner.
     """
-    is_automatic = problem.settings.statistics == "auto" and search.statistics.weights
+    is_automatic = problem.settings.statistics == "auto" and findings.statistics.weights
     if not (is_automatic and isinstance(winner.emulator.view, StatisticView)):
         return None
     swapped = table.in_sets(1, (table.folds + FOLDS // 2) % FOLDS)
-    if (rows := near_posterior(swapped, search)) is None:
+    if (rows := near_posterior(swapped, findings)) is None:
         return None
     network = trained(problem, rows, None, 1, deadline, generator)
-    statistics = Statistics(*network, search.statistics.units, len(search.rounds), saw_first=False)
-    measured, search = problem.measured(swapped, statistics), replace(search, statistics=statistics)
-    found = [_statistic_option(problem, measured, search)]
-    other = select(found, among([winner.design]), True, deadline, generator)[0]
-    is_close = other.score.value > winner.score.value - thresholds.HOPELESS_NATS
+    statistics = Statistics(
+        *network, findings.statistics.units, len(findings.rounds), saw_first=False
+    )
+    measured, findings = (
+        problem.measured(swapped, statistics),
+        replace(findings, statistics=statistics),
+    )
+    option = _statistic_option(training_set_of(problem, measured, findings), findings)
+    other = select_design(*option, winner.emulator.family, deadline, generator)
+    is_close = other.score.value > winner.score.value - thresholds.MOST_LOST
     return other if is_close else None
 
 
-def options(problem: Problem, table: Table, search: Search, is_whole: bool = False) -> Options:
+def options(problem: Problem, table: Table, findings: Findings, is_whole: bool = False) -> Options:
     """Return the views of the data that an emulator could model, each with its training set.
 
     The views of the data themselves come first. The view of the statistics comes last, and only if
@@ -107,36 +103,35 @@ def options(problem: Problem, table: Table, search: Search, is_whole: bool = Fal
     Args:
         problem: The inference problem.
         table: The simulations.
-        search: The run's statistics, its rounds and the values that it leaves out.
+        findings: The run's statistics, its rounds and the values that it leaves out.
         is_whole: Whether to return only views that hold every number of the data. There may be
             none.
     """
-    training_set = training_set_of(problem, table, search)
+    training_set = training_set_of(problem, table, findings)
     if is_whole:
         return _data_options(problem, training_set, None, True) if table.has_data else []
     found: Options = []
     if table.has_data and not isinstance(problem.settings.statistics, Learner):
-        leaders = [VIEWS[design.view] for design in search.leaders]
-        may_be_course = not leaders or CourseView in leaders
-        found = _data_options(problem, training_set, search.left_out, False, may_be_course)
-    if found and search.left_out is not None:
+        found = _data_options(problem, training_set, findings.left_out, False, findings.leader)
+    if found and findings.left_out is not None:
         return found  # learned statistics would mix the left-out values back in
-    if found and not (search.statistics.weights and _statistics_may_win(found, search)):
+    if found and not (findings.statistics.weights and _statistics_may_win(found, findings)):
         return found
-    return [*found, _statistic_option(problem, table, search)]
+    return [*found, _statistic_option(training_set, findings)]
 
 
-def with_new_statistics(old: Options, problem: Problem, table: Table, search: Search) -> Options:
+def with_new_statistics(
+    old: Options, problem: Problem, table: Table, findings: Findings
+) -> Options:
     """Return the `old` views of the data, and that of the statistics which the table now has."""
-    training_set = training_set_of(problem, table, search)
+    training_set = training_set_of(problem, table, findings)
     found = [(view, training_set) for view, _ in old if not isinstance(view, StatisticView)]
-    return [*found, _statistic_option(problem, table, search)]
+    return [*found, _statistic_option(training_set, findings)]
 
 
-def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[View, TrainingSet]:
+def _statistic_option(training_set: TrainingSet, findings: Findings) -> tuple[View, TrainingSet]:
     """Return the view of the statistics, with the rows that their network was not trained on."""
-    training_set, statistics = training_set_of(problem, table, search), search.statistics
-    rows = training_set.rows
+    rows, statistics = training_set.rows, findings.statistics
     if not rows.offsets.shape[1]:
         raise ValueError(
             "The simulations give nothing to learn from: they never vary, or one trial has too "
@@ -147,15 +142,15 @@ def _statistic_option(problem: Problem, table: Table, search: Search) -> tuple[V
         training_set = replace(training_set, rows=rows[fresh])
     if training_set.log_coverage and statistics.weights and statistics.rounds:
         # Statistics that were learned near the posterior cannot tell it from what lies far away.
-        near = blend(*((1, each.proposal) for each in search.rounds[-3:]))
+        near = blend(*((1, each.proposal) for each in findings.rounds[-3:]))
         log_coverage = _log_density(training_set.space, near)
         training_set = replace(training_set, log_coverage=log_coverage)
     return StatisticView(statistics.structure), training_set
 
 
-def training_set_of(problem: Problem, table: Table, search: Search) -> TrainingSet:
+def training_set_of(problem: Problem, table: Table, findings: Findings) -> TrainingSet:
     """Return the table's rows as emulators learn from them, with the latest round as the focus."""
-    rows, statistics = table.fair(thresholds.TRAINING_ROWS), search.statistics
+    rows, statistics = table.fair(thresholds.TRAINING_ROWS), findings.statistics
     # Training concentrates on the rows that have the same origin as the last one. That must be a
     # stage that aimed at the posterior, so rows of the probe and the check are moved to the front.
     aside = (rows.origin == PROBE) | (rows.origin == CHECK)
@@ -166,22 +161,22 @@ def training_set_of(problem: Problem, table: Table, search: Search) -> TrainingS
     training_set = TrainingSet(rows, space, data_o, offsets_o, problem.device)
     if conditions := problem.observation.conditions:
         training_set = replace(training_set, conditions=conditions.count)
-    if 0 < (latest := int(rows.origin[-1])) <= len(search.rounds):
-        proposal = search.rounds[latest - 1].proposal
+    if 0 < (latest := int(rows.origin[-1])) <= len(findings.rounds):
+        proposal = findings.rounds[latest - 1].proposal
         training_set = replace(
             training_set, log_proposal=lambda free: proposal.log_prob(space.unbound(free)[0])
         )
-    if problem.searches and any(each.from_proposal for each in search.rounds):
-        training_set = replace(training_set, log_coverage=_coverage(space, table, search))
+    if problem.searches and any(each.from_proposal for each in findings.rounds):
+        training_set = replace(training_set, log_coverage=_coverage(space, table, findings))
     return training_set
 
 
-def _coverage(space: Space, table: Table, search: Search) -> Callable[[Tensor], Tensor]:
+def _coverage(space: Space, table: Table, findings: Findings) -> Callable[[Tensor], Tensor]:
     """Return the log density of all the draws so far, as a function of free coordinates (n, f).
 
     A Gaussian stands for the draws that come from no round, so that it needs no prior.
     """
-    parts = [(each.from_proposal, each.proposal) for each in search.rounds if each.from_proposal]
+    parts = [(each.from_proposal, each.proposal) for each in findings.rounds if each.from_proposal]
     others = space.unbound(table.free[(table.origin <= PRIOR) & (table.origin != CHECK)])[0]
     if len(others) > 1:
         centre, spread = centre_and_spread(some(others))
@@ -201,7 +196,7 @@ def _data_options(
     training_set: TrainingSet,
     left_out: Tensor | None = None,
     is_whole: bool = False,
-    may_be_course: bool = False,
+    leader: Design | None = None,
 ) -> Options:
     """Return the views of the data themselves, each paired with the training set."""
     # Near a slope of zero, a line passes for an exchangeable sample. So earlier rows count too.
@@ -212,12 +207,12 @@ def _data_options(
     observed = problem.data.observed if problem.data.closes_gaps else None
     return [
         (view, training_set)
-        for view in data_views(training_set, structure, observed, left_out, is_whole, may_be_course)
+        for view in data_views(training_set, structure, observed, left_out, is_whole, leader)
     ]
 
 
 def whole_emulator(
-    problem: Problem, table: Table, search: Search, emulator: Emulator | None, seed: int
+    problem: Problem, table: Table, findings: Findings, emulator: Emulator | None, seed: int
 ) -> Emulator | None:
     """Return an emulator whose density covers every number of the data, or None if none can.
 
@@ -225,11 +220,11 @@ def whole_emulator(
     """
     if emulator and emulator.view.covers(table.data) and emulator.view.structure.kind != "list":
         return emulator
-    if not len(table) or not (found := options(problem, table, search, is_whole=True)):
+    if not len(table) or not (found := options(problem, table, findings, is_whole=True)):
         return None
     with seeded():
         generator = torch.Generator().manual_seed(seed)
-        return select_final(found, [], math.inf, math.inf, generator).emulator
+        return select_final(found, None, math.inf, math.inf, generator).emulator
 
 
 def surrogate(table: Table, observed: Tensor, space: Space, generator: torch.Generator) -> Emulator:
@@ -241,7 +236,7 @@ def surrogate(table: Table, observed: Tensor, space: Space, generator: torch.Gen
     used = torch.ones(data.numel(), dtype=torch.bool, device="cpu")
     training_set = TrainingSet(rows, space, data, rows.offsets[:1], "cpu")
     found: Options = [(ColumnView(Structure(), used, used[None]), training_set)]
-    return select(found, most_general, False, math.inf, generator)[0].emulator
+    return select(found, suits_a_first_look, math.inf, generator).emulator
 
 
 def with_information_loss(problem: Problem, candidate: Candidate, deadline: float) -> Candidate:
@@ -258,27 +253,20 @@ def with_information_loss(problem: Problem, candidate: Candidate, deadline: floa
     has_whole = any(not view.loses(training_set.data) for view, _ in found)
     lost = 0.0
     if found and isinstance(problem.settings.statistics, Learner):
-        other = select(found, most_general, False, deadline, torch.Generator().manual_seed(0))[0]
+        other = select(found, suits_a_first_look, deadline, torch.Generator().manual_seed(0))
         lost = max(0.0, other.score.lead_over(other.validation.score(candidate.emulator)))
     return candidate.with_(lost=lost if has_whole or lost > thresholds.MOST_LOST else math.nan)
 
 
-def _statistics_may_win(found: Options, search: Search) -> bool:
+def _statistics_may_win(found: Options, findings: Findings) -> bool:
     """Return whether an emulator of the learned statistics is still worth trying.
 
-    It is not if the data have so few columns that a mixture can model them directly. Nor is it once
-    the statistics have dropped out of the leading designs, provided that they lost to an emulator
-    of all the information in the data, or lost although they were trained near the posterior.
+    It is not if a course holds all that the data tell, if the data have so few columns that a
+    mixture can model them directly, or if the statistics have lost already.
     """
     if isinstance(found[0][0], CourseView) and found[0][0].is_enough:
         return False
     views = [view for view, _ in found if isinstance(view, ColumnView)]
     if views and views[0].used.sum() <= thresholds.MOST_MIXED_COLUMNS:
         return False
-    leaders = [VIEWS[design.view] for design in search.leaders]
-    if not leaders or StatisticView in leaders:
-        return True
-    is_beaten_by_data = any(
-        isinstance(view, leaders[0]) and not view.loses(rows.data) for view, rows in found
-    )
-    return not (is_beaten_by_data or search.statistics.rounds)
+    return findings.statistics_lead

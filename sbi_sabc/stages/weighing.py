@@ -11,7 +11,7 @@ from sbi_sabc.sampling.pool import Pool
 from sbi_sabc.simulation.table import PRIOR, Table
 from sbi_sabc.stages import plan
 from sbi_sabc.stages.learning import unseen
-from sbi_sabc.stages.state import Search
+from sbi_sabc.stages.state import Findings
 from sbi_sabc.statistics.learners import MIN_ROWS
 from sbi_sabc.weighting.kernel import Kernel, weigh
 from sbi_sabc.weighting.pool import pool_of
@@ -43,7 +43,7 @@ class Abc:
         return Sample(self.pool.points, self.weights, self.pool.is_held_out)
 
 
-def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc | None:
+def kernel_abc(table: Table, findings: Findings, prior: Prior, share: float) -> Abc | None:
     """Return kernel ABC's weights, or None if there are too few usable rows or no statistics.
 
     The usable rows are the valid ones from the prior and the rounds, whose proposal density is
@@ -51,12 +51,12 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
 
     Args:
         table: The simulations.
-        search: The statistics, and the proposals from which the rows were drawn.
+        findings: The statistics, and the proposals from which the rows were drawn.
         prior: The prior.
         share: The effective sample size to aim at, as a share of the usual one.
     """
-    is_used, statistics = (table.origin >= PRIOR) & ~table.failed, search.statistics
-    prior_draws, rounds = float(search.first_draws), search.rounds
+    is_used, statistics = (table.origin >= PRIOR) & ~table.failed, findings.statistics
+    prior_draws, rounds = float(findings.first_draws), findings.rounds
     fresh = is_used & unseen(table, statistics)
     if statistics.weights and fresh.sum() >= MIN_ROWS:
         # The network has seen half of each round up to its training, and half or all prior draws.
@@ -72,15 +72,15 @@ def kernel_abc(table: Table, search: Search, prior: Prior, share: float) -> Abc 
     pool = pool_of(rows, prior, prior_draws, rounds)
     tried = prior_draws + sum(r.from_proposal + r.from_prior for r in rounds)
     target = max(share * plan.target_size(tried), 10 * len(prior.space.discrete))
-    relevant = search.relevant
-    if search.left_out is not None and not statistics.weights:
-        remaining = relevant & ~search.left_out
-        relevant = remaining if remaining.any() else ~search.left_out
+    relevant = findings.relevant
+    if findings.left_out is not None and not statistics.weights:
+        remaining = relevant & ~findings.left_out
+        relevant = remaining if remaining.any() else ~findings.left_out
     kernel, weights = weigh(rows, pool.log_weights, relevant, min(target, len(rows) / 4))
     return Abc(is_used, rows, pool, tried, kernel, weights)
 
 
-def within_capacity(table: Table, search: Search, prior: Prior) -> Table:
+def within_capacity(table: Table, findings: Findings, prior: Prior) -> Table:
     """Return the table, thinned if it has outgrown its capacity.
 
     What remains is an unbiased sample of the simulations, and the rows that kernel ABC needs most.
@@ -89,6 +89,6 @@ def within_capacity(table: Table, search: Search, prior: Prior) -> Table:
     if len(table) <= 1.25 * size:
         return table
     wanted = torch.zeros_like(table.chance)
-    if abc := kernel_abc(table, search, prior, 1.0):
+    if abc := kernel_abc(table, findings, prior, 1.0):
         wanted[abc.is_used] = survival(abc.weights, size // 4)
     return table.thinned(size // 2, wanted)

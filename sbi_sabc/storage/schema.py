@@ -62,7 +62,7 @@ from sbi_sabc.weighting.kernel import Kernel
 from sbi_sabc.weighting.pool import Round
 
 VERSION = 4
-_STARTED = "ledger=info table chain search"
+_STARTED = "ledger=info table chain search=findings"
 _CHECKS = "power lost mismatch is_summarised unexplained effective_size"
 _LEARNER = "num_statistics network hidden_features"
 
@@ -91,7 +91,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "block": (Block, "kind size low high values"),
     "observation": (
         Observation,
-        "x trials by_trial padded left_out conditions distinct_conditions",
+        "x trials by_trial padded left_out=num_missing conditions distinct_conditions",
     ),
     "conditions": (Conditions, "shape layout x_shape x_layout dtypes"),
     "trials": (Trials, "values conditions"),
@@ -116,8 +116,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "statistics": (Statistics, "structure weights units rounds saw_first"),
     "structure": (Structure, "kind length channels channels_first padding"),
     "search": (
-        state.Search,
-        "statistics relevant first_draws rounds leaders left_out found is_searching",
+        state.Findings,
+        "statistics relevant first_draws rounds leaders=leader left_out found=search_proposal "
+        "is_searching",
     ),
     "swarm": (state.Swarm, "points log_prior log_likelihood beta sweeps_left step_size"),
     "round": (Round, "proposal from_proposal from_prior"),
@@ -173,7 +174,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         "setup calls seed shows_progress trained finished log_normalisers hand_run appended",
     ),
     "other prior": (snapshots.SavedOtherPrior, "own paid reused"),
-    "amortised": (snapshots.SavedEmulator, "observation search fitted seed guide over_the_prior"),
+    "amortised": (
+        snapshots.SavedEmulator,
+        "observation search=findings fitted seed guide over_the_prior",
+    ),
     # A run that is turned by hand.
     "hand run": (snapshots.SavedHandRun, "book latest_round told_at_aim"),
     "job book": (snapshots.SavedJobs, "x seed jobs form outcomes"),
@@ -251,6 +255,8 @@ class Encoder:
                 stored: self(getattr(value, attribute), name if stored in _HELD else stored)
                 for stored, attribute in _attributes(name).items()
             }
+            if name == "search":  # the format has a list of designs, of which the first leads
+                fields["leaders"] = [fields["leaders"]] if value.leader else []
             record = {"record": name, "fields": fields}
             if used := constants.of_record(name, vars(value)):
                 record["constants"] = used
@@ -294,6 +300,8 @@ def build(name: str, fields: dict[str, Any], trained_under: dict[str, Any] | Non
     `trained_under` has the constants that were stored beside the record, if there were any.
     """
     constants.check(name, fields, trained_under)
+    if name == "search":
+        fields = fields | {"leaders": next(iter(fields["leaders"]), None)}
     pairs = _attributes(name).items()
     return RECORDS[name][0](**{own: fields[stored] for stored, own in pairs if stored in fields})
 

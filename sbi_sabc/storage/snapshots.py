@@ -16,7 +16,7 @@ from sbi_sabc.problem.jobs import Jobs, Outcomes
 from sbi_sabc.problem.observation import Given, Observation
 from sbi_sabc.problem.settings import Settings
 from sbi_sabc.simulation.calls import Convention
-from sbi_sabc.stages.state import Drawing, Finished, Search, State
+from sbi_sabc.stages.state import Drawing, Findings, Finished, State
 from sbi_sabc.statistics.fitted import Statistics
 
 
@@ -81,7 +81,7 @@ class SavedHandRun:
 @dataclass(frozen=True)
 class SavedEmulator:
     observation: Observation
-    search: Search
+    findings: Findings
     fitted: FittedEmulator
     seed: int
     guide: Guide | None

@@ -64,7 +64,7 @@ def migrate(tree: Any, tensors: dict[str, Tensor]) -> new.State:
         for s in (old.statistics[0], old.statistics[-1])
     )
     chain = new.Chain(old.annealing, old.log, first, old.statistic_names)
-    parts = info, table, chain, _search(old, last)
+    parts = info, table, chain, _findings(old, last)
     if stage is None:
         return new.Finished(*parts, _answer(old), old.predictive or Predictive.nothing())
     if stage == "predict":
@@ -88,7 +88,7 @@ def _table(old: Old) -> Table:
     return Table(*values, rows.origin, failed, rows.ticket, spared, rows.chance)
 
 
-def _search(old: Old, statistics: Statistics) -> new.Search:
+def _findings(old: Old, statistics: Statistics) -> new.Findings:
     """Return the rounds, with the number of prior draws that belong to each.
 
     Version 1 stored only the total of the prior draws. Each round drew 5% of its rows from the
@@ -96,7 +96,7 @@ def _search(old: Old, statistics: Statistics) -> new.Search:
     first draws were no longer kept.
     """
     if old.pool is None:
-        return new.Search(statistics, old.relevant, 0, [], [])
+        return new.Findings(statistics, old.relevant, 0, [])
     from_prior, *counts = old.pool.counts
     later = 0.0 if not counts else min(from_prior, sum(counts) / 19)  # 5% of each round
     if old.pool.rows is not None and not (old.pool.rows.origin == PRIOR).any():
@@ -105,7 +105,7 @@ def _search(old: Old, statistics: Statistics) -> new.Search:
         Round(p, n, later * n / max(1, sum(counts)))
         for p, n in zip(old.pool.proposals, counts, strict=True)
     ]
-    return new.Search(statistics, old.relevant, round(from_prior - later), rounds, [])
+    return new.Findings(statistics, old.relevant, round(from_prior - later), rounds)
 
 
 def _answer(old: Old) -> new.Answer:
