@@ -33,7 +33,9 @@ from sbi_sabc.simulation.seeding import on_device
 # The numbers of the network's features that come from the values, and from `Sequence.clock`.
 OWN_FEATURES, _CLOCK_FEATURES = 7, 5
 _STATE, _HIDDEN = 16, 32  # the units of the LSTM, and of the layers after it
-_RATE = 0.02  # the peak learning rate
+# The peak learning rate, and the length of a sequence up to which it applies. A batch of longer
+# sequences has fewer θ, and so a noisier gradient.
+_RATE, _SHORT_LENGTH = 0.02, 32
 # The weight decay, and the number of training values at which it applies. It falls as they grow.
 _DECAY, _AT_VALUES = 0.1, 50_000
 # Training maximises the log likelihood plus this factor times half the squared weight of the first
@@ -320,9 +322,14 @@ class Recurrent(nn.Module):
 
     # The rest of this class implements `steps.Trainable`, which documents it.
 
-    rate, clips = _RATE, True
+    clips = True
     starts_fitted = False  # the first law is skewed, in the same way for every member
     occam = _NORMAL_BONUS  # the compiled kernel reads the bonus under this name
+
+    @property
+    def rate(self) -> float:
+        length = min(max(len(self._channels), _SHORT_LENGTH), _WINDOW)
+        return _RATE * math.sqrt(_SHORT_LENGTH / length)
 
     def batch_shape(self, trials: int, batch: int) -> tuple[int, int]:
         """Return the rows in a batch, rounded up to a multiple of 16, and the trials of each."""
@@ -379,9 +386,6 @@ class Recurrent(nn.Module):
             "last": self.weights["third"].shape[1],
         }
         return [exceptions.get(name, stack.shape[2]) for name, stack in self.weights.items()]
-
-    def before_training(self, weights: list[Tensor]) -> None:
-        """Do nothing: the initial mixture already has heavy tails."""
 
 
 def fit_recurrent(

@@ -19,19 +19,21 @@ class Trainable(Protocol):
     """What `training.train` needs of an ensemble of M members, whose weights are stacked matrices.
 
     Attributes:
-        rate: The peak learning rate.
         clips: Whether a gradient that is far larger than usual is scaled down.
         starts_fitted: Whether the initial weights are a fit of their own, which may be kept.
         history: The losses and times of the training, by name.
     """
 
-    rate: float
     clips: bool
     starts_fitted: bool
     history: defaultdict[str, list[float]]
 
     @property
     def members(self) -> int: ...
+
+    @property
+    def rate(self) -> float:
+        """The peak learning rate."""
 
     def parameters(self) -> Iterator[nn.Parameter]: ...
 
@@ -46,9 +48,6 @@ class Trainable(Protocol):
 
     def decay(self, rows: float) -> float:
         """Return the weight decay for a training set of this effective size."""
-
-    def before_training(self, weights: list[Tensor]) -> None:
-        """Adjust one member's weights in place, so that large early errors do not derail it."""
 
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
         """Return the log likelihoods (M, n, T) of each member's own batch.

@@ -40,7 +40,7 @@ _PROBES = 300  # draws that show a proposal's usual density
 def take_search_step(
     table: Table, findings: Findings, problem: Problem, generator: torch.Generator
 ) -> Findings:
-    """Take one step, and return the search with its next proposal, and whether it is to go on."""
+    """Take one step, and return the findings with the next proposal and whether to go on."""
     prior = problem.prior
     rows = _within_last_proposal(table, findings, prior, generator)
     y, observed = prior.space.unbound(rows.free)[0], problem.data_o.cpu()
