@@ -45,7 +45,7 @@ _DECAY, _AT_VALUES = 0.1, 50_000
 _NORMAL_BONUS = 0.01
 _VALUES_FOR_A_ROW = 5  # a batch has this many values for each row in the batch of an MLP
 _FEWEST_SEQUENCES, _MOST_SEQUENCES = 16, 1_024  # in a batch
-# Sequences above the usual length get more training steps, up to this limit (times the growth).
+# Sequences above the usual length get more training steps. None get over this limit × the growth.
 _USUAL_LENGTH, _MOST_STEPS = 16, 1_100
 # Longer sequences are learned from windows of this length. If a window begins within a sequence,
 # its first values only warm up the LSTM's state, and do not count in the loss.
@@ -401,8 +401,7 @@ def fit_recurrent(
         examples: The simulations, standardised by `columns`.
         sequence: The channel and step of each column.
         columns: The scales of the data, which tell the atoms of each column.
-        effort: The training budget. A final training of a long sequence takes more steps than it
-            says.
+        effort: The training budget. A final training adapts its steps to the sequence's length.
         generator: The source of the initial weights and of the batches.
     """
     generator = on_device(generator, examples.inputs.device)
@@ -420,12 +419,11 @@ def fit_recurrent(
 
 
 def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
-    """Return the budget with more steps for a long sequence, which has more to teach."""
+    """Return the budget with more steps for a long sequence, up to what can be afforded."""
     if not effort.is_final:
         return effort
-    longer = effort.steps * (length / _USUAL_LENGTH) ** 0.25
-    steps = max(effort.steps, round(min(longer, _MOST_STEPS * effort.growth)))
-    return replace(effort, steps=steps)
+    steps = effort.steps * max(1, length / _USUAL_LENGTH) ** 0.25
+    return replace(effort, steps=round(min(steps, _MOST_STEPS * effort.growth)))
 
 
 def _refit_for_each_member(

@@ -102,7 +102,7 @@ def early_outliers(
 
 
 def known_outliers(findings: Findings, observed: Tensor) -> Tensor:
-    """Return a mask (D,) of the `observed` values that the search already leaves out."""
+    """Return a mask (D,) of the `observed` values that the rounds already leave out."""
     return (
         torch.zeros_like(observed, dtype=torch.bool)
         if findings.left_out is None
