@@ -106,7 +106,7 @@ def test_counts_with_ties_and_a_constant_statistic():
 
 
 def test_a_scalar_distance_is_the_one_column_case():
-    found = result(distance=lambda s, s_o: (s - s_o).norm(dim=1), num_simulations=30_000)
+    found = result(distance=lambda s, s_o: (s - s_o).norm(dim=1), num_simulations=150_000)
     assert found.energies.shape[1] == 1
     assert_moments(found.sample((10_000,)))
 

@@ -58,14 +58,14 @@ AT_THE_FLOOR = r"That is about as exact as a fitted density gets\."
 @pytest.mark.parametrize(
     "simulator, options, forecast",
     [
-        (noisy, {}, HALVING),
+        (noisy, {"num_simulations": 1_000}, HALVING),
         (noisy, {"adjust": False, "num_simulations": 20_000}, HALVING),
         (lambda theta: td.Normal(theta, 0.1), {"num_simulations": 8_000}, AT_THE_FLOOR),
     ],
     ids=["emulator", "abc", "exact"],
 )
 def test_every_kind_of_answer_states_an_error_that_covers_its_own(simulator, options, forecast):
-    found = result(simulator, **{"num_simulations": 3_000} | options)
+    found = result(simulator, **options)
     summary = found.summary()
     assert list(summary) == "mean sd 2.5% 50% 97.5% contraction error sd_error".split()
     assert (summary["mean"].abs() < 4 * summary["error"]).all()

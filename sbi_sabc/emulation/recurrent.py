@@ -387,6 +387,9 @@ class Recurrent(nn.Module):
         }
         return [exceptions.get(name, stack.shape[2]) for name, stack in self.weights.items()]
 
+    def before_training(self, weights: list[Tensor]) -> None:
+        """Do nothing: the initial mixture already has heavy tails."""
+
 
 def fit_recurrent(
     examples: Dataset,

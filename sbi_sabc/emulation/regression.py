@@ -128,6 +128,11 @@ class Regression(nn.Module):
         _, units, inputs = self.network.first.shape
         return [inputs, units + 1, units, 0, 0]
 
+    def before_training(self, weights: list[Tensor]) -> None:
+        """Make the nearly normal tails heavier, by raising the `Law`'s a to about 0.3."""
+        *_, shape, _ = weights
+        shape[:, : self.law.family.components] = 0
+
 
 def fit(
     examples: Dataset, family: Family, effort: TrainingBudget, generator: torch.Generator

@@ -49,6 +49,9 @@ class Trainable(Protocol):
     def decay(self, rows: float) -> float:
         """Return the weight decay for a training set of this effective size."""
 
+    def before_training(self, weights: list[Tensor]) -> None:
+        """Adjust one member's weights in place, so that large early errors do not derail it."""
+
     def log_probs(self, inputs: Tensor, values: Tensor, step: int) -> Tensor:
         """Return the log likelihoods (M, n, T) of each member's own batch.
 

@@ -176,6 +176,8 @@ class _GroupTraining:
         """Run the training, and yield every few steps so that the thread can serve other groups."""
         if model.starts_fitted:
             self._keep_if_better()
+        for weights in self.steps.weights:
+            model.before_training(weights)
         num_checks = min(_CHECKS, max(3, effort.steps // 40))
         between_checks = math.ceil(effort.steps / num_checks)
         for step, rows in zip(range(effort.steps), self._drawn_rows(effort), strict=False):

@@ -20,7 +20,7 @@ old_names.supply_removed_classes()
 
 # The record that each old class becomes. Most classes have kept their names.
 _RENAMED = {"Ledger": "ledger", "Factor": "factor", "Lesson": "training set"}
-_RENAMED |= {"StepView": "two-lag view", "_Fitted": "empirical prior"}
+_RENAMED |= {"StepView": "two-lag view", "_Fitted": "empirical prior", "Search": "search"}
 _RECORD_OF = {kind.__name__: name for name, (kind, _) in RECORDS.items()} | _RENAMED
 _FIELD_OF = {"_approximation": "approximation"}
 # The settings that may hold objects of the user's, which are kept as they are.
