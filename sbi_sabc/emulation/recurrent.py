@@ -24,7 +24,7 @@ from torch.nn.functional import pad, silu
 from sbi_sabc.compiling import kernels
 from sbi_sabc.devices import chunk_size, in_one_block, moved
 from sbi_sabc.emulation.network import frozen
-from sbi_sabc.emulation.ridge import LAGS, Ridge, fit_ridge, remaining_slopes
+from sbi_sabc.emulation.ridge import LAGS, fit_ridge
 from sbi_sabc.emulation.scalar_law import ScalarLaw, first_outputs
 from sbi_sabc.emulation.scales import Columns, atom_numbers
 from sbi_sabc.emulation.training import Dataset, TrainingBudget, train
@@ -412,8 +412,6 @@ def fit_recurrent(
     ridge = fit_ridge(examples, sequence.channels, sequence.given)
     has_atom = columns.has_atom[:, sequence.given :]
     layers = _initial_layers(ridge.slopes, has_atom, effort, generator)
-    if effort.is_final:
-        _refit_for_each_member(layers, examples, sequence, ridge, effort)
     model = Recurrent(
         sequence, ridge.slopes, ridge.scales, has_atom, layers, None, ridge.interactions
     )
@@ -427,27 +425,6 @@ def _for_length(effort: TrainingBudget, length: int) -> TrainingBudget:
         return effort
     steps = effort.steps * max(1, length / _USUAL_LENGTH) ** 0.25
     return replace(effort, steps=round(min(steps, _MOST_STEPS * effort.growth)))
-
-
-def _refit_for_each_member(
-    layers: dict[str, Tensor],
-    examples: Dataset,
-    sequence: Sequence,
-    ridge: Ridge,
-    effort: TrainingBudget,
-) -> None:
-    """Start each member from the regression on θ that its own rows give.
-
-    All members share the ridge regression. Where that leaves nothing to learn they would stay
-    alike, and their spread would not show its error. So what it leaves in a member's rows is
-    regressed on the inputs, and the result goes into that member's direct path to the location.
-    """
-    count = ridge.slopes.shape[1] - LAGS  # the inputs and the constant, which are neighbours
-    first = layers["last"].shape[2] - _CLOCK_FEATURES - count + 1
-    for member, is_own in enumerate(effort.training_rows(examples.folds)):
-        change = remaining_slopes(ridge, examples, sequence.channels, sequence.given, is_own)
-        locations = layers["own"][member] if "own" in layers else layers["last"][member, :1]
-        locations[:, first : first + count] += change / ridge.scales[:, None]
 
 
 def _initial_layers(

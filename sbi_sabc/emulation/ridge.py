@@ -49,9 +49,7 @@ def fit_ridge(examples: Dataset, channels: Tensor, given: int) -> Ridge:
     inputs = examples.inputs.shape[1] + given
     has_products = len(channels) >= _FEWEST_SHARED_STEPS * len(channels.unique())
     has_products &= inputs <= _MOST_INPUTS
-    is_shared = examples.folds >= FIRST_SHARED_FOLD
-    most = _MORE_VALUES if has_products else _VALUES
-    gram = _moments(examples, channels, given, is_shared, has_products, most)
+    gram = _moments(examples, channels, given, has_products)
     left, right, count = gram[:, :-1, :-1].clone(), gram[:, :-1, -1], gram[:, -2, -2]
     left.diagonal(0, 1, 2).add_(_PENALTY)
     coefficients = torch.linalg.solve_ex(left, right)[0]
@@ -62,31 +60,14 @@ def fit_ridge(examples: Dataset, channels: Tensor, given: int) -> Ridge:
     return Ridge(slopes.contiguous(), interactions, variances.clamp(1e-6, 4).sqrt().float())
 
 
-def remaining_slopes(
-    ridge: Ridge, examples: Dataset, channels: Tensor, given: int, is_allowed: Tensor
-) -> Tensor:
-    """Return the regression (C, inputs + 1) on θ of what `ridge` leaves in the allowed rows."""
-    coefficients, count = ridge.slopes, ridge.slopes.shape[1] - LAGS
-    has_products = ridge.interactions is not None
-    if ridge.interactions is not None:
-        coefficients = torch.cat([ridge.interactions.flatten(1), coefficients], 1)
-    gram = _moments(examples, channels, given, is_allowed, has_products, _VALUES)
-    gram = gram[:, -count - 1 : -1]
-    left = gram[..., -count - 1 : -1].clone()
-    left.diagonal(0, 1, 2).add_(_PENALTY)
-    right = gram[..., -1] - (gram[..., :-1] @ coefficients.double()[..., None])[..., 0]
-    return torch.linalg.solve_ex(left, right)[0].float()
-
-
-def _moments(
-    examples: Dataset, channels: Tensor, given: int, is_allowed: Tensor, products: bool, most: int
-) -> Tensor:
+def _moments(examples: Dataset, channels: Tensor, given: int, products: bool) -> Tensor:
     """Return each channel's sums of products (C, K, K) of the regressors and the value.
 
-    They are over about `most` values of the allowed rows (n,) of full weight, or of all rows if
-    those are too few. Atoms and dropped steps are left out as targets.
+    They are over some of the shared rows of full weight, or of all rows if those are too few.
+    Atoms and dropped steps are left out as targets.
     """
-    usable = (examples.weights == 1) & is_allowed & examples.present[:, 0]
+    is_shared, most = examples.folds >= FIRST_SHARED_FOLD, _MORE_VALUES if products else _VALUES
+    usable = (examples.weights == 1) & is_shared & examples.present[:, 0]
     usable = usable if usable.sum() >= 5 else examples.present[:, 0]
     rows = some(usable.nonzero()[:, 0], max(200, most // len(channels)))
     width = (LAGS + 1) * (examples.inputs.shape[1] + given + 1) if products else 2 * LAGS
