@@ -73,6 +73,6 @@ def _run(notebook: Any, folder: Path, method: str, timeout: float) -> ScoredSamp
     return {
         "seconds": time.perf_counter() - began,
         "passed": not errors,
-        "doubts": len(re.findall("SABCWarning: .*(unsettled|does not fit)", text)),
+        "warnings": text.count("SABCWarning: "),
         "errors": " | ".join(errors),
     }, torch.empty(0)

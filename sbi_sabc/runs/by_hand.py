@@ -101,7 +101,7 @@ class HandRun:
             else:
                 new = self._drawn(latest, n, setup, rng.cpu)
             if now and now.lacks_twins and (book.jobs.twin[-_TWIN_GAP:] < 0).all():
-                new = self._with_twins(new, now)
+                new = self._with_twins(new)
         jobs = book.jobs + new
         table = book.frame(jobs, torch.arange(len(book.jobs), len(jobs), device="cpu"), setup)
         book.jobs, self._round, self._told_at_aim = jobs, latest, told_at_aim
@@ -164,7 +164,7 @@ class HandRun:
             rows = replace(rows, ticket=rows.ticket[turn * repeats], folds=turn % HALVES)
         return replace(jobs, rows=rows, tries=tries.expand(len(rows), 2))
 
-    def _with_twins(self, new: Jobs, now: SoFar) -> Jobs:
+    def _with_twins(self, new: Jobs) -> Jobs:
         """Return the jobs with the last few replaced by repeats of the best that have returned."""
         outcomes = self.book.outcomes
         assert outcomes is not None
