@@ -102,6 +102,13 @@ class Mixture:
         """Return the mixture with every standard deviation multiplied by `factor`."""
         return Mixture(self.weights, self.means, self.covariances * factor**2)
 
+    def merged(self) -> "Mixture":
+        """Return the same density, with each set of identical components as one."""
+        both = torch.cat([self.means[:, None], self.covariances], 1)
+        distinct, which = both.unique(dim=0, return_inverse=True)
+        weights = self.weights.new_zeros(len(distinct)).index_add_(0, which, self.weights)
+        return Mixture(weights, distinct[:, 0].contiguous(), distinct[:, 1:].contiguous())
+
 
 def blend(*parts: tuple[float, Mixture]) -> Mixture:
     """Return one mixture from pairs of a share and a mixture. The shares are normalised."""

@@ -13,8 +13,9 @@ from sbi_sabc.statistics.scaling import centre_and_spread
 _FEWEST_ROWS = 100
 _STRAY_SHARE, _SMALLEST_SIDE = 0.04, 0.08  # of the rows: within a gap, and on each side of it
 # In spreads of the wider mode: what is left as it is beside a mode, the narrowest gap that is
-# closed, and the distance from which the scale within a gap is logarithmic.
-_MARGIN, _NARROWEST, _UNIT = 1.0, 8.0, 0.4
+# closed, and the distance from which the scale within a gap is logarithmic. A network resolves the
+# modes beside a narrower gap, and learns more easily what they have in common if it stays open.
+_MARGIN, _NARROWEST, _UNIT = 1.0, 35.0, 0.4
 
 
 def find_gaps(values: Tensor) -> Tensor | None:

@@ -158,6 +158,8 @@ def fit(
     untrained_loss = train(alternative, examples, replace(effort, steps=0), own_generator)
     if untrained_loss > loss + _LOSS_NOISE_NATS:
         return model
+    # The branches know only the rows near the focus. Untrained, they would rule out a far mode.
+    alternative.starts_fitted = not (examples.weights < 1).any()
     return alternative if train(alternative, examples, effort, own_generator) < loss else model
 
 

@@ -107,7 +107,8 @@ def fitted_aim(
         proposal = blend((1 - share, proposal), (share, proposal.widened(thresholds.COURSE_WIDTH)))
     repeats = _repeats(info, goals)
     if findings.rounds and repeats == 1:
-        earlier = blend(*((1, each.proposal) for each in findings.rounds))
+        # Each holds those before it, so without merging every round would double the components.
+        earlier = blend(*((1, each.proposal) for each in findings.rounds)).merged()
         share = thresholds.EARLIER_SHARE
         proposal = blend((1 - share, proposal), (share, earlier))
     return Aim(proposal, goals, repeats, particles, findings)

@@ -182,7 +182,7 @@ def _coverage(space: Space, table: Table, findings: Findings) -> Callable[[Tenso
         centre, spread = centre_and_spread(some(others))
         covariance = (spread.square() + 1e-100).diag()
         parts.append((len(others), Mixture(centre.new_ones(1), centre[None], covariance[None])))
-    return _log_density(space, blend(*parts))
+    return _log_density(space, blend(*parts).merged())
 
 
 def _log_density(space: Space, mixture: Mixture) -> Callable[[Tensor], Tensor]:
