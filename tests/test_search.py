@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch import distributions as td
 
 from sbi_sabc import SABCWarning
+from sbi_sabc.densities.mixture import Mixture
 from sbi_sabc.emulation.wild_steps import is_dropped, without_wild_steps
 from sbi_sabc.statistics.ranked import predictions
 from sbi_sabc.statistics.structure import Structure
@@ -107,3 +108,13 @@ def test_whether_a_step_is_dropped_depends_only_on_the_values_before_it(series, 
     dropped = is_dropped(without_wild_steps(values, torch.zeros(1, len(series))))[:, 0]
     assert dropped[0, step] == dropped[1, step]
     assert dropped[0, step] == any(abs(value) > 3 for value in values[0, 0, 0, :step])
+
+
+@given(st.lists(st.integers(0, 3), min_size=1, max_size=12), st.integers(1, 3))
+def test_merging_keeps_a_mixtures_density_and_each_component_once(chosen, dimensions):
+    means = torch.randn(4, dimensions).double()[chosen]
+    covariances = torch.eye(dimensions).double() * (1 + torch.tensor(chosen)[:, None, None] % 2)
+    mixture = Mixture(torch.rand(len(chosen)).double().softmax(0), means, covariances)
+    merged, points = mixture.merged(), torch.randn(20, dimensions).double()
+    assert len(merged.weights) == len(set(chosen))
+    assert torch.allclose(merged.log_prob(points), mixture.log_prob(points))

@@ -20,6 +20,7 @@ from sbi_sabc.threads import borrowed_threads, in_turns
 from sbi_sabc.uncertainty.halves import in_halves
 
 _FEWEST_TO_HALVE = 40  # half of fewer rows would not even fit a line
+_EARLY_CHECKS = 15, 35  # steps; a network may begin to overfit a small table soon after
 HELD_ROWS = 2_000  # the most held-out rows on which a member is validated
 # Initial weights that all members share are fitted to the folds from this one on.
 FIRST_SHARED_FOLD = 3
@@ -185,6 +186,8 @@ class _GroupTraining:
             rate = model.rate * min(warm_up, 1, cool_down)
             read_loss = self.steps.take(rows, step, Pace.of(step, rate, decay))
             is_late = time.perf_counter() > effort.deadline
+            if step in _EARLY_CHECKS and not model.starts_fitted:
+                self._keep_if_better()
             if (effort.steps - 1 - step) % between_checks == 0 or is_late:
                 losses = torch.stack([self._keep_if_better(), read_loss()])
                 self.checks.append(Check(losses, time.perf_counter()))

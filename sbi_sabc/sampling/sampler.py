@@ -25,6 +25,7 @@ _CAREFUL_PARTICLES = 3_000
 _SMALL_STEP = 400  # draws from each proposal, for a target that is expensive
 _STEPS = 6  # into which the draws for any other target are divided
 _COMPONENTS, _FEW_COMPONENTS = 32, 8  # of a proposal: several for each mode of a curved ridge
+_LENIENCY = 4.0
 _STUCK_BELOW = 100  # effective draws
 _POOR_SHARE = 0.2  # of the wanted effective size
 _PATH_BURN_IN, _PATH_LENGTH, _PATH_SWEEPS = 2, 10, 4  # places, and the sweeps between two
@@ -41,6 +42,28 @@ class TargetDensity(Protocol):
 
     def versions(self, y: Tensor, /) -> Tensor:
         """Return a pool's log targets (M, n) for the points (n, f)."""
+
+
+@dataclass(frozen=True)
+class _Lenient:
+    """A target that is raised where its versions disagree, by at most `_LENIENCY` nats.
+
+    Versions that place a narrow mode a little apart leave it hardly any mass in their geometric
+    mean. Particles would lose that mode, although every version has it.
+    """
+
+    target: TargetDensity
+
+    @property
+    def device(self) -> str:
+        return self.target.device
+
+    def __call__(self, y: Tensor, which: Tensor) -> Tensor:
+        each = self.versions(y.flatten(0, 1)).view(-1, *y.shape[:2])
+        return each.minimum(each.mean(0) + _LENIENCY).logsumexp(0)
+
+    def versions(self, y: Tensor) -> Tensor:
+        return self.target.versions(y)
 
 
 @dataclass(frozen=True)
@@ -106,12 +129,14 @@ def draw(
         best_guess = rough_fit(sampler.pool.sample(_STUCK_BELOW), generator)
         start = Start(start.prior, [defensive(best_guess)])
 
-    annealed = anneal(target, start, effort, generator)
+    # In many dimensions the particles themselves may be the answer, and so need the exact target.
+    has_few_dimensions = len(start.prior.space.discrete) <= _FEW_DIMENSIONS
+    annealed = anneal(_Lenient(target) if has_few_dimensions else target, start, effort, generator)
     most_draws = len(sampler.pool.points) + effort.most_draws
     sampler.add(around(annealed, generator), max(step, 2 * _SMALL_STEP))
     sampler.adapt(effort.wanted_size, step, most_draws, components)
-    _, count, dimensions = annealed.points.shape
-    if sampler.pool.size < _POOR_SHARE * effort.wanted_size and dimensions > _FEW_DIMENSIONS:
+    if sampler.pool.size < _POOR_SHARE * effort.wanted_size and not has_few_dimensions:
+        count = annealed.points.shape[1]
         # The places on a particle's path are alike, so only the particles count as independent.
         return TargetDraws(_path(annealed, start, target, generator), count, annealed)
     draws = _with_particles(sampler.pool, start, effort.particles, generator)

@@ -47,5 +47,25 @@ class MemberPosteriors:
         return (favours - self.log_masses).exp()
 
 
+def shared_shift(log_densities: Tensor, log_weights: Tensor, points: Tensor) -> float:
+    """Return how far the limit on a member's favour moves most members' means, in posterior sds.
+
+    Where the members agree on a narrow mode but not on its exact place, their geometric mean has
+    little mass, and the limit keeps it so. Each member then misses the same mode.
+
+    Args:
+        log_densities: (M, n), each member's log density at the draws.
+        log_weights: (n,), the draws' log weights under the geometric mean.
+        points: (n, f), the draws.
+    """
+    weights = log_weights.softmax(0)
+    limited = weights * MemberPosteriors.of(log_densities, weights).ratios(log_densities)
+    unlimited = (log_weights + _gaps(log_densities)).softmax(1)
+    centred = points - weights @ points
+    sds = (limited.mean(0) @ centred.square()).sqrt()
+    shifts = ((unlimited - limited) @ centred).quantile(0.5, 0) / sds
+    return float(shifts.nan_to_num(0).abs().max())
+
+
 def _gaps(log_densities: Tensor) -> Tensor:
     return (log_densities - log_densities.mean(0)).clamp(-_LARGEST_GAP, _LARGEST_GAP)
