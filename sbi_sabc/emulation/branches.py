@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sbi_sabc.devices import kth_smallest
 
-_RESTARTS, _ITERATIONS = 8, 20
+# Only some restarts find a rare branch, and each of six members needs a fit of its own that has it.
+_RESTARTS, _ITERATIONS = 24, 20
 # Each branch gets this many pseudo-observations with a tenth of the data's standard deviation, so
 # that neither its weight nor its variance can collapse to zero.
 _PRIOR_ROWS = 2.0
