@@ -281,7 +281,13 @@ def _beats(candidate: Candidate, incumbent: Candidate) -> bool:
     """
     views = candidate.emulator.view, incumbent.emulator.view
     is_list = any(isinstance(view, ItemView) and view.structure.kind == "list" for view in views)
-    if views[0] is views[1] or (candidate.is_whole and incumbent.is_whole and not is_list):
+    # Surplus statistics nearly follow from the others. Learning how gains much density, and no
+    # information about θ.
+    is_same_view = views[0] is views[1]
+    sees_statistics = is_same_view and isinstance(views[0], StatisticView)
+    if sees_statistics and candidate.score.value < incumbent.score.value:
+        return False
+    if is_same_view or (candidate.is_whole and incumbent.is_whole and not is_list):
         gains = (candidate.density - incumbent.density).nan_to_num(0)
         return float(gains.clamp(-_MOST_NATS_PER_ROW, _MOST_NATS_PER_ROW).sum()) > 0
     return candidate.score.lead_over(incumbent.score) > 0
