@@ -93,6 +93,9 @@ def without_outliers(
     fit = None
     for attempt in range(_MOST_REFITS + 1):
         found = outlying_values(predictive, known, view)
+        if attempt == 0 and not are_few(found, view) and (found & ~known).any():
+            # The new ones may have pulled the fit away from the known ones, which get another try.
+            found = found & ~known
         if not are_few(found, view):
             break
         if torch.equal(found, known):
