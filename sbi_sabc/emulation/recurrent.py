@@ -372,7 +372,7 @@ class Recurrent(nn.Module):
         return kernels("emulation.compiled.recurrent", inputs)
 
     def decay(self, rows: float) -> float:
-        return _DECAY * min(10, _AT_VALUES / max(rows * len(self._channels), 1)) ** 0.6
+        return _DECAY * min(100, _AT_VALUES / max(rows * len(self._channels), 1)) ** 0.6
 
     def decaying(self) -> list[int]:
         """Return how many leading columns of each weight stack get weight decay.
