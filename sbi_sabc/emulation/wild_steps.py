@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_sabc.devices import moved
-
 _MARGIN = 1.5  # times the largest observed value, so a series with heavy tails keeps its spikes
 _LEAST_LIMIT = 3.0  # in standard units
 _MEMORY = 24  # steps that are dropped after such a value
@@ -26,13 +24,15 @@ def without_wild_steps(values: Tensor, observed: Tensor) -> Tensor:
     """
     limit = (_MARGIN * observed.abs().max()).clamp_min(_LEAST_LIMIT)
     is_wild = values[:, :, :1].abs() > limit
-    so_far = pad(is_wild.cumsum(3), (_MEMORY + 1, 0))
+    # The values can take hundreds of MB. Short integers count to beyond the longest series.
+    so_far = pad(is_wild.cumsum(3, dtype=torch.int16), (_MEMORY + 1, 0))
     follows = so_far[..., _MEMORY:-1] > so_far[..., : -_MEMORY - 1]
     if not follows.any():
         return values
-    ends = values[:, :, 1:] if values.shape[2] > 1 else values.expand(-1, -1, 2, -1)
-    whole_line = moved(torch.tensor([[-_WHOLE_LINE], [_WHOLE_LINE]], device="cpu"), values)
-    return torch.cat([values[:, :, :1], torch.where(follows, whole_line, ends)], 2)
+    cells = values.expand(-1, -1, 3, -1).clone(memory_format=torch.contiguous_format)
+    cells[:, :, 1:2].masked_fill_(follows, -_WHOLE_LINE)
+    cells[:, :, 2:].masked_fill_(follows, _WHOLE_LINE)
+    return cells
 
 
 def is_dropped(values: Tensor) -> Tensor:
