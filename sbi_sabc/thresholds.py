@@ -159,6 +159,9 @@ MOST_ERROR, MOST_SD_ERROR = 0.25, 0.175
 # The standard error over the members' spread. For halves of the rows it would be one, but they also
 # share a little bias. Members that share most of their rows miss the noise of the table.
 HALVES_FACTOR, SHARED_ROWS_FACTOR = 1.2, 1.8
+# The log of a member's posterior over the ensemble's is clipped so many nats above its usual value.
+# That follows a shift of over one sd, but not a false mode or a heavy tail of a single member.
+MOST_LOG_RATIO = 4.0
 # An emulator takes its own error for noise, so all members are a little too wide. That adds to the
 # relative error of an sd this share of the relative error of its mean, and at least so much.
 SHARED_WIDENING, LEAST_WIDENING = 0.5, 0.02

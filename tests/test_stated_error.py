@@ -15,7 +15,7 @@ from sbi_sabc import SABC, Result, SABCWarning
 from sbi_sabc.checks.residuals import one_step_residuals
 from sbi_sabc.thresholds import HALVES_FACTOR
 from sbi_sabc.uncertainty.halves import in_halves
-from sbi_sabc.uncertainty.members import MemberPosteriors, shared_shift
+from sbi_sabc.uncertainty.members import MemberPosteriors
 
 
 def test_the_halves_are_balanced_and_each_lacks_its_own_fold():
@@ -164,12 +164,17 @@ def test_reading_a_result_trains_nothing(monkeypatch):
     assert "against an emulator's draws" in str(found) and found.energies.shape[1] == 8
 
 
-def test_only_a_mode_that_most_members_miss_counts_as_a_shared_shift():
+def test_only_a_mode_that_most_members_miss_counts_as_a_bias():
     points = torch.cat([torch.randn(1_000, 1), torch.full((6, 1), 5.0)]).double()
     log_densities = torch.zeros(6, len(points)).double()
+
+    def bias():
+        weights = log_densities.mean(0).softmax(0)
+        members = MemberPosteriors.of(log_densities, weights)
+        return members.bias_from_clipping(log_densities, weights, points)
+
     # Each member has a narrow mode at a draw of its own, with a third of its mass.
     log_densities[:, -6:] = (torch.eye(6) * 500).log().clamp_min(-20)
-    log_weights = log_densities.mean(0)
-    assert shared_shift(log_densities, log_weights, points) == pytest.approx(5 / 3, rel=0.1)
+    assert bias() == pytest.approx(5 / 3, rel=0.1)
     log_densities[1:, -6:] = -20
-    assert shared_shift(log_densities, log_densities.mean(0), points) < 0.01
+    assert bias() < 0.01

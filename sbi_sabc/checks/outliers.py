@@ -94,7 +94,7 @@ def without_outliers(
     for attempt in range(_MOST_REFITS + 1):
         found = outlying_values(predictive, known, view)
         if attempt == 0 and not are_few(found, view) and (found & ~known).any():
-            # The new ones may have pulled the fit away from the known ones, which get another try.
+            # The known outliers may only have looked wild because the new ones pulled the fit away.
             found = found & ~known
         if not are_few(found, view):
             break

@@ -281,8 +281,8 @@ def _beats(candidate: Candidate, incumbent: Candidate) -> bool:
     """
     views = candidate.emulator.view, incumbent.emulator.view
     is_list = any(isinstance(view, ItemView) and view.structure.kind == "list" for view in views)
-    # Surplus statistics nearly follow from the others. Learning how gains much density, and no
-    # information about θ.
+    # With more statistics than parameters, some are nearly functions of the others. A flexible
+    # family gains much density by learning those functions, but no information about θ.
     is_same_view = views[0] is views[1]
     sees_statistics = is_same_view and isinstance(views[0], StatisticView)
     if sees_statistics and candidate.score.value < incumbent.score.value:

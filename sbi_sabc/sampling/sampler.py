@@ -18,6 +18,7 @@ from sbi_sabc.sampling.importance import ImportanceSampler
 from sbi_sabc.sampling.particles import Particles, temper
 from sbi_sabc.sampling.pool import Pool, every_fourth
 from sbi_sabc.sampling.starts import Start
+from sbi_sabc.thresholds import MOST_LOG_RATIO
 
 FEWEST_EFFECTIVE = 50  # poorer weights are flattened, so that a density can be fitted to them
 _FEW_DIMENSIONS = 15  # beyond, all steps are short, and importance weights may never get good
@@ -25,7 +26,6 @@ _CAREFUL_PARTICLES = 3_000
 _SMALL_STEP = 400  # draws from each proposal, for a target that is expensive
 _STEPS = 6  # into which the draws for any other target are divided
 _COMPONENTS, _FEW_COMPONENTS = 32, 8  # of a proposal: several for each mode of a curved ridge
-_LENIENCY = 4.0
 _STUCK_BELOW = 100  # effective draws
 _POOR_SHARE = 0.2  # of the wanted effective size
 _PATH_BURN_IN, _PATH_LENGTH, _PATH_SWEEPS = 2, 10, 4  # places, and the sweeps between two
@@ -45,11 +45,11 @@ class TargetDensity(Protocol):
 
 
 @dataclass(frozen=True)
-class _Lenient:
-    """A target that is raised where its versions disagree, by at most `_LENIENCY` nats.
+class _SumOfMembers:
+    """The sum of the ensemble members' densities, each clipped relative to their geometric mean.
 
-    Versions that place a narrow mode a little apart leave it hardly any mass in their geometric
-    mean. Particles would lose that mode, although every version has it.
+    Members that place a narrow mode a little apart leave it hardly any mass in their geometric
+    mean. Particles that follow that mean would lose the mode, although every member has it.
     """
 
     target: TargetDensity
@@ -60,7 +60,7 @@ class _Lenient:
 
     def __call__(self, y: Tensor, which: Tensor) -> Tensor:
         each = self.versions(y.flatten(0, 1)).view(-1, *y.shape[:2])
-        return each.minimum(each.mean(0) + _LENIENCY).logsumexp(0)
+        return each.minimum(each.mean(0) + MOST_LOG_RATIO).logsumexp(0)
 
     def versions(self, y: Tensor) -> Tensor:
         return self.target.versions(y)
@@ -131,7 +131,8 @@ def draw(
 
     # In many dimensions the particles themselves may be the answer, and so need the exact target.
     has_few_dimensions = len(start.prior.space.discrete) <= _FEW_DIMENSIONS
-    annealed = anneal(_Lenient(target) if has_few_dimensions else target, start, effort, generator)
+    followed = _SumOfMembers(target) if has_few_dimensions else target
+    annealed = anneal(followed, start, effort, generator)
     most_draws = len(sampler.pool.points) + effort.most_draws
     sampler.add(around(annealed, generator), max(step, 2 * _SMALL_STEP))
     sampler.adapt(effort.wanted_size, step, most_draws, components)

@@ -27,7 +27,7 @@ from sbi_sabc.stages.state import Answer, Chain, EmulatorChecks, Exact, Started,
 from sbi_sabc.stages.weighing import Abc
 from sbi_sabc.uncertainty.errors import Uncertainty, estimate
 from sbi_sabc.uncertainty.halves import in_halves
-from sbi_sabc.uncertainty.members import MemberPosteriors, shared_shift
+from sbi_sabc.uncertainty.members import MemberPosteriors
 from sbi_sabc.weighting.kernel import excess_variance, pareto_k
 
 
@@ -118,8 +118,8 @@ def _given_all_trials(
     uncertainty = estimate(
         sample, replicates[:, has_weight], approximation.density, factor, noise_size
     )
-    shift = shared_shift(pool.log_targets, joint.weights.log(), pool.points)
-    uncertainty = uncertainty.with_bias(shift, 0.0)
+    bias = members.bias_from_clipping(pool.log_targets, joint.weights, pool.points)
+    uncertainty = uncertainty.with_bias(bias, 0.0)
     if isinstance(emulator.view, CourseView):  # all members share its basis, and so its error
         uncertainty = uncertainty.with_bias(emulator.view.course.error, 0.0)
     is_summarised = emulator.view.loses(observed.data)

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-# A member may favour a point by at most so many nats more than it does the usual one. That follows
-# a shift of over one sd, but not a false mode or a heavy tail that only one member has.
-_MOST_FAVOUR = 4.0
+from sbi_sabc.thresholds import MOST_LOG_RATIO
+
 _LARGEST_GAP = 1e3  # so that points of density zero leave a weighted mean finite
 
 
@@ -34,7 +33,7 @@ class MemberPosteriors:
         """
         gaps = _gaps(log_densities)
         usual = (gaps * weights).sum(-1, keepdim=True)
-        favours = (gaps - usual).clamp_max(_MOST_FAVOUR)
+        favours = (gaps - usual).clamp_max(MOST_LOG_RATIO)
         return cls(usual, (favours + weights.log()).logsumexp(-1, keepdim=True))
 
     def __getitem__(self, which: Tensor) -> "MemberPosteriors":
@@ -43,28 +42,26 @@ class MemberPosteriors:
 
     def ratios(self, log_densities: Tensor) -> Tensor:
         """Return each member's normalised density (M, ..., n) over that of the geometric mean."""
-        favours = (_gaps(log_densities) - self.usual_gaps).clamp_max(_MOST_FAVOUR)
+        favours = (_gaps(log_densities) - self.usual_gaps).clamp_max(MOST_LOG_RATIO)
         return (favours - self.log_masses).exp()
 
+    def bias_from_clipping(self, log_densities: Tensor, weights: Tensor, points: Tensor) -> float:
+        """Return how far the clipping in `ratios` moves the median member's mean, in posterior sds.
 
-def shared_shift(log_densities: Tensor, log_weights: Tensor, points: Tensor) -> float:
-    """Return how far the limit on a member's favour moves most members' means, in posterior sds.
+        If the members place a narrow mode a little apart, their geometric mean has little mass
+        there. The clipped ratios cannot restore that mass, so all members miss the same mode.
 
-    Where the members agree on a narrow mode but not on its exact place, their geometric mean has
-    little mass, and the limit keeps it so. Each member then misses the same mode.
-
-    Args:
-        log_densities: (M, n), each member's log density at the draws.
-        log_weights: (n,), the draws' log weights under the geometric mean.
-        points: (n, f), the draws.
-    """
-    weights = log_weights.softmax(0)
-    limited = weights * MemberPosteriors.of(log_densities, weights).ratios(log_densities)
-    unlimited = (log_weights + _gaps(log_densities)).softmax(1)
-    centred = points - weights @ points
-    sds = (limited.mean(0) @ centred.square()).sqrt()
-    shifts = ((unlimited - limited) @ centred).quantile(0.5, 0) / sds
-    return float(shifts.nan_to_num(0).abs().max())
+        Args:
+            log_densities: (M, n), each member's log density at the draws.
+            weights: (n,), the draws' weights under the geometric mean. They sum to one.
+            points: (n, f), the draws.
+        """
+        clipped = weights * self.ratios(log_densities)
+        unclipped = (weights.log() + _gaps(log_densities)).softmax(1)
+        centred = points - weights @ points
+        sds = (clipped.mean(0) @ centred.square()).sqrt()
+        shifts = ((unclipped - clipped) @ centred).quantile(0.5, 0) / sds
+        return float(shifts.nan_to_num(0).abs().max())
 
 
 def _gaps(log_densities: Tensor) -> Tensor:
